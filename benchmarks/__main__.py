@@ -1,0 +1,36 @@
+"""Run benchmarks, each in its own process, and print the Markdown tables that docs/benchmarks.md quotes."""
+
+import argparse
+import importlib
+
+from benchmarks.common import isolated
+
+SUITES = {
+    "traffic": ["accuracy", "speed"],
+    "classification": ["cora", "paper_table", "pubmed"],
+    "panel": ["accuracy", "speed", "scaling"],
+    "scale": ["roads", "meshes", "against_peer", "housing", "social", "limits"],
+    "learned": ["webkb", "low_rank_memory", "semi_parametric"],
+    "streams": ["brittany", "step_speed", "long_run", "learning"],
+    "bayes": ["traffic", "sampler_speed", "calibration", "sensor_placement"],
+    "files": ["reading"],
+}
+
+
+def run(suite, name):
+    getattr(importlib.import_module(f"benchmarks.{suite}"), name)()
+
+
+if __name__ == "__main__":
+    every = [f"{suite}.{name}" for suite, names in SUITES.items() for name in names]
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__, epilog=" ".join(every))
+    parser.add_argument("names", nargs="*", help="suites or single benchmarks, as listed below; default: all")
+    wanted = parser.parse_args().names or list(SUITES)
+    if unknown := set(wanted) - {*every, *SUITES}:
+        parser.error(f"no benchmark is called {', '.join(unknown)}")
+    from benchmarks.__main__ import run as importable_run
+
+    for name in every:
+        if name in wanted or name.split(".")[0] in wanted:
+            print(f"\n### {name}\n", flush=True)
+            isolated(importable_run, *name.split("."))

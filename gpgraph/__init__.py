@@ -1,0 +1,57 @@
+"""Gaussian processes on graphs, for GPyTorch and Pyro."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `gpgraph --help` need not wait for torch.
+_HOMES = {
+    "errors": ("GPGraphWarning", "InputError", "NumericalError", "TooLargeError"),
+    "graphs": ("Graph",),
+    "io": ("read_graph",),
+    "estimators.regressor": ("GraphGPRegressor",),
+    "estimators.classifier": ("GraphGPClassifier",),
+    "estimators.panel": ("KernelGraphRegressor",),
+    "estimators.variogram": ("VariogramKriging",),
+    "estimators.smoother": ("GraphSmoother",),
+    "estimators.reconstruction": ("KernelRidgeRegressor", "MultiKernelRegressor", "SemiParametricRegressor"),
+    "estimators.filters": ("KernelKalmanFilter", "KrigedKalmanFilter", "MultiKernelKalmanFilter"),
+    "estimators.saving": ("load",),
+}
+_PACKAGES = ("datasets", "filters", "graphs", "inference", "kernels", "likelihoods", "metrics", "models", "plotting")
+
+__all__ = sorted(name for names in _HOMES.values() for name in names)
+
+if TYPE_CHECKING:
+    from gpgraph.errors import GPGraphWarning as GPGraphWarning
+    from gpgraph.errors import InputError as InputError
+    from gpgraph.errors import NumericalError as NumericalError
+    from gpgraph.errors import TooLargeError as TooLargeError
+    from gpgraph.estimators.classifier import GraphGPClassifier as GraphGPClassifier
+    from gpgraph.estimators.filters import KernelKalmanFilter as KernelKalmanFilter
+    from gpgraph.estimators.filters import KrigedKalmanFilter as KrigedKalmanFilter
+    from gpgraph.estimators.filters import MultiKernelKalmanFilter as MultiKernelKalmanFilter
+    from gpgraph.estimators.panel import KernelGraphRegressor as KernelGraphRegressor
+    from gpgraph.estimators.reconstruction import KernelRidgeRegressor as KernelRidgeRegressor
+    from gpgraph.estimators.reconstruction import MultiKernelRegressor as MultiKernelRegressor
+    from gpgraph.estimators.reconstruction import SemiParametricRegressor as SemiParametricRegressor
+    from gpgraph.estimators.regressor import GraphGPRegressor as GraphGPRegressor
+    from gpgraph.estimators.saving import load as load
+    from gpgraph.estimators.smoother import GraphSmoother as GraphSmoother
+    from gpgraph.estimators.variogram import VariogramKriging as VariogramKriging
+    from gpgraph.graphs import Graph as Graph
+    from gpgraph.io import read_graph as read_graph
+
+
+def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return import_module(f"gpgraph.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"gpgraph.{home}"), name)
+    raise AttributeError(f"module 'gpgraph' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_PACKAGES]

@@ -1,0 +1,119 @@
+"""GPyTorch's `raw_x` / constraint / property / `x_prior` convention, written once."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.constraints import GreaterThan, Interval
+from gpytorch.priors import Prior
+from torch import Tensor
+
+from gpgraph.errors import InputError
+
+
+def positive(floor: float = 0.0) -> Interval:
+    """A lower bound whose raw value is a logarithm, so that a change of units only shifts it."""
+    return GreaterThan(floor, transform=torch.exp, inv_transform=torch.log)
+
+
+@dataclass(frozen=True)
+class Slot:
+    """The hyperparameter `name` of `module`, stored as `raw_<name>`."""
+
+    module: Any
+    name: str
+
+    @property
+    def raw(self) -> Tensor:
+        return getattr(self.module, f"raw_{self.name}")
+
+    @property
+    def constraint(self) -> Interval | None:
+        return self.module._constraints.get(f"raw_{self.name}_constraint")
+
+    def get(self) -> Tensor:
+        constraint = self.constraint
+        return self.raw if constraint is None else constraint.transform(self.raw)
+
+    def to_raw(self, value: Tensor) -> Tensor:
+        constraint = self.constraint
+        return value if constraint is None else constraint.inverse_transform(value)
+
+    def set(self, value: Any) -> None:
+        wanted = torch.as_tensor(value, dtype=torch.float64).detach()
+        raw = self.to_raw(wanted.to(self.raw.device))
+        if raw.isnan().any() or not wanted.isfinite().all():
+            raise InputError(f"{self.name}={value} is outside its allowed range, {self.constraint}.")
+        # A value on a bound has an infinite raw value; -700 gives the same number and finite gradients.
+        raw = raw.nan_to_num(posinf=700.0, neginf=-700.0)
+        with torch.no_grad():
+            self.raw.copy_(raw.view_as(self.raw) if raw.numel() == self.raw.numel() else raw)
+
+    def set_prior(self, prior: Prior) -> None:
+        if not isinstance(prior, Prior):
+            raise InputError(f"{self.name}_prior must come from gpytorch.priors, not be a {type(prior).__name__}.")
+        access = Hyperparameter(self.name)  # bound methods can be pickled; GPyTorch's own closures cannot
+        self.module.register_prior(f"{self.name}_prior", prior, access.read, access.write)
+
+
+def slots(root: torch.nn.Module) -> Iterator[tuple[str, Slot]]:
+    """Every `raw_*` parameter under `root`, once, with its dotted path less the `raw_`."""
+    for path, module in root.named_modules():
+        for name, _ in module.named_parameters(recurse=False):
+            if name.startswith("raw_") and isinstance(module, gpytorch.Module):
+                yield f"{path}.{name[4:]}".lstrip("."), Slot(module, name[4:])
+
+
+class Hyperparameter:
+    """A descriptor: `nu = Hyperparameter("nu")` reads and writes `raw_nu` through its constraint."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def read(self, module: Any) -> Tensor:
+        return Slot(module, self.name).get()
+
+    def write(self, module: Any, value: Any) -> None:
+        slot = Slot(module, self.name)
+        slot.set(value)
+        module.__dict__.setdefault("_given", {})[self.name] = value.detach() if torch.is_tensor(value) else value
+
+    def __get__(self, module: Any, owner: Any = None) -> Tensor:
+        return self if module is None else self.read(module)  # type: ignore[return-value]
+
+    def __set__(self, module: Any, value: Any) -> None:
+        self.write(module, value)
+
+
+class HyperparameterMixin:
+    """For GPyTorch modules that declare `Hyperparameter`s."""
+
+    def add_hyperparameter(
+        self: Any,
+        name: str,
+        value: Any,
+        shape: tuple[int, ...] = (),
+        constraint: Interval | None = None,
+        prior: Prior | None = None,
+    ) -> None:
+        self.register_parameter(f"raw_{name}", torch.nn.Parameter(torch.zeros(shape)))
+        if constraint is not None:
+            self.register_constraint(f"raw_{name}", constraint)
+        Hyperparameter(name).write(self, value)
+        if prior is not None:
+            Slot(self, name).set_prior(prior)
+
+    def _apply(self: Any, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
+        # Parameters are born in float32. Without this, nu=2 would be 2.00000004 after `.double()`.
+        untouched = {}
+        for name, value in self.__dict__.get("_given", {}).items():
+            slot = Slot(self, name)
+            given = slot.to_raw(torch.as_tensor(value, dtype=torch.float64).to(slot.raw.device)).to(slot.raw)
+            if given.numel() in (1, slot.raw.numel()) and bool((slot.raw.flatten() == given.flatten()).all()):
+                untouched[name] = value
+        super()._apply(fn, *args, **kwargs)  # type: ignore[misc]
+        for name, value in untouched.items():
+            Slot(self, name).set(value)
+        return self

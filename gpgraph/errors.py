@@ -1,0 +1,50 @@
+"""The exceptions and warnings that gpgraph raises, and the checks that several layers share."""
+
+import math
+import numbers
+from collections.abc import Collection, Iterable
+from itertools import islice
+from typing import Any
+
+__all__ = ["GPGraphWarning", "InputError", "NumericalError", "TooLargeError"]
+
+
+class InputError(ValueError):
+    """The caller's data or arguments cannot be used. The message names the cause and the fix."""
+
+
+class TooLargeError(InputError):
+    """A job would not fit in memory. Raised before anything large is allocated."""
+
+
+class NumericalError(ArithmeticError):
+    """The current hyperparameters leave no trustworthy digits. Optimisers and samplers step back from these."""
+
+
+class GPGraphWarning(UserWarning):
+    """A result is approximate, has not converged, or ignores part of the input."""
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if not any(value is choice or (isinstance(value, str) and value == choice) for choice in choices):
+        raise InputError(f"{name}={value!r} is not known: use one of {', '.join(map(repr, choices))}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_range(name: str, value: Any, low: float = 0.0, high: float = math.inf, closed: bool = False) -> None:
+    """Require a finite number between `low` and `high`, which are themselves allowed if `closed`."""
+    number = float(value) if isinstance(value, numbers.Real) else math.nan
+    if not (math.isfinite(number) and (low <= number <= high if closed else low < number < high)):
+        lower, upper = ("at least", "at most") if closed else ("above", "below")
+        limit = f" and {upper} {high:g}" if math.isfinite(high) else ""
+        raise InputError(f"{name} must be a number {lower} {low:g}{limit}, not {value!r}.")
+
+
+def listing(items: Iterable[Any], most: int = 5) -> str:
+    """The first few items, for a message."""
+    head = [item.item() if hasattr(item, "item") else item for item in islice(items, most + 1)]
+    return ", ".join(repr(item)[:60] for item in head[:most]) + (", ..." if len(head) > most else "")

@@ -1,0 +1,1 @@
+"""Labels and tables in, labels and tables out. Import the estimators from `gpgraph` itself."""

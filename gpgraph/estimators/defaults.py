@@ -1,0 +1,70 @@
+"""Kernels by name, and a user's own kernel made ready to fit."""
+
+import copy
+from functools import partial
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel, ScaleKernel
+
+from gpgraph import kernels
+from gpgraph._hyperparameters import Slot, positive
+from gpgraph.errors import InputError, check_choice
+from gpgraph.graphs import Graph
+from gpgraph.kernels.base import NodeKernel
+
+KERNELS: dict[str, Any] = {
+    "matern": kernels.GraphMaternKernel,
+    "diffusion": kernels.DiffusionKernel,
+    "random-walk": kernels.RandomWalkKernel,
+    "inverse-cosine": kernels.InverseCosineKernel,
+    "regularized-laplacian": kernels.RegularizedLaplacianKernel,
+    "bandlimited": kernels.BandlimitedKernel,
+    "band-reject": kernels.BandRejectKernel,
+    "polynomial": partial(kernels.GraphFilterKernel, filter="polynomial"),
+    "autocorrelation": kernels.NetworkAutocorrelationKernel,
+}
+
+
+def make_kernel(kernel: Any, graph: Graph, laplacian: str | None = None, preferred: str | None = None) -> Any:
+    """A float64 kernel from a name, or a copy of an instance. `preferred` is the Laplacian to use if none is given."""
+    if isinstance(kernel, Kernel):
+        if laplacian is not None:
+            raise InputError("laplacian= applies to kernels given by name: set it on the kernel itself.")
+        for part in kernel.modules():
+            own = getattr(part, "graph", None)
+            if isinstance(part, NodeKernel) and not (own.nodes.equals(graph.nodes) if own else part.num_nodes == len(graph)):
+                raise InputError(f"The {type(part).__name__} has other nodes, or another order: build it on this graph.")
+        if kernel.batch_shape:
+            raise InputError("Estimators take a kernel with no batch shape.")
+        return copy.deepcopy(kernel).double()
+    name = kernel.lower().replace("_", "-").replace("é", "e") if isinstance(kernel, str) else kernel
+    check_choice("kernel", name, KERNELS)
+    if name == "autocorrelation":
+        if laplacian is not None:
+            raise InputError("The autocorrelation kernel uses no Laplacian: leave laplacian out.")
+        return KERNELS[name](graph).double()
+    laplacian = laplacian or preferred
+    return KERNELS[name](graph, **({"laplacian": laplacian} if laplacian else {})).double()
+
+
+def scaled(kernel: Any, amplitude: float = 1.0) -> Any:
+    """`kernel` under a learnable amplitude that starts at `amplitude`."""
+    result = ScaleKernel(kernel, outputscale_constraint=positive()).double()
+    Slot(result, "outputscale").set(amplitude)
+    return result
+
+
+def with_amplitude(kernel: Any, amplitude: float = 1.0) -> Any:
+    """As `scaled`, unless the kernel has amplitudes of its own."""
+    return kernel if any(isinstance(part, ScaleKernel) for part in kernel.modules()) else scaled(kernel, amplitude)
+
+
+def kernel_inputs(kernel: Any, rows: Any, features: Any) -> torch.Tensor:
+    """Node numbers, followed by the standardised covariates if some part of the kernel picks columns."""
+    x = torch.as_tensor(rows, dtype=torch.float64).unsqueeze(-1)
+    picks = [part.active_dims for part in kernel.modules() if isinstance(part, Kernel) and part.active_dims is not None]
+    last = max((int(pick.max()) for pick in picks), default=0)
+    if last > features.shape[1]:
+        raise InputError(f"The kernel's active_dims use column {last}, but X has only {features.shape[1]} covariates.")
+    return torch.cat([x, torch.as_tensor(features)], dim=1) if last else x

@@ -1,0 +1,94 @@
+"""What the regressor needs to know about each likelihood that is not Gaussian."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from gpytorch.constraints import GreaterThan
+from torch import Tensor
+
+from gpgraph._hyperparameters import Slot, positive
+from gpgraph.errors import InputError, listing
+from gpgraph.inference.sites import Marginals
+from gpgraph.likelihoods import NegativeBinomialLikelihood, PoissonLikelihood, StudentTLikelihood, predictive
+from gpgraph.likelihoods.predictive import Predictive
+
+
+class Observations:
+    """Student-t noise around the signal; also the base for counts."""
+
+    counts = False
+
+    def make(self) -> Any:
+        likelihood = StudentTLikelihood(deg_free_constraint=GreaterThan(2.1), noise_constraint=positive(1e-6)).double()
+        Slot(likelihood, "noise").set(0.2)
+        Slot(likelihood, "deg_free").set(4.0)
+        return likelihood
+
+    def units(self, y: np.ndarray, nodes: pd.Index, plain: tuple[float, float]) -> tuple[float, float]:
+        """The offset and scale of the targets, which outliers must not set."""
+        centre = float(np.median(y))
+        return centre, 1.4826 * float(np.median(np.abs(y - centre))) or plain[1]
+
+    def sites(self, y: np.ndarray, **_: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Pseudo-readings and their variances, to start from."""
+        return y, 0.3 + 0.25 * y**2
+
+    def expected(self, likelihood: Any, y: np.ndarray, **given: np.ndarray) -> Callable[[Marginals], Tensor]:
+        targets, extra = torch.from_numpy(y), {name: torch.from_numpy(values) for name, values in given.items()}
+        return lambda marginals: likelihood.expected_log_prob(targets, marginals, **extra)
+
+    def predictive(self, likelihood: Any, signal: Predictive, scale: float, latent: bool, **_: Any) -> Predictive:
+        return signal if latent else predictive.heavy_tailed(likelihood, signal.mean, signal.variance, scale)
+
+    def draw(self, likelihood: Any, signal: np.ndarray, scale: float, latent: bool, rng: Any, **_: Any) -> np.ndarray:
+        size = 0.0 if latent else scale * likelihood.noise.item() ** 0.5
+        return signal + size * rng.standard_t(likelihood.deg_free.item(), signal.shape)
+
+
+class Counts(Observations):
+    """The signal is the logarithm of a rate."""
+
+    counts = True
+
+    def __init__(self, kind: Any) -> None:
+        self._kind = kind
+
+    def make(self) -> Any:
+        return self._kind().double()
+
+    def units(self, y: np.ndarray, nodes: pd.Index, plain: tuple[float, float]) -> tuple[float, float]:
+        if (bad := (y < 0) | (y != np.round(y))).any():
+            raise InputError(
+                f"y is {y[bad][0]:g} at node {listing(nodes[bad][:1])}: counts must be whole and not negative; "
+                "give a rate as a count and an exposure."
+            )
+        if not y.any():
+            raise InputError("Every count is zero, which sets no scale for the rate: at least one must be positive.")
+        return 0.0, 1.0
+
+    def sites(self, y: np.ndarray, exposure: Any = 1.0, **_: Any) -> tuple[np.ndarray, np.ndarray]:
+        pooled = y.sum() / np.broadcast_to(exposure, y.shape).sum()
+        return np.log((y + 1) / (exposure + 1 / pooled)), 1 / (y + 1) + 0.1
+
+    def predictive(
+        self, likelihood: Any, signal: Predictive, scale: float, latent: bool, exposure: Any = 1.0, **_: Any
+    ) -> Predictive:
+        return predictive.counts(likelihood, signal.mean + np.log(exposure), signal.variance, latent)
+
+    def draw(
+        self, likelihood: Any, signal: np.ndarray, scale: float, latent: bool, rng: Any, exposure: Any = 1.0, **_: Any
+    ) -> np.ndarray:
+        rate = exposure * np.exp(signal)
+        if not latent and self._kind is NegativeBinomialLikelihood:
+            rate = rng.gamma(1 / likelihood.dispersion.item(), rate * likelihood.dispersion.item())
+        return rate if latent else rng.poisson(rate).astype(float)
+
+
+OBSERVATIONS = {
+    "student-t": Observations(),
+    "poisson": Counts(PoissonLikelihood),
+    "negative-binomial": Counts(NegativeBinomialLikelihood),
+}

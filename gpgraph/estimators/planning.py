@@ -1,0 +1,126 @@
+"""The choice of solver, from sizes and predicted fill, before anything large is allocated."""
+
+import math
+from typing import Any
+
+from gpgraph import _memory
+from gpgraph.errors import InputError, TooLargeError, check_choice
+from gpgraph.graphs import Graph
+from gpgraph.kernels import LaplacianSpectralKernel
+from gpgraph.kernels.evaluation import unscaled
+from gpgraph.linalg.eigen import FLOATS_PER_CELL
+from gpgraph.linalg.fill import has_cholmod, predict_fill
+from gpgraph.linalg.spectral import EXACT_SPECTRUM_NODES, PROBES
+from gpgraph.models.markov import is_markov
+
+METHODS = {"dense": "eigen", "sparse": "factor", "columns": "factor", "chebyshev": "chebyshev", "lowrank": "eigen"}
+SMALL_NODES, MEDIUM_NODES = 3000, 6000  # an eigenbasis takes seconds, and under a minute
+FEW_READINGS = 1500
+DEFAULT_EIGENPAIRS = 500
+
+
+class Planner:
+    """Decides for one graph, kernel and number of readings. `passes` > 1 says that the fit needs more factorisations."""
+
+    def __init__(self, graph: Graph, kernel: Any, readings: int, passes: int = 1) -> None:
+        self.graph, self.kernel, self.readings = graph, kernel, readings
+        self.spectral = [part for part in kernel.modules() if isinstance(part, LaplacianSpectralKernel)]
+        # Flops of one factorisation that keep a whole fit to a few minutes.
+        self.most_flops = (3e11 if has_cholmod() else 6e10) / passes
+
+    @property
+    def fixed_nu(self) -> float | None:
+        """A Matérn kernel's ν if the sparse solver must keep it: frozen, or given as a whole number."""
+        matern = unscaled(self.kernel)[0]
+        nu = matern.nu.item()
+        return nu if not matern.raw_nu.requires_grad or abs(nu - round(nu)) < 1e-6 else None
+
+    def is_nu_free(self) -> bool:
+        return is_markov(self.kernel) and self.fixed_nu is None
+
+    def affordable(self, nu: int, most_flops: float | None = None) -> bool:
+        return math.isfinite(predict_fill(self.graph, nu, most_flops or self.most_flops).flops)
+
+    def _sparse(self, most_flops: float, nu: int = 1) -> bool:
+        if not is_markov(self.kernel):
+            return False
+        wanted = self.fixed_nu or nu
+        return abs(wanted - round(wanted)) < 1e-6 and self.affordable(round(wanted), most_flops)
+
+    def _dense(self) -> bool:
+        n, m = len(self.graph), self.readings
+        return _memory.fits(FLOATS_PER_CELL * n * n + 6.0 * m * min(m, n))
+
+    def _columns(self) -> bool:
+        n, m = len(self.graph), self.readings
+        return m <= FEW_READINGS and _memory.fits(n * (m + 2.0 * PROBES) + 200.0 * m * m)
+
+    def choose(self) -> str:
+        """The cheapest exact solver that is quick, else the most faithful one that fits."""
+        n = len(self.graph)
+        if any(part.num_eigenpairs for part in self.spectral):
+            return "lowrank"
+        asked = {part.method for part in self.spectral}
+        if "chebyshev" in asked:
+            return "chebyshev"
+        if "factor" in asked:
+            return "sparse" if self._sparse(self.most_flops) else "columns"
+        if not self.spectral or "eigen" in asked:
+            return "dense"
+        if n <= SMALL_NODES and min(n, self.readings) <= FEW_READINGS and self._dense():
+            return "dense"
+        if self._sparse(self.most_flops / 10, 1) and self._sparse(self.most_flops / 10, 2):
+            return "sparse"
+        if n <= MEDIUM_NODES and self.readings <= SMALL_NODES and self._dense():
+            return "dense"
+        if self._sparse(self.most_flops):
+            return "sparse"
+        if self._columns() and all("chebyshev" in part.methods for part in self.spectral):
+            return "chebyshev"
+        if self._dense() and n <= 2 * MEDIUM_NODES:
+            return "dense"
+        if _memory.fits(5.0 * n * DEFAULT_EIGENPAIRS) and n <= 300_000 and self.graph.components.max() < 250:
+            return "lowrank"
+        raise TooLargeError(
+            f"No solver fits {n:,} nodes and {self.readings:,} readings with this kernel in "
+            f"{_memory.budget() / 1e9:,.1f} GB (GPGRAPH_MEMORY_GB changes that): use the Matérn kernel on a graph with "
+            f"fewer long-range edges, a smooth kernel with at most {FEW_READINGS:,} readings, or the lowrank solver "
+            "with a small num_eigenpairs."
+        )
+
+    def prepare(self, solver: str, num_eigenpairs: int | None) -> tuple[str, list[str]]:
+        """Settle the solver, set the kernel up for it, and list what will be approximate."""
+        check_choice("solver", solver, ("auto", *METHODS))
+        if num_eigenpairs is not None and solver not in ("auto", "lowrank"):
+            raise InputError(f"num_eigenpairs applies to the lowrank solver, not to solver={solver!r}.")
+        if solver == "auto":
+            solver = "lowrank" if num_eigenpairs is not None else self.choose()
+        if solver == "sparse" and not is_markov(self.kernel):
+            raise InputError("The sparse solver needs a lone Matérn kernel: use that, or another solver.")
+        if solver != "dense" and not self.spectral:
+            raise InputError(f"solver={solver!r} needs a kernel made from the Laplacian: use solver='dense'.")
+        truncated = any(part.num_eigenpairs for part in self.spectral)
+        if truncated and solver != "lowrank":
+            raise InputError(f"The kernel has num_eigenpairs, which rules out solver={solver!r}: use 'lowrank'.")
+        for part in self.spectral:
+            if METHODS[solver] not in part.methods:
+                raise InputError(f"solver={solver!r} does not suit {type(part).__name__}: use 'dense' or 'lowrank'.")
+            if METHODS[solver] == "factor" and part.raw_nu.requires_grad and abs(part.nu - part.nu.round()) > 1e-6:
+                part.nu = 2.0 if solver == "columns" else 1.0
+            rank = num_eigenpairs if num_eigenpairs is not None or truncated else DEFAULT_EIGENPAIRS
+            if truncated and rank is None and not part.num_eigenpairs:
+                continue
+            part.use(METHODS[solver], (part.num_eigenpairs if rank is None else rank) if solver == "lowrank" else None)
+        return solver, self._approximations(solver)
+
+    def _approximations(self, solver: str) -> list[str]:
+        notes = []
+        if solver == "lowrank" and (rank := min(part.num_features for part in self.spectral)) < len(self.graph):
+            notes.append(f"only the {rank} smoothest eigenvectors are kept; finer detail counts as noise")
+        if solver == "chebyshev":
+            notes.append("kernel entries come from a polynomial, to 1e-6 of the mean prior variance")
+        if solver in ("chebyshev", "columns") and len(self.graph) > PROBES:
+            notes.append(f"variances of more than {PROBES} nodes at a time are estimated, to 9% (one standard error)")
+        if solver in ("chebyshev", "columns", "sparse") and len(self.graph) > EXACT_SPECTRUM_NODES:
+            notes.append("outputscale is the mean prior variance only by estimate; predictions do not depend on that")
+        return notes

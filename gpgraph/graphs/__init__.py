@@ -1,0 +1,6 @@
+"""Graphs: labels, weights, Laplacians, walks and builders."""
+
+from gpgraph.graphs.builders import cartesian_product, extended_graph, knn_graph, perturbed_mst, terrain_distances
+from gpgraph.graphs.graph import Graph
+
+__all__ = ["Graph", "cartesian_product", "extended_graph", "knn_graph", "perturbed_mst", "terrain_distances"]

@@ -1,0 +1,163 @@
+"""The `Graph` that every kernel and estimator takes."""
+
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from gpgraph.errors import InputError, check_count, listing
+from gpgraph.graphs.sources import as_labels, convert, from_edges, to_numpy
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+T = TypeVar("T")
+
+
+class Graph:
+    """An immutable weighted graph with labelled nodes. A larger weight means "more alike".
+
+    Args:
+        source: a networkx graph, a SciPy sparse, NumPy or torch adjacency matrix, or a DataFrame of edges
+            (columns `source` and `target`, or else the first two).
+        nodes: the labels of a matrix's rows; for other sources the order of the nodes, which may add isolated ones.
+            Labels that are exactly 0..n-1 are always put in that order.
+        weight: the column or edge attribute that holds weights, or None for an unweighted graph.
+        directed: keep the directions of a table or matrix. A networkx `DiGraph` always keeps its own.
+
+    Attributes:
+        nodes: a pandas Index of the labels.
+        adjacency: symmetric CSR weights; the two directions of a pair merge by taking the larger.
+        weights: CSR weights from row to column; the same as `adjacency` unless the graph is directed.
+    """
+
+    def __init__(self, source: Any, nodes: Any = None, weight: Any = "weight", directed: bool = False) -> None:
+        if isinstance(source, Graph):
+            if nodes is not None:
+                raise InputError("nodes= cannot relabel a Graph: pass Graph(graph.weights, nodes=...).")
+            source, nodes, directed = source.weights, source.nodes, directed or source.directed
+        labels, weights, is_digraph = convert(source, nodes, weight)
+        if len(labels) == 0:
+            raise InputError("The graph has no nodes: give at least one edge, or list the nodes with nodes=.")
+        if labels.inferred_type in ("integer", "floating", "mixed-integer-float"):
+            order = np.argsort(labels.to_numpy())
+            if np.array_equal(labels.to_numpy()[order], np.arange(len(labels))):
+                weights = weights if labels.is_monotonic_increasing else weights[order][:, order]
+                labels = pd.RangeIndex(len(labels))
+        self.nodes = labels.rename("node")
+        self.directed = bool(directed or is_digraph)
+        self.adjacency = sp.csr_array(weights.maximum(weights.T))
+        self.weights = sp.csr_array(weights) if self.directed else self.adjacency
+        for matrix in (self.adjacency, self.weights):
+            matrix.sort_indices()
+        self._cache: dict[Hashable, Any] = {}
+
+    @classmethod
+    def from_edge_index(
+        cls, edge_index: Any, edge_weight: Any = None, num_nodes: int | None = None, directed: bool = False
+    ) -> "Graph":
+        """From PyTorch Geometric's form: a (2, edges) array of node numbers, and optionally a weight per edge."""
+        index = to_numpy(edge_index)
+        if index.ndim != 2 or len(index) != 2 or (index.size and (index.dtype.kind not in "iu" or index.min() < 0)):
+            raise InputError(
+                f"edge_index must be non-negative integers of shape (2, edges), not {index.dtype} {index.shape}."
+            )
+        needed = int(index.max()) + 1 if index.size else 1
+        num_nodes = needed if num_nodes is None else num_nodes
+        check_count("num_nodes", num_nodes, needed)
+        weights = None if edge_weight is None else to_numpy(edge_weight).ravel()
+        if weights is not None and len(weights) != index.shape[1]:
+            raise InputError(f"edge_weight has {len(weights)} values for {index.shape[1]} edges: give one each.")
+        rows, cols = index.astype(np.int64)
+        return cls(from_edges(pd.RangeIndex(num_nodes), rows, cols, weights), directed=directed)
+
+    @property
+    def num_nodes(self) -> int:
+        return len(self.nodes)
+
+    @property
+    def num_edges(self) -> int:
+        return self.weights.nnz if self.directed else self.adjacency.nnz // 2
+
+    @property
+    def degrees(self) -> np.ndarray:
+        """The sum of the merged weights at each node."""
+        return self.cached("degrees", lambda: self.adjacency.sum(axis=1))
+
+    @property
+    def components(self) -> np.ndarray:
+        """The number of each node's connected component, ignoring directions."""
+        return self.cached("components", lambda: connected_components(self.adjacency, directed=False)[1])
+
+    def positions(self, labels: Any) -> np.ndarray:
+        """The row number of each label, or of a single one."""
+        single = isinstance(labels, str | bytes) or not np.iterable(labels)
+        wanted = as_labels([labels] if single or (isinstance(labels, tuple) and labels in self.nodes) else labels)
+        found = self.nodes.get_indexer(wanted)
+        if (found < 0).any():
+            raise InputError(
+                f"Not in the graph: {listing(wanted[found < 0].unique())}. "
+                f"Use the graph's own labels, which look like {listing(self.nodes, 3)}."
+            )
+        return found
+
+    def index(self, labels: Any = None) -> "Tensor":
+        """The (n, 1) float64 tensor that kernels take as input, for `labels` or for every node."""
+        import torch
+
+        rows = np.arange(self.num_nodes) if labels is None else self.positions(labels)
+        return torch.from_numpy(rows.astype(np.float64)).unsqueeze(-1)
+
+    def laplacian(self, normalized: bool = False) -> sp.csr_array:
+        """D - W, or D^-1/2 (D - W) D^-1/2. An isolated node has a zero row in both."""
+        return laplacian_of(self.adjacency, self.degrees if normalized else None)
+
+    def null_space(self, normalized: bool = False) -> sp.csr_array:
+        """Orthonormal eigenvectors of the Laplacian for the eigenvalue 0: (nodes, components)."""
+        mass = np.where(self.degrees > 0, self.degrees, 1.0) if normalized else np.ones(self.num_nodes)
+        values = np.sqrt(mass / np.bincount(self.components, mass)[self.components])
+        return sp.csr_array((values, (np.arange(self.num_nodes), self.components)))
+
+    def typical_eigenvalue(self, normalized: bool = False) -> float:
+        """The median weighted degree, or 1 if normalised: the unit in which starting values and priors are set."""
+        linked = self.degrees[self.degrees > 0]
+        return 1.0 if normalized or not linked.size else self.cached("unit", lambda: float(np.median(linked)))
+
+    def cached(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Compute something costly (an eigenbasis, a fill prediction) once for this graph and all its users."""
+        if key not in self._cache:
+            self._cache[key] = compute()
+        return self._cache[key]
+
+    def __len__(self) -> int:
+        return self.num_nodes
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Graph":
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_cache": {}}
+
+    def __repr__(self) -> str:
+        return f"Graph({self.num_nodes:,} nodes, {self.num_edges:,} {'directed ' * self.directed}edges)"
+
+
+def as_graph(source: Any) -> Graph:
+    return source if isinstance(source, Graph) else Graph(source)
+
+
+def inverse_or_zero(values: np.ndarray) -> np.ndarray:
+    return np.divide(1.0, values, out=np.zeros(len(values)), where=values > 0)
+
+
+def laplacian_of(weights: Any, mass: np.ndarray | None = None) -> sp.csr_array:
+    """M^-1/2 (D - W) M^-1/2 for symmetric W and diagonal M, with zero rows where the mass is zero."""
+    weights = sp.csr_array(weights)
+    matrix = sp.diags_array(weights.sum(axis=1)) - weights
+    if mass is not None:
+        scale = sp.diags_array(np.sqrt(inverse_or_zero(mass)))
+        matrix = scale @ matrix @ scale
+    return sp.csr_array(matrix).sorted_indices()

@@ -1,0 +1,134 @@
+"""L-BFGS to convergence, with nothing to tune.
+
+Written here because SciPy's and torch's cannot step back from a point where the model raises an error, start from a
+known Hessian, or keep their curvature while the objective changes between the rounds of an EM loop.
+"""
+
+import math
+import warnings
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from gpgraph.errors import GPGraphWarning, NumericalError
+from gpgraph.inference.objective import Objective
+from gpgraph.inference.progress import Tick, no_tick, progress_bar
+
+Function = Callable[[Tensor], tuple[float, Tensor]]
+_LONGEST_STEP = 2.0  # in any coordinate; most are logarithms
+
+
+@dataclass
+class FitResult:
+    """`log_posterior` is the objective reached: log likelihood plus log priors."""
+
+    log_posterior: float
+    evaluations: int
+    converged: bool
+
+    def warn_unless_converged(self) -> None:
+        if not self.converged:
+            warnings.warn(
+                f"The fit stopped short of an optimum after {self.evaluations} steps. Predictions are valid for the "
+                "hyperparameters reached; a simpler kernel or another solver may do better.",
+                GPGraphWarning,
+                stacklevel=3,
+            )
+
+
+class LBFGS:
+    """`covariance` is a guess at the inverse Hessian. Curvature is kept from one `run` to the next."""
+
+    def __init__(self, covariance: Tensor | None = None, tick: Tick = no_tick) -> None:
+        self._covariance, self._tick = covariance, tick
+        self._pairs: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=30)
+        self.evaluations = 0
+
+    def run(self, objective: Objective, tolerance: float = 1e-4, max_steps: int = 500, patience: int = 1) -> FitResult:
+        """Leave the module at the best point found.
+
+        Stops when the next step promises less than `tolerance` nats and the last `patience` steps gained little.
+        """
+        z = objective.start()
+        value, gradient = self._evaluate(objective, z)
+        informed = bool(self._pairs) or self._covariance is not None
+        history, converged = [value if informed else math.inf] * patience + [value], False
+        for _ in range(max_steps):
+            direction = self._direction(gradient)
+            promise = -float(gradient @ direction) / 2
+            converged = promise < 1e-14 or (promise < tolerance and history[-1 - patience] - value < 10 * tolerance)
+            if converged:
+                break
+            found = self._search(objective, z, value, direction, -2 * promise)
+            if found is None:
+                converged = promise < max(100 * tolerance, 0.05)  # rounding error hides a smaller gain
+                if converged or not self._pairs:
+                    break
+                self._pairs.clear()
+                continue
+            step, change = found[0] - z, found[2] - gradient
+            if (curvature := float(step @ change)) > 1e-10 * float(step.norm() * change.norm()):
+                self._pairs.append((step, change, curvature))
+            z, value, gradient = found
+            history.append(value)
+        objective.assign(z)
+        return FitResult(-value, self.evaluations, converged)
+
+    def _evaluate(self, function: Function, z: Tensor) -> tuple[float, Tensor]:
+        self.evaluations += 1
+        self._tick()
+        return function(z)
+
+    def _direction(self, gradient: Tensor) -> Tensor:
+        q, shares = -gradient, []
+        for step, change, curvature in reversed(self._pairs):
+            shares.append(float(step @ q) / curvature)
+            q = q.add(change, alpha=-shares[-1])
+        if self._covariance is not None:
+            q = self._covariance @ q
+        elif self._pairs:
+            _, change, curvature = self._pairs[-1]
+            q = q * (curvature / float(change @ change))
+        else:
+            q = q / max(1.0, float(q.norm()))
+        for (step, change, curvature), share in zip(self._pairs, reversed(shares), strict=True):
+            q = q.add(step, alpha=share - float(change @ q) / curvature)
+        return q
+
+    def _search(
+        self, function: Function, z: Tensor, value: float, direction: Tensor, slope: float
+    ) -> tuple[Tensor, float, Tensor] | None:
+        """A point that meets the weak Wolfe conditions, or at least lowers the value."""
+        longest = _LONGEST_STEP / float(direction.abs().max())
+        low, high, length, best = 0.0, math.inf, min(1.0, longest), None
+        for _ in range(12):
+            point = z + length * direction
+            try:
+                reached, gradient = self._evaluate(function, point)
+            except NumericalError:
+                reached = math.inf
+            if reached > value + 1e-4 * length * slope:
+                if best is not None:
+                    break
+                high = length
+                length *= min(0.5, max(0.1, -slope * length / (2 * (reached - value - slope * length))))
+                continue
+            best, low = (point, reached, gradient), length
+            if float(gradient @ direction) >= 0.9 * slope or length >= longest or math.isfinite(high):
+                break
+            length = min(3 * low, longest)
+        return best
+
+
+def fit(model: Any, tolerance: float = 1e-4, max_steps: int = 500, progress: bool | None = None) -> FitResult:
+    """Maximise `model.log_marginal_likelihood()` plus its log priors, in place.
+
+    The mode is taken on the log scale for positive hyperparameters with priors, and the logit scale for bounded ones.
+    """
+    with progress_bar("Fitting", progress) as tick:
+        result = LBFGS(tick=tick).run(Objective(model), tolerance, max_steps)
+    result.warn_unless_converged()
+    return result

@@ -1,0 +1,198 @@
+"""A model's trainable parameters as one unconstrained vector, with the posterior density over it.
+
+Optimisers and samplers both work on this vector, so a mode found by one is the mode of the other.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.priors import LogNormalPrior, NormalPrior, UniformPrior
+from torch import Tensor
+from torch.distributions import biject_to, constraints
+
+from gpgraph._hyperparameters import Slot, slots
+from gpgraph.errors import InputError, NumericalError
+
+_PRIOR_WIDTHS = {"nu": 0.75, "deg_free": 1.0, "noise": 2.0}
+_PLUMBING = {"covar_module", "base_kernel", "noise_covar", "likelihood", "variational_strategy"}
+
+
+def set_default_priors(module: torch.nn.Module) -> None:
+    """Give each trainable hyperparameter that has no prior a weak one around its current value.
+
+    Positive ones get a log-normal that allows a factor of about 20 either way. Graph kernels start at values scaled
+    to the graph's spectrum, so these priors do not depend on the unit of the weights.
+    """
+    taken = {id(slot.raw) for _, _, slot in _priors(module) if slot}
+    for _, slot in slots(module):
+        if not slot.raw.requires_grad or id(slot.raw) in taken:
+            continue
+        value, (low, high) = slot.get().detach().double().clone(), _bounds(slot.constraint)
+        if math.isfinite(low) and math.isfinite(high):
+            slot.set_prior(UniformPrior(*torch.tensor([low, high], dtype=torch.float64), validate_args=False))
+        elif low >= 0:
+            slot.set_prior(LogNormalPrior(value.log(), torch.full_like(value, _PRIOR_WIDTHS.get(slot.name, 1.5))))
+        else:
+            slot.set_prior(NormalPrior(value, 2 * value.abs().clamp_min(1)))
+
+
+def short_names(module: torch.nn.Module) -> dict[str, Slot]:
+    """Hyperparameters by bare name where that is unique, else by a path such as `kernels.0.lengthscale`."""
+    found = list(slots(module))
+    trimmed = [".".join(part for part in path.split(".") if part not in _PLUMBING) for path, _ in found]
+    bare, paths = Counter(slot.name for _, slot in found), Counter(trimmed)
+    return {
+        slot.name if bare[slot.name] == 1 else short if paths[short] == 1 else path: slot
+        for (path, slot), short in zip(found, trimmed, strict=True)
+    }
+
+
+def _bounds(limits: Any) -> tuple[float, float]:
+    limits = getattr(limits, "base_constraint", limits)
+    low, high = getattr(limits, "lower_bound", -math.inf), getattr(limits, "upper_bound", math.inf)
+    return torch.as_tensor(low).max().item(), torch.as_tensor(high).min().item()
+
+
+def _priors(root: torch.nn.Module) -> Iterator[tuple[str, Callable[[], Tensor], Slot | None]]:
+    """Each prior's name, its log density at the current values, and the hyperparameter that it is directly on."""
+    for path, module in root.named_modules():
+        for name, (prior, closure, _) in module._priors.items() if isinstance(module, gpytorch.Module) else ():
+            own = {"mean_prior": "constant"}.get(name, name.removesuffix("_prior"))
+            slot = Slot(module, own) if f"raw_{own}" in module._parameters else None
+            direct = slot is not None and torch.equal(closure(module), slot.get())
+            yield f"{path}.{name}".lstrip("."), _Term(prior, closure, module), slot if direct else None
+
+
+@dataclass
+class _Term:
+    prior: Any
+    closure: Any
+    module: Any
+
+    def __call__(self) -> Tensor:
+        return self.prior.log_prob(self.closure(self.module)).sum()
+
+
+@dataclass
+class Site:
+    """A hyperparameter with a prior. It lives where the prior's support and its own constraint overlap."""
+
+    name: str
+    slot: Slot
+    prior: Any
+
+    def __post_init__(self) -> None:
+        (a, b), (c, d) = _bounds(self.prior.support), _bounds(self.slot.constraint)
+        low, high = max(a, c), min(b, d)
+        if not low < high:
+            raise InputError(f"The prior on {self.name} lies outside its constraint ({c:g}, {d:g}): change one.")
+        self.support: Any = constraints.real
+        if math.isfinite(low):
+            self.support = constraints.interval(low, high) if math.isfinite(high) else constraints.greater_than(low)
+        elif math.isfinite(high):
+            self.support = constraints.less_than(high)
+        self.transform = biject_to(self.support)
+
+    def start(self) -> Tensor:
+        """The current value, unconstrained; or a point inside the support if it is not."""
+        value = self.slot.get().detach().double()
+        inside = self.support.check(value) & self.support.check(value * (1 + 1e-9)) & self.support.check(value * (1 - 1e-9))
+        return self.transform.inv(value).where(inside, 0.0)
+
+
+class Objective:
+    """Minus the log posterior of `module`'s trainable parameters, given a function for its log likelihood.
+
+    A hyperparameter with a prior is represented on a log or logit scale, with the Jacobian; others stay raw,
+    or are left out if `sites_only`.
+    """
+
+    def __init__(self, module: Any, log_likelihood: Callable[[], Tensor] | None = None, sites_only: bool = False) -> None:
+        self.log_likelihood = log_likelihood or (lambda: module.log_marginal_likelihood())
+        names = {id(slot.raw): name for name, slot in short_names(module).items()}
+        priors: list[Any] = list(_priors(module))
+        self.indirect = {name: term for name, term, slot in priors if slot is None}
+        sites = {
+            id(slot.raw): Site(names[id(slot.raw)], slot, term.prior)
+            for _, term, slot in priors
+            if slot is not None and slot.raw.requires_grad
+        }
+        self.sites = list(sites.values())
+        self._free = [p for p in module.parameters() if p.requires_grad and id(p) not in sites and not sites_only]
+        self._parameters = [site.slot.raw for site in self.sites] + self._free
+        place = {id(p): k for k, p in enumerate(self._parameters)}
+        self._homes = [
+            (owner._parameters, name, place[id(p)])
+            for owner in module.modules()
+            for name, p in owner._parameters.items()
+            if id(p) in place
+        ]
+
+    def start(self) -> Tensor:
+        parts = [site.start() for site in self.sites] + [p.detach().double() for p in self._free]
+        return torch.cat([part.flatten() for part in parts]) if parts else torch.zeros(0, dtype=torch.float64)
+
+    def split(self, z: Tensor) -> list[Tensor]:
+        parts = z.split([p.numel() for p in self._parameters]) if self._parameters else ()
+        return [part.view(p.shape) for part, p in zip(parts, self._parameters, strict=True)]
+
+    def values(self, z: Tensor) -> list[Tensor]:
+        """The value of each site, followed by each parameter with no prior."""
+        parts = self.split(z)
+        return [site.transform(part) for site, part in zip(self.sites, parts, strict=False)] + parts[len(self.sites) :]
+
+    def _raw(self, values: list[Tensor]) -> list[Tensor]:
+        raws = [site.slot.to_raw(value) for site, value in zip(self.sites, values, strict=False)]
+        raws += values[len(raws) :]
+        return [raw.to(p) for raw, p in zip(raws, self._parameters, strict=True)]
+
+    @contextmanager
+    def holding(self, values: list[Tensor]) -> Iterator[None]:
+        """Let the module compute with these values, gradients included, as `functional_call` does. Nothing is copied."""
+        raws = self._raw(values)
+        try:
+            for home, name, k in self._homes:
+                home[name] = raws[k]
+            yield
+        finally:
+            for home, name, k in self._homes:
+                home[name] = self._parameters[k]
+
+    @torch.no_grad()
+    def assign(self, z: Tensor) -> None:
+        for parameter, raw in zip(self._parameters, self._raw(self.values(z)), strict=True):
+            parameter.copy_(raw)
+
+    def energy(self, z: Tensor) -> Tensor:
+        values = self.values(z)
+        if not all(site.support.check(value).all() for site, value in zip(self.sites, values, strict=False)):
+            raise NumericalError("A hyperparameter has reached the edge of its range.")
+        with self.holding(values):
+            total = self.log_likelihood().double() + sum(term() for term in self.indirect.values())
+        for site, part, value in zip(self.sites, self.split(z), values, strict=False):
+            total = total + site.prior.log_prob(value).sum() + site.transform.log_abs_det_jacobian(part, value).sum()
+        if not total.isfinite():
+            raise NumericalError("The log posterior is not finite at these hyperparameters.")
+        return -total
+
+    @torch.enable_grad()
+    def __call__(self, z: Tensor) -> tuple[float, Tensor]:
+        z = z.detach().requires_grad_()
+        energy = self.energy(z)
+        gradient = torch.autograd.grad(energy, z)[0] if energy.requires_grad else torch.zeros_like(z)
+        if not gradient.isfinite().all():
+            raise NumericalError("The gradient is not finite at these hyperparameters.")
+        return energy.item(), gradient
+
+    def covariance(self, z: Tensor, step: float = 1e-4) -> Tensor:
+        """The inverse Hessian by differences of gradients, with standard deviations capped at 3."""
+        centre = self(z)[1]
+        hessian = torch.stack([(self(z + step * unit)[1] - centre) / step for unit in torch.eye(len(z)).to(z)])
+        values, vectors = torch.linalg.eigh((hessian + hessian.mT) / 2)
+        return (vectors / values.abs().clamp_min(1 / 9)) @ vectors.mT

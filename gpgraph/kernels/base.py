@@ -1,0 +1,151 @@
+"""The base of every kernel whose inputs are node numbers."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import gpytorch
+import torch
+from linear_operator.operators import LowRankRootLinearOperator
+from torch import Tensor
+
+from gpgraph._hyperparameters import HyperparameterMixin
+from gpgraph.errors import InputError
+from gpgraph.linalg.dense import psd_root, randn
+
+
+class NodeKernel(HyperparameterMixin, gpytorch.kernels.Kernel):
+    """Checks node numbers, and handles batches and dtypes, so that a subclass only supplies blocks of its matrix.
+
+    Inputs are (..., n, 1) integer or float tensors from `graph.index`. The result has the dtype last set by
+    `.float()`, `.double()` or `.to()`; before any such call, that of the inputs.
+    """
+
+    is_stationary = False
+    exact_diagonal = True
+    num_nodes: int
+
+    def __init__(self, **kwargs: Any) -> None:
+        known = {"batch_shape", "active_dims"}
+        if self.has_lengthscale:
+            known |= {"lengthscale_prior", "lengthscale_constraint"}
+        if unknown := sorted(set(kwargs) - known):  # GPyTorch would swallow them
+            raise TypeError(f"{type(self).__name__} has no argument {unknown[0]!r}.")
+        if kwargs.get("batch_shape") is not None:
+            kwargs["batch_shape"] = torch.Size(kwargs["batch_shape"])
+        if isinstance(kwargs.get("active_dims"), int):
+            kwargs["active_dims"] = [kwargs["active_dims"]]
+        super().__init__(**kwargs)
+        self._cast: torch.dtype | None = None
+
+    def block(self, rows: Tensor, cols: Tensor) -> Tensor:
+        """K[rows, cols] for 1-D long tensors, shaped (*batch, rows, cols)."""
+        raise NotImplementedError
+
+    def variances(self, rows: Tensor) -> Tensor:
+        """K[i, i] for i in rows, shaped (*batch, rows)."""
+        return self._pairs(rows, rows)
+
+    @property
+    def num_features(self) -> float:
+        """The width of `features`; infinite for a kernel that has none."""
+        return math.inf
+
+    def features(self, rows: Tensor) -> Tensor:
+        """Φ[rows] with K = Φ Φᵀ, shaped (*batch, rows, num_features)."""
+        raise NotImplementedError
+
+    def sample(self, rows: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
+        """(rows, count) draws from N(0, K)."""
+        root = self.features(rows) if math.isfinite(self.num_features) else psd_root(self.block(rows, rows))
+        return root @ randn(generator, root.shape[-1], count, like=root)
+
+    def _pairs(self, rows: Tensor, cols: Tensor) -> Tensor:
+        parts = zip(rows.split(512), cols.split(512), strict=True)
+        return torch.cat([self.block(a, b).diagonal(dim1=-2, dim2=-1) for a, b in parts], dim=-1)
+
+    def node_numbers(self, x: Tensor) -> Tensor:
+        """The (..., n) long tensor that (..., n, 1) inputs stand for."""
+        if x.shape[-1] != 1:
+            raise InputError(
+                f"{type(self).__name__} takes one column of node numbers, not {x.shape[-1]}: "
+                "pick it with active_dims=[0]."
+            )
+        x = x.detach().squeeze(-1).cpu()
+        numbers = x.long()
+        if (bad := (numbers != x) | (numbers < 0) | (numbers >= self.num_nodes)).any():
+            raise InputError(
+                f"{x[bad][0].item()} is not a node number: inputs must be whole numbers from 0 to "
+                f"{self.num_nodes - 1}, as graph.index(labels) gives, and must not be normalised or learned."
+            )
+        if x.is_floating_point() and x.numel() and numbers.max() >= 2 / torch.finfo(x.dtype).eps:
+            raise InputError(f"{x.dtype} cannot tell node numbers this large apart: pass them as float64.")
+        return numbers
+
+    def __call__(self, x1: Tensor, x2: Tensor | None = None, *args: Any, **params: Any) -> Any:
+        # Checked here as well as in forward: an error during lazy evaluation would erase active_dims for good.
+        x1, x2 = (x if x is None or x.dim() > 1 else x.unsqueeze(-1) for x in (x1, x2))  # type: ignore[assignment]
+        for x in (x1,) if x2 is None else (x1, x2):
+            self.node_numbers(x if self.active_dims is None else x.index_select(-1, self.active_dims))
+        return super().__call__(x1, x2, *args, **params)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **_: Any) -> Any:
+        if last_dim_is_batch:
+            columns = zip(x1.split(1, -1), x2.split(1, -1), strict=True)
+            return torch.stack([self.forward(a, b, diag).to_dense() for a, b in columns], dim=-2 if diag else -3)
+        dtype = self._cast or (x1.dtype if x1.is_floating_point() else self.dtype)
+        rows = self.node_numbers(x1)
+        same = x1 is x2 or (x1.shape == x2.shape and torch.equal(x1, x2))
+        cols = rows if same else self.node_numbers(x2)
+        if same and not diag and rows.dim() == 1 and self.num_features < len(rows):
+            return LowRankRootLinearOperator(self.features(rows).to(x1.device, dtype))
+        return (self._diagonal(rows, cols) if diag else self._matrix(rows, cols)).to(x1.device, dtype)
+
+    def _diagonal(self, rows: Tensor, cols: Tensor) -> Tensor:
+        if rows is cols and rows.dim() == 1:
+            return self.variances(rows)
+        keys, place = (rows * self.num_nodes + cols).unique(return_inverse=True)
+        first, second = keys // self.num_nodes, keys % self.num_nodes
+        return _gather(self.variances(first) if rows is cols else self._pairs(first, second), place)
+
+    def _matrix(self, rows: Tensor, cols: Tensor) -> Tensor:
+        if rows.dim() == cols.dim() == 1:
+            return self.block(rows, cols)
+        # Batched inputs repeat the same nodes many times over, so each distinct pair is computed once.
+        (first, row), (second, col) = rows.unique(return_inverse=True), cols.unique(return_inverse=True)
+        place = row.unsqueeze(-1) * len(second) + col.unsqueeze(-2)
+        return _gather(self.block(first, second).flatten(-2), place.flatten(-2)).unflatten(-1, place.shape[-2:])
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._cast or super().dtype
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
+        if (dtype := fn(torch.empty(0, dtype=torch.float16)).dtype) != torch.float16:
+            self._cast = dtype
+        return super()._apply(fn, *args, **kwargs)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._keeping_active_dims(lambda: super(NodeKernel, self).__getitem__(index))
+
+    def expand_batch(self, *sizes: Any) -> Any:
+        return self._keeping_active_dims(lambda: super(NodeKernel, self).expand_batch(*sizes))
+
+    def _keeping_active_dims(self, change: Callable[[], Any]) -> Any:
+        """GPyTorch slices and expands every buffer along the batch, `active_dims` included."""
+        active: Tensor | None = self.active_dims
+        self.active_dims: Tensor | None = None
+        try:
+            changed = change()
+        finally:
+            self.active_dims = active
+        changed.active_dims = active
+        return changed
+
+
+def _gather(values: Tensor, place: Tensor) -> Tensor:
+    """values[..., place] with the batch dimensions of both broadcast together."""
+    if values.dim() == 1:
+        return values[place]
+    batch = torch.broadcast_shapes(values.shape[:-1], place.shape[:-1])
+    return values.expand(*batch, -1).gather(-1, place.to(values.device).expand(*batch, -1))

@@ -1,0 +1,81 @@
+"""Exact matrices, low-rank roots and prior draws of any GPyTorch kernel, whatever the global settings.
+
+Sums, products and scales are unpacked here, since GPyTorch multiplies two structured matrices approximately.
+"""
+
+import math
+from typing import Any
+
+import torch
+from gpytorch.kernels import AdditiveKernel, ConstantKernel, LinearKernel, ProductKernel, ScaleKernel
+from torch import Tensor
+
+from gpgraph import _memory
+from gpgraph.kernels.base import NodeKernel
+from gpgraph.linalg.dense import psd_root, randn
+
+
+def _select(kernel: Any, x: Tensor) -> Tensor:
+    return x if kernel.active_dims is None else x.index_select(-1, kernel.active_dims)
+
+
+def unscaled(kernel: Any) -> tuple[Any, Tensor]:
+    """The kernel inside any `ScaleKernel`s, and the product of their amplitudes."""
+    scale = torch.ones((), dtype=torch.float32)
+    while isinstance(kernel, ScaleKernel):
+        kernel, scale = kernel.base_kernel, scale * kernel.outputscale
+    return kernel, scale
+
+
+def evaluate(kernel: Any, x1: Tensor, x2: Tensor | None = None, diag: bool = False) -> Tensor:
+    """k(x1, x2) as a dense tensor, or its diagonal."""
+    a = _select(kernel, x1)
+    b = a if x2 is None else _select(kernel, x2)
+    base, scale = unscaled(kernel)
+    if isinstance(base, AdditiveKernel | ProductKernel):
+        parts = [evaluate(part, a, None if x2 is None else b, diag) for part in base.kernels]
+        result: Any = sum(parts) if isinstance(base, AdditiveKernel) else math.prod(parts)
+    else:
+        result = base.forward(a, b, diag=diag).to_dense()
+        if diag and result.dim() == 2 + len(base.batch_shape):  # some kernels ignore diag=
+            result = result.diagonal(dim1=-2, dim2=-1)
+    return result if base is kernel else result * scale.reshape(*scale.shape, *(1,) * (1 if diag else 2))
+
+
+def low_rank_root(kernel: Any, x: Tensor, below: int) -> Tensor | None:
+    """Φ(x) with k = Φ Φᵀ and fewer than `below` columns, if the kernel's structure gives one."""
+    x, (base, scale) = _select(kernel, x), unscaled(kernel)
+    root: Tensor | None = None
+    if isinstance(base, AdditiveKernel):
+        parts: Any = [low_rank_root(part, x, below) for part in base.kernels]
+        root = None if any(part is None for part in parts) else torch.cat(parts, dim=-1)
+    elif isinstance(base, NodeKernel):
+        root = base.features(base.node_numbers(x)).to(x.dtype) if base.num_features < below else None
+    elif isinstance(base, LinearKernel):
+        root = x * base.variance.sqrt()
+    elif isinstance(base, ConstantKernel):
+        root = base.constant.sqrt().expand(len(x), 1)
+    elif hasattr(base, "feature_map"):
+        root = base.feature_map(x)
+    return None if root is None or root.shape[-1] >= below else root * scale.sqrt()
+
+
+def has_exact_diagonal(kernel: Any) -> bool:
+    return all(module.exact_diagonal for module in kernel.modules() if isinstance(module, NodeKernel))
+
+
+@torch.no_grad()
+def prior_samples(kernel: Any, x: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
+    """(len(x), count) draws from N(0, k(x, x)), without forming the matrix where the kernel allows."""
+    selected, (base, scale) = _select(kernel, x), unscaled(kernel)
+    if isinstance(base, AdditiveKernel):
+        draws: Any = sum(prior_samples(part, selected, count, generator) for part in base.kernels)
+        return draws * scale.sqrt()
+    if isinstance(base, NodeKernel):
+        rows, place = base.node_numbers(selected).unique(return_inverse=True)
+        return base.sample(rows, count, generator).to(x)[place].mul_(scale.sqrt())
+    root = low_rank_root(kernel, x, len(x))
+    if root is None:
+        _memory.require(5.0 * len(x) ** 2, f"Sampling this kernel at {len(x):,} points", "ask for fewer points")
+        root = psd_root(evaluate(kernel, x))
+    return root @ randn(generator, root.shape[-1], count, like=root)

@@ -1,0 +1,157 @@
+"""Kernels K = s(L). A subclass gives the density s; a `SpectralOperator` applies it."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpgraph import _memory
+from gpgraph.errors import InputError, TooLargeError, check_choice, check_count
+from gpgraph.graphs.graph import as_graph
+from gpgraph.kernels.base import NodeKernel
+from gpgraph.linalg.eigen import FLOATS_PER_CELL, Eigenbasis
+from gpgraph.linalg.spectral import SpectralOperator
+
+_EIGENBASIS_NODES = 10_000
+
+
+class LaplacianSpectralKernel(NodeKernel):
+    """K = U s(Λ) Uᵀ for a function s of the Laplacian's eigenvalues, and the base of the named kernels.
+
+    Args:
+        graph: a `Graph`, or anything that `Graph` accepts. Kernels on one `Graph` share its eigenbasis.
+        function: maps a 1-D tensor of eigenvalues to non-negative variances. If it is a torch module, its
+            parameters are learned. A subclass overrides `log_density` instead.
+        laplacian: "combinatorial" (D - W) or "normalized" (the symmetric one).
+        normalize: scale K so that the mean prior variance is 1. Amplitude is `ScaleKernel`'s job.
+        num_eigenpairs: keep only this many of the smoothest eigenvectors (graph Fourier features).
+        method: how s(L) is applied. "eigen" is exact. "chebyshev" (any smooth s) and "factor" (Matérn with whole
+            `nu`) need no eigenvectors; they estimate the normalisation above 1,500 nodes, and a diagonal of more than
+            256 nodes. "auto" is "eigen" up to 10,000 nodes, and beyond that asks you to choose.
+        **kwargs: GPyTorch's `batch_shape` and `active_dims`.
+    """
+
+    methods: tuple[str, ...] = ("eigen", "chebyshev")
+
+    def __init__(
+        self,
+        graph: Any,
+        function: Callable[[Tensor], Tensor] | None = None,
+        laplacian: str = "combinatorial",
+        normalize: bool = True,
+        num_eigenpairs: int | None = None,
+        method: str = "auto",
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        check_choice("laplacian", laplacian, ("combinatorial", "normalized"))
+        if function is None and type(self).log_density is LaplacianSpectralKernel.log_density:
+            raise InputError("LaplacianSpectralKernel needs a function of the eigenvalues, such as torch.exp(-x).")
+        self.graph, self.function, self.laplacian, self.normalize = as_graph(graph), function, laplacian, normalize
+        self.use(method, num_eigenpairs)
+
+    def use(self, method: str, num_eigenpairs: int | None = None) -> None:
+        """Change how s(L) is applied."""
+        check_choice("method", method, ("auto", *self.methods))
+        if num_eigenpairs is not None:
+            check_count("num_eigenpairs", num_eigenpairs)
+            if method not in ("auto", "eigen"):
+                raise InputError(f"method={method!r} uses no eigenvectors: leave out num_eigenpairs.")
+        self.method, self.num_eigenpairs = method, num_eigenpairs
+
+    def log_density(self, eigenvalues: Tensor) -> Tensor:
+        """log s(λ) before normalisation, shaped (*batch, eigenvalues)."""
+        assert self.function is not None
+        own = next(self.parameters(), eigenvalues)
+        values = torch.as_tensor(self.function(eigenvalues.to(own, copy=True))).to(eigenvalues)
+        if values.shape[-1:] != eigenvalues.shape or not (values.isfinite() & (values >= 0)).all():
+            raise InputError("The kernel's function must give one finite, non-negative variance per eigenvalue.")
+        return safe_log(values)
+
+    def density(self, eigenvalues: Tensor) -> Tensor:
+        """s(λ) as the kernel uses it, normalisation included."""
+        return self._log_normalised(eigenvalues).exp().to(self._cast or torch.float64)
+
+    def _log_normalised(self, eigenvalues: Tensor) -> Tensor:
+        device = self.device or eigenvalues.device
+        values = self.log_density(eigenvalues.to(device))
+        if self.normalize:
+            points, weights = self.operator.measure
+            reference = values if points is eigenvalues else self.log_density(points.to(device))
+            total = torch.logsumexp(reference + weights.to(device).log(), dim=-1, keepdim=True)
+            if total.isneginf().any():
+                raise InputError("The kernel is zero at every eigenvalue, so it cannot be normalised.")
+            values = values - total
+        return values.expand(*self.batch_shape, -1) if values.dim() == 1 else values
+
+    @property
+    def num_nodes(self) -> int:  # type: ignore[override]
+        return len(self.graph)
+
+    @property
+    def unit(self) -> float:
+        """A typical eigenvalue. Starting values are relative to it, so the unit of the weights does not matter."""
+        return self.graph.typical_eigenvalue(self.laplacian == "normalized")
+
+    @property
+    def operator(self) -> SpectralOperator:
+        graph, normalized = self.graph, self.laplacian == "normalized"
+        if self.method == "chebyshev":
+            from gpgraph.linalg.chebyshev import ChebyshevOperator
+
+            return graph.cached(("chebyshev", normalized), lambda: ChebyshevOperator(graph, normalized))
+        if self.method == "factor":
+            from gpgraph.linalg.resolvent import ResolventOperator
+
+            return graph.cached(("resolvent", normalized), lambda: ResolventOperator(graph, normalized))
+        if self.method == "auto" and self.num_eigenpairs is None and len(graph) > _EIGENBASIS_NODES:
+            fits = _memory.fits(FLOATS_PER_CELL * len(graph) ** 2)
+            choices = [f"method={name!r}" for name in self.methods if fits or name != "eigen"]
+            raise TooLargeError(
+                f"A full eigenbasis of {len(graph):,} nodes {'takes minutes' if fits else 'does not fit in memory'}: "
+                f"give the kernel one of {', '.join([*choices, 'num_eigenpairs='])}, or use an estimator, which chooses."
+            )
+        return Eigenbasis.of(graph, normalized, self.num_eigenpairs)
+
+    @property
+    def exact_diagonal(self) -> bool:  # type: ignore[override]
+        return self.method in ("auto", "eigen")
+
+    def block(self, rows: Tensor, cols: Tensor) -> Tensor:
+        return self.operator.block(self, rows, cols)
+
+    def variances(self, rows: Tensor) -> Tensor:
+        return self.operator.diagonal(self, rows)
+
+    def sample(self, rows: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
+        return self.operator.sample(self, rows, count, generator)
+
+    @property
+    def num_features(self) -> float:
+        return min(self.num_eigenpairs or math.inf, self.num_nodes) if self.exact_diagonal else math.inf
+
+    def features(self, rows: Tensor, count: int | None = None) -> Tensor:
+        """U[rows] s(Λ)^½ for the first `count` eigenvectors, shaped (*batch, rows, count)."""
+        basis = self.operator
+        if not isinstance(basis, Eigenbasis):
+            raise InputError("Fourier features need eigenvectors: give the kernel method='eigen' or num_eigenpairs.")
+        root = (self._log_normalised(basis.values)[..., :count] / 2).exp()
+        return basis.vectors[rows, :count].to(root) * root.unsqueeze(-2)
+
+
+def safe_log(values: Tensor) -> Tensor:
+    """log with -inf, and no NaN gradient, where the value is not positive."""
+    positive = values > 0
+    return torch.where(positive, values.where(positive, 1.0).log(), -torch.inf)
+
+
+def on_graph(kernel: Any, graph: Any) -> Any:
+    """A copy of `kernel`, which may be a sum or product, with every spectral kernel moved to `graph`."""
+    moved = copy.deepcopy(kernel)
+    for module in moved.modules():
+        if isinstance(module, LaplacianSpectralKernel):
+            module.graph = graph
+    return moved

@@ -1,0 +1,159 @@
+"""Kernels given by a matrix that does not come from the Laplacian's spectrum."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.priors import Prior
+from torch import Tensor
+
+from gpgraph import _memory
+from gpgraph._hyperparameters import Hyperparameter
+from gpgraph.errors import InputError, NumericalError, check_count, listing
+from gpgraph.graphs.graph import as_graph, inverse_or_zero
+from gpgraph.graphs.sources import to_numpy
+from gpgraph.kernels.base import NodeKernel
+
+
+class Shared:
+    """A constant tensor that copies of a kernel share, and that GPyTorch will not slice along a batch."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.tensor = tensor
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Shared":
+        return self
+
+
+def node_matrix(name: str, values: Any, graph: Any = None) -> np.ndarray:
+    """A finite float64 copy with a row per node. A DataFrame or Series is matched to the graph by its index."""
+    if graph is not None and hasattr(values, "reindex"):
+        if not (known := graph.nodes.isin(values.index)).all() or values.index.has_duplicates:
+            detail = f"; it lacks {listing(graph.nodes[~known])}" if not known.all() else ""
+            raise InputError(f"{name} must have exactly one row for each node of the graph{detail}.")
+        values = values.reindex(graph.nodes)
+    if sp.issparse(values):
+        _memory.require(3.0 * np.prod(values.shape), f"{name}, made dense,", "reduce it with a truncated SVD first")
+        values = values.toarray()
+    try:
+        array = np.array(to_numpy(values), dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must hold only numbers.") from None
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2 or not np.isfinite(array).all() or (graph is not None and len(array) != len(graph)):
+        raise InputError(f"{name} must be finite numbers with one row per node; its shape is {array.shape}.")
+    return array
+
+
+class CovarianceKernel(NodeKernel):
+    """K is a given (nodes, nodes) positive semi-definite matrix, such as the covariance of past readings.
+
+    Rows follow `graph.nodes`. With `graph=`, a DataFrame is matched by its labels instead.
+    """
+
+    def __init__(self, covariance: Any, graph: Any = None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        graph = None if graph is None else as_graph(graph)
+        matrix = node_matrix("covariance", covariance, graph)
+        if graph is not None and hasattr(covariance, "columns"):
+            matrix = node_matrix("covariance", covariance.reindex(graph.nodes).T, graph)
+        slack = 1e-6 * np.abs(matrix).max()
+        if matrix.shape[0] != matrix.shape[1] or np.abs(matrix - matrix.T).max() > slack:
+            raise InputError(f"covariance must be square and symmetric; its shape is {matrix.shape}.")
+        if (smallest := np.linalg.eigvalsh(matrix)[0]) < -slack * len(matrix) ** 0.5:
+            raise InputError(f"covariance has the eigenvalue {smallest:.3g}: make it positive semi-definite.")
+        self._covariance, self.num_nodes = Shared(torch.from_numpy((matrix + matrix.T) / 2)), len(matrix)
+
+    @property
+    def covariance(self) -> Tensor:
+        return self._covariance.tensor
+
+    def block(self, rows: Tensor, cols: Tensor) -> Tensor:
+        return self.covariance[rows[:, None], cols].expand(*self.batch_shape, -1, -1)
+
+
+class RootKernel(NodeKernel):
+    """K = Φ Φᵀ for a fixed (nodes, rank) matrix Φ."""
+
+    def __init__(self, root: Any, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self._root = Shared(torch.from_numpy(node_matrix("root", root)))
+        self.num_nodes = len(self.root)
+
+    @property
+    def root(self) -> Tensor:
+        return self._root.tensor
+
+    def block(self, rows: Tensor, cols: Tensor) -> Tensor:
+        return (self.root[rows] @ self.root[cols].mT).expand(*self.batch_shape, -1, -1)
+
+    def variances(self, rows: Tensor) -> Tensor:
+        return self.root[rows].square().sum(-1).expand(*self.batch_shape, -1)
+
+    @property
+    def num_features(self) -> float:
+        return self.root.shape[1]
+
+    def features(self, rows: Tensor) -> Tensor:
+        return self.root[rows].expand(*self.batch_shape, -1, -1)
+
+
+class SmoothedFeatureKernel(RootKernel):
+    """A linear kernel on node features that have been averaged over `hops` steps of the graph.
+
+    `features` is (nodes, d), dense or sparse. Non-negative, mostly zero features are taken for word counts and get
+    tf-idf weights; others are standardised. The mean prior variance is 1.
+    """
+
+    def __init__(self, graph: Any, features: Any, hops: int = 2, **kwargs: Any) -> None:
+        from sklearn.feature_extraction.text import TfidfTransformer
+        from sklearn.preprocessing import StandardScaler, normalize
+
+        check_count("hops", hops, 0)
+        graph = as_graph(graph)
+        x = node_matrix("features", features, graph)
+        words = x.min() >= 0 and (x > 0).mean() < 0.25
+        x = TfidfTransformer().fit_transform(x).toarray() if words else StandardScaler().fit_transform(x)
+        looped = graph.adjacency + np.median(graph.adjacency.data if graph.num_edges else 1.0) * sp.eye_array(len(graph))
+        scale = sp.diags_array(looped.sum(axis=1) ** -0.5)
+        for _ in range(hops):
+            x = scale @ (looped @ (scale @ x))
+        x = normalize(x) if words else x
+        x -= x.mean(axis=0)
+        super().__init__(x / (np.sqrt((x**2).sum(axis=1).mean()) or 1.0), **kwargs)
+        self.graph = graph
+
+
+class NetworkAutocorrelationKernel(NodeKernel):
+    """K = A Aᵀ with A = (I - αB)⁻¹, where B holds each node's outgoing weights, scaled to sum to 1.
+
+    α in (-1, 1) is learned; a negative α makes neighbours unlike. Directions are kept. Costs O(nodes³) per evaluation.
+    """
+
+    alpha = Hyperparameter("alpha")
+
+    def __init__(
+        self, graph: Any, alpha: Any = 0.3, normalize: bool = True, *, alpha_prior: Prior | None = None, **kwargs: Any
+    ) -> None:
+        super().__init__(**kwargs)
+        self.graph, self.normalize = as_graph(graph), normalize
+        self.num_nodes = len(self.graph)
+        _memory.require(8.0 * self.num_nodes**2, "The network autocorrelation kernel", "use a spectral kernel")
+        self.add_hyperparameter("alpha", alpha, (*self.batch_shape, 1), Interval(-1.0, 1.0), alpha_prior)
+
+    def _root(self) -> Tensor:
+        weights, alpha = self.graph.weights, self.alpha.double().unsqueeze(-1)
+        walk = self.graph.cached("walk", lambda: weights.toarray() * inverse_or_zero(weights.sum(axis=1))[:, None])
+        root, info = torch.linalg.inv_ex(torch.eye(self.num_nodes).to(alpha) - alpha * torch.from_numpy(walk).to(alpha))
+        if info.any():
+            raise NumericalError("The network autocorrelation is singular: keep alpha strictly between -1 and 1.")
+        return root * (root.square().sum((-1, -2), keepdim=True) / self.num_nodes).rsqrt() if self.normalize else root
+
+    def block(self, rows: Tensor, cols: Tensor) -> Tensor:
+        root = self._root()
+        return root[..., rows, :] @ root[..., cols, :].mT
+
+    def variances(self, rows: Tensor) -> Tensor:
+        return self._root()[..., rows, :].square().sum(-1)

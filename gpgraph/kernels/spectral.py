@@ -1,0 +1,322 @@
+"""The named spectral densities. Other arguments are those of `LaplacianSpectralKernel`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.priors import Prior
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from gpgraph._hyperparameters import Hyperparameter, positive
+from gpgraph.errors import InputError, check_choice, check_count, check_range
+from gpgraph.kernels.laplacian import LaplacianSpectralKernel, safe_log
+from gpgraph.linalg.eigen import Eigenbasis, largest_eigenvalue
+
+_TIE = 1e-9  # eigenvalues this close, relative to a typical one, fall on the same side of a cut
+
+
+class _NamedKernel(LaplacianSpectralKernel):
+    def __init__(self, graph: Any, laplacian: str, normalize: bool, num_eigenpairs: int | None, **kwargs: Any) -> None:
+        super().__init__(graph, None, laplacian, normalize, num_eigenpairs, **kwargs)
+
+    def _learn(self, name: str, value: Any, prior: Prior | None, constraint: Interval | None = None) -> None:
+        self.add_hyperparameter(name, value, (*self.batch_shape, 1), constraint or positive(), prior)
+
+    def _require_normalized(self) -> None:
+        if self.laplacian != "normalized":
+            raise InputError(f"{type(self).__name__} needs eigenvalues in [0, 2]: use laplacian='normalized'.")
+
+
+class _LengthscaleKernel(_NamedKernel):
+    has_lengthscale = True
+    lengthscale = Hyperparameter("lengthscale")
+
+    def __init__(self, graph: Any, *args: Any, lengthscale: Any, hops: float, **kwargs: Any) -> None:
+        kwargs["lengthscale_constraint"] = kwargs.get("lengthscale_constraint") or positive()
+        super().__init__(graph, *args, **kwargs)
+        if lengthscale is None:
+            lengthscale, bounds = hops / math.sqrt(self.unit), self.raw_lengthscale_constraint
+            if not bounds.check(torch.tensor(lengthscale)):
+                return
+        self.lengthscale = lengthscale
+
+    def _set_lengthscale(self, value: Any) -> None:
+        self.lengthscale = value
+
+    @property
+    def _squared(self) -> Tensor:
+        return self.lengthscale.squeeze(-1).double().square()
+
+
+class GraphMaternKernel(_LengthscaleKernel):
+    """s(λ) = (2ν/κ² + λ)^-ν with lengthscale κ (Borovitskiy et al., 2021). The default choice.
+
+    ν sets the smoothness and is learned unless you call `kernel.raw_nu.requires_grad_(False)`. With a whole ν the
+    precision is sparse, which `method="factor"` and `MarkovGraphGP` use; both hold ν fixed.
+    """
+
+    methods = ("eigen", "chebyshev", "factor")
+    nu = Hyperparameter("nu")
+
+    def __init__(
+        self,
+        graph: Any,
+        nu: Any = 1.5,
+        laplacian: str = "combinatorial",
+        normalize: bool = True,
+        num_eigenpairs: int | None = None,
+        *,
+        lengthscale: Any = None,
+        nu_prior: Prior | None = None,
+        nu_constraint: Interval | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(graph, laplacian, normalize, num_eigenpairs, lengthscale=lengthscale, hops=5.0, **kwargs)
+        if not (torch.as_tensor(nu) > 0).all():
+            raise InputError(f"nu must be above 0, not {nu}.")
+        self._learn("nu", nu, nu_prior, nu_constraint)
+        self.use(self.method, num_eigenpairs)
+
+    def use(self, method: str, num_eigenpairs: int | None = None) -> None:
+        super().use(method, num_eigenpairs)
+        if method == "factor" and hasattr(self, "raw_nu"):
+            self.whole_nu()
+            self.raw_nu.requires_grad_(False)
+
+    def whole_nu(self) -> int:
+        whole = round(self.nu.flatten()[0].item())
+        if whole < 1 or (self.nu - whole).abs().max() > 1e-6:
+            raise InputError(f"A sparse factor needs a whole nu, not {self.nu.flatten()[0].item():g}: use 1, 2 or 3.")
+        return whole
+
+    def log_density(self, eigenvalues: Tensor) -> Tensor:
+        nu = self.nu.double()
+        shift = 2 * nu / self._squared
+        # Written so that a large nu, where the kernel nears diffusion, loses no digits.
+        return -nu * torch.log1p(eigenvalues / shift) - (0 if self.normalize else nu * shift.log())
+
+    def resolvent(self) -> tuple[Tensor, int, Tensor]:
+        """(shift, power, scale) such that K = scale · (shift I + L)^-power."""
+        power = self.whole_nu()
+        shift = 2 * power / self._squared
+        return shift, power, (self._log_normalised(torch.zeros(1, dtype=torch.float64)) + power * shift.log()).exp()
+
+
+class DiffusionKernel(_LengthscaleKernel):
+    """s(λ) = exp(-κ²λ/2): the heat kernel, and the Matérn's limit for large ν. For very smooth signals."""
+
+    def __init__(
+        self,
+        graph: Any,
+        laplacian: str = "combinatorial",
+        normalize: bool = True,
+        num_eigenpairs: int | None = None,
+        *,
+        lengthscale: Any = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(graph, laplacian, normalize, num_eigenpairs, lengthscale=lengthscale, hops=3.0, **kwargs)
+
+    def log_density(self, eigenvalues: Tensor) -> Tensor:
+        return -self._squared * eigenvalues / 2
+
+
+class RegularizedLaplacianKernel(_LengthscaleKernel):
+    """s(λ) = 1 / (1 + σ²λ), where σ is the `lengthscale`. Rough: a Matérn with ν = 1."""
+
+    def __init__(
+        self,
+        graph: Any,
+        laplacian: str = "combinatorial",
+        normalize: bool = True,
+        num_eigenpairs: int | None = None,
+        *,
+        lengthscale: Any = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(graph, laplacian, normalize, num_eigenpairs, lengthscale=lengthscale, hops=3.0, **kwargs)
+
+    def log_density(self, eigenvalues: Tensor) -> Tensor:
+        return -torch.log1p(self._squared * eigenvalues)
+
+
+class RandomWalkKernel(_NamedKernel):
+    """s(λ) = (1 - (1-α)λ)^p: `p` steps of a walk that stays put with the learned probability α.
+
+    Nodes more than `p` edges apart are independent. α is at least ½, below which an odd `p` is indefinite.
+    """
+
+    alpha = Hyperparameter("alpha")
+
+    def __init__(
+        self,
+        graph: Any,
+        p: int = 10,
+        alpha: Any = 0.6,
+        laplacian: str = "normalized",
+        normalize: bool = True,
+        num_eigenpairs: int | None = None,
+        *,
+        alpha_prior: Prior | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(graph, laplacian, normalize, num_eigenpairs, **kwargs)
+        self._require_normalized()
+        check_count("p", p)
+        self.p = p
+        self._learn("alpha", alpha, alpha_prior, Interval(0.5, 1.0))
+
+    def log_density(self, eigenvalues: Tensor) -> Tensor:
+        return self.p * safe_log(1 - (1 - self.alpha.double()) * eigenvalues)
+
+
+class InverseCosineKernel(_NamedKernel):
+    """s(λ) = cos(πλ/4) on the normalised Laplacian. Very local, with nothing to learn."""
+
+    def __init__(
+        self,
+        graph: Any,
+        laplacian: str = "normalized",
+        normalize: bool = True,
+        num_eigenpairs: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(graph, laplacian, normalize, num_eigenpairs, **kwargs)
+        self._require_normalized()
+
+    def log_density(self, eigenvalues: Tensor) -> Tensor:
+        return safe_log(torch.cos(math.pi / 4 * eigenvalues))
+
+
+class _BandKernel(_NamedKernel):
+    methods = ("eigen",)
+    beta = Hyperparameter("beta")
+
+    def _two_levels(self, high: Tensor) -> Tensor:
+        return self.beta.double().log() * (2.0 * high - 1)
+
+
+class BandlimitedKernel(_BandKernel):
+    """s(λ) = β for λ ≤ `lambda_max`, else 1/β. For signals made of the smoothest eigenvectors. β is learned.
+
+    `lambda_max` defaults to half a typical eigenvalue.
+    """
+
+    def __init__(
+        self,
+        graph: Any,
+        lambda_max: float | None = None,
+        beta: Any = 10.0,
+        laplacian: str = "combinatorial",
+        normalize: bool = True,
+        num_eigenpairs: int | None = None,
+        *,
+        beta_prior: Prior | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(graph, laplacian, normalize, num_eigenpairs, **kwargs)
+        self.lambda_max = self.unit / 2 if lambda_max is None else lambda_max
+        check_range("lambda_max", self.lambda_max, closed=True)
+        self._learn("beta", beta, beta_prior)
+
+    def log_density(self, eigenvalues: Tensor) -> Tensor:
+        return self._two_levels(eigenvalues <= self.lambda_max + _TIE * self.unit)
+
+
+class BandRejectKernel(_BandKernel):
+    """s = 1/β for eigenvalue numbers `k` to N - `l` (counting from 1), else β. β is learned.
+
+    For signals with a smooth and an alternating part. Copies of a repeated eigenvalue at the band's edge are rejected.
+    """
+
+    def __init__(
+        self,
+        graph: Any,
+        k: int = 3,
+        l: int = 1,  # noqa: E741
+        beta: Any = 10.0,
+        laplacian: str = "combinatorial",
+        normalize: bool = True,
+        *,
+        beta_prior: Prior | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(graph, laplacian, normalize, None, **kwargs)
+        check_count("k", k)
+        check_count("l", l, 0)
+        if k + l > self.num_nodes:
+            raise InputError(f"k={k} and l={l} leave no band among {self.num_nodes} eigenvalues: lower them.")
+        self.k, self.l = k, l
+        self._learn("beta", beta, beta_prior)
+
+    def log_density(self, eigenvalues: Tensor) -> Tensor:
+        values, slack = Eigenbasis.of(self.graph, self.laplacian == "normalized").values, _TIE * self.unit
+        low, high = values[self.k - 1].item() - slack, values[-self.l - 1].item() + slack
+        return self._two_levels((eigenvalues < low) | (eigenvalues > high))
+
+
+_LOG_FILTERS: dict[str, Callable[[Tensor], Tensor]] = {
+    "inverse": lambda x: -torch.log1p(x),
+    "exponential": lambda x: -x,
+    "relu": lambda x: safe_log(1 - x),
+    "sigmoid": lambda x: logsigmoid(-x) + math.log(2),
+}
+
+
+class GraphFilterKernel(_NamedKernel):
+    """s(λ) = η(λ)²: white noise passed through a graph filter (Antonian et al., 2021).
+
+    `filter` is "inverse" 1/(1+βλ), "exponential" exp(-βλ), "relu" max(1-βλ, 0), "sigmoid" 2/(1+exp(βλ)),
+    "cosine" cos(πλ/2λ_max)^β, "cutoff" (1 if λ ≤ β, else 0), or "polynomial" Σ c_k (λ/λ_max)^k.
+    β is learned, except for the cut-off, which has no gradient. The polynomial learns its `coefficients`.
+    """
+
+    beta = Hyperparameter("beta")
+    coefficients = Hyperparameter("coefficients")
+
+    def __init__(
+        self,
+        graph: Any,
+        filter: str = "exponential",
+        beta: Any = None,
+        laplacian: str = "combinatorial",
+        normalize: bool = True,
+        num_eigenpairs: int | None = None,
+        *,
+        coefficients: Any = None,
+        beta_prior: Prior | None = None,
+        coefficients_prior: Prior | None = None,
+        **kwargs: Any,
+    ) -> None:
+        check_choice("filter", filter, (*_LOG_FILTERS, "cosine", "cutoff", "polynomial"))
+        if filter not in ("inverse", "exponential", "sigmoid"):  # a kink, or the exact λ_max
+            self.methods = ("eigen",)
+        super().__init__(graph, laplacian, normalize, num_eigenpairs, **kwargs)
+        self.filter = filter
+        unused = (beta, beta_prior) if filter == "polynomial" else (coefficients, coefficients_prior)
+        if any(value is not None for value in unused):
+            raise InputError("filter='polynomial' takes coefficients, and the other filters take beta.")
+        if filter == "polynomial":
+            start = torch.as_tensor((1.0, -3.0, 3.0, -1.0) if coefficients is None else coefficients, dtype=torch.float64)
+            self.add_hyperparameter("coefficients", start, (*self.batch_shape, start.shape[-1]), None, coefficients_prior)
+            return
+        default = {"cosine": 4.0, "cutoff": self.unit / 2}.get(filter, 1 / self.unit)
+        self._learn("beta", default if beta is None else beta, beta_prior)
+        self.raw_beta.requires_grad_(filter != "cutoff")
+
+    def log_density(self, eigenvalues: Tensor) -> Tensor:
+        if self.filter in _LOG_FILTERS:
+            return 2 * _LOG_FILTERS[self.filter](self.beta.double() * eigenvalues)
+        if self.filter == "cutoff":
+            return safe_log((eigenvalues <= self.beta.double() + _TIE * self.unit).double())
+        normalized = self.laplacian == "normalized"
+        share = eigenvalues / (largest_eigenvalue(self.graph, normalized) or 1.0)
+        if self.filter == "cosine":
+            inside = share < 1 - _TIE
+            logs = torch.cos(math.pi / 2 * share * inside).log()
+            return torch.where(inside, 2 * self.beta.double() * logs, -torch.inf)
+        powers = share ** torch.arange(self.coefficients.shape[-1], device=share.device).unsqueeze(-1)
+        return 2 * safe_log((self.coefficients.double() @ powers).abs())

@@ -1,0 +1,99 @@
+"""Likelihoods for one of C classes, from C latent functions in the last dimension."""
+
+import math
+from typing import Any
+
+import torch
+from gpytorch.distributions import base_distributions as distributions
+from gpytorch.likelihoods import Likelihood
+from torch import Tensor
+
+from gpgraph.errors import InputError, check_count, check_range
+from gpgraph.likelihoods.quadrature import hermite, sobol_normals
+
+
+class _ClassLikelihood(Likelihood):
+    def __init__(self, num_classes: int) -> None:
+        super().__init__()
+        check_count("num_classes", num_classes, 2)
+        self.num_classes = num_classes
+
+    def _moments(self, function_dist: Any) -> tuple[Tensor, Tensor]:
+        mean = function_dist.mean
+        if mean.shape[-1] != self.num_classes:
+            raise InputError(f"The last dimension must hold the {self.num_classes} classes; the shape is {mean.shape}.")
+        return mean, function_dist.variance.clamp_min(1e-12).sqrt()
+
+    def _labels(self, observations: Tensor) -> Tensor:
+        labels = observations.long()
+        if ((labels != observations) | (labels < 0) | (labels >= self.num_classes)).any():
+            raise InputError(f"Class labels must be whole numbers from 0 to {self.num_classes - 1}.")
+        return labels.unsqueeze(-1)
+
+    def probabilities(self, mean: Tensor, std: Tensor) -> Tensor:
+        """Class probabilities under independent normal latents."""
+        raise NotImplementedError
+
+    def marginal(self, function_dist: Any, *args: Any, **kwargs: Any) -> Any:
+        return distributions.Categorical(probs=self.probabilities(*self._moments(function_dist)))
+
+    def log_marginal(self, observations: Tensor, function_dist: Any, *args: Any, **kwargs: Any) -> Tensor:
+        return self.marginal(function_dist).log_prob(self._labels(observations).squeeze(-1))
+
+
+class RobustMaxLikelihood(_ClassLikelihood):
+    """The class with the largest latent has probability 1 - ε, and each other ε / (C - 1).
+
+    Expectations need only P(a class is largest), a one-dimensional quadrature.
+    """
+
+    def __init__(self, num_classes: int, epsilon: float = 1e-3) -> None:
+        super().__init__(num_classes)
+        check_range("epsilon", epsilon, 0.0, 1 - 1 / num_classes)
+        self.epsilon = epsilon
+
+    def _mix(self, wins: Tensor) -> Tensor:
+        return wins * (1 - self.epsilon) + (1 - wins) * (self.epsilon / (self.num_classes - 1))
+
+    def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Any:
+        wins = torch.nn.functional.one_hot(function_samples.argmax(-1), self.num_classes).to(function_samples)
+        return distributions.Categorical(probs=self._mix(wins))
+
+    def _largest(self, labels: Tensor, mean: Tensor, std: Tensor, points: int) -> Tensor:
+        nodes, weights = (part.to(mean) for part in hermite(points))
+        labels = labels.expand(*mean.shape[:-1], 1)
+        own = mean.gather(-1, labels) + std.gather(-1, labels) * nodes
+        rivals = (labels + torch.arange(1, self.num_classes, device=labels.device)) % self.num_classes
+        scores = (own.unsqueeze(-2) - mean.gather(-1, rivals).unsqueeze(-1)) / std.gather(-1, rivals).unsqueeze(-1)
+        # The floor keeps the product's gradient on torch's fast path, which needs non-zero factors.
+        return (torch.erfc(scores * -math.sqrt(0.5)) / 2 + 1e-20).prod(-2) @ weights
+
+    def expected_log_prob(self, observations: Tensor, function_dist: Any, *args: Any, **kwargs: Any) -> Tensor:
+        wins = self._largest(self._labels(observations), *self._moments(function_dist), points=20)
+        return wins * math.log1p(-self.epsilon) + (1 - wins) * math.log(self.epsilon / (self.num_classes - 1))
+
+    def probabilities(self, mean: Tensor, std: Tensor) -> Tensor:
+        labels = torch.arange(self.num_classes, device=mean.device)
+        wins = torch.stack([self._largest(label, mean, std, points=32) for label in labels], dim=-1)
+        return self._mix(wins / wins.sum(-1, keepdim=True))
+
+
+class SoftmaxLikelihood(_ClassLikelihood):
+    """p(class c) ∝ exp f_c. Unlike GPyTorch's, it has no mixing matrix and never transposes its input.
+
+    Expectations use fixed quasi-random points, so they are repeatable.
+    """
+
+    def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Any:
+        return distributions.Categorical(logits=function_samples)
+
+    def _draws(self, mean: Tensor, std: Tensor, points: int) -> Tensor:
+        return mean.unsqueeze(-2) + std.unsqueeze(-2) * sobol_normals(points, self.num_classes).to(mean)
+
+    def expected_log_prob(self, observations: Tensor, function_dist: Any, *args: Any, **kwargs: Any) -> Tensor:
+        mean, std = self._moments(function_dist)
+        own = mean.gather(-1, self._labels(observations).expand(*mean.shape[:-1], 1)).squeeze(-1)
+        return own - self._draws(mean, std, 64).logsumexp(-1).mean(-1)
+
+    def probabilities(self, mean: Tensor, std: Tensor) -> Tensor:
+        return self._draws(mean, std, 256).softmax(-1).mean(-2)

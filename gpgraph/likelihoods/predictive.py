@@ -1,0 +1,73 @@
+"""The distribution of a new reading, as a mixture with equal weights, given a normal latent value."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gpytorch.likelihoods import StudentTLikelihood
+from scipy import special, stats
+
+from gpgraph.likelihoods.counts import NegativeBinomialLikelihood, PoissonLikelihood
+
+_LEVELS = ((np.arange(64) + 0.5) / 64)[:, None]
+
+
+@dataclass
+class Predictive:
+    """`mean` and `variance` are (points,). `family(*arguments)` is a SciPy distribution of (components, points)."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    family: Any
+    arguments: tuple[Any, ...]
+
+    def log_density(self, y: np.ndarray) -> np.ndarray:
+        logs = getattr(self.family, "logpmf" if self._discrete else "logpdf")(y, *self.arguments)
+        return special.logsumexp(logs, axis=0) - np.log(len(logs))
+
+    @property
+    def _discrete(self) -> bool:
+        return isinstance(self.family, stats.rv_discrete)
+
+    def quantile(self, level: float) -> np.ndarray:
+        """By bisection."""
+        if self._discrete:  # Cantelli's inequality gives a bracket more cheaply than the components' quantiles
+            low, high = np.full(len(self.mean), -1.0), np.ceil(self.mean + np.sqrt(self.variance * level / (1 - level)))
+        else:
+            ends = self.family.ppf(level, *self.arguments)
+            low, high = ends.min(axis=0), ends.max(axis=0)
+        while (high - low > (np.maximum(1, 1e-9 * high) if self._discrete else 1e-6 * np.sqrt(self.variance))).any():
+            middle = np.ceil((low + high) / 2) if self._discrete else (low + high) / 2
+            if ((middle == low) | (middle == high)).all():
+                break
+            above = self.family.cdf(middle, *self.arguments).mean(axis=0) >= level
+            low, high = np.where(above, low, middle), np.where(above, middle, high)
+        return high
+
+
+def normal_mixture(means: np.ndarray, variances: np.ndarray) -> Predictive:
+    """From (components, points) means and variances."""
+    spread = np.sqrt(np.maximum(variances, 1e-300))
+    return Predictive(means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0), stats.norm, (means, spread))
+
+
+def heavy_tailed(likelihood: StudentTLikelihood, mean: np.ndarray, variance: np.ndarray, unit: float) -> Predictive:
+    """Student-t noise, in units of `unit`, is normal noise whose precision has a gamma distribution."""
+    noise, freedom = likelihood.noise.item() * unit**2, likelihood.deg_free.item()
+    spread = np.sqrt(variance + noise / stats.gamma.ppf(_LEVELS, freedom / 2, scale=2 / freedom))
+    return Predictive(mean, variance + noise * freedom / (freedom - 2), stats.norm, (mean, spread))
+
+
+def counts(
+    likelihood: PoissonLikelihood | NegativeBinomialLikelihood, log_mean: np.ndarray, variance: np.ndarray, latent: bool
+) -> Predictive:
+    """A count whose expected value is log-normal or, if `latent`, that expected value."""
+    mean, spread = np.exp(log_mean + variance / 2), np.sqrt(np.maximum(variance, 1e-300))
+    if latent:
+        return Predictive(mean, mean**2 * np.expm1(variance), stats.lognorm, (spread[None], 0.0, np.exp(log_mean)))
+    dispersion = likelihood.dispersion.item() if isinstance(likelihood, NegativeBinomialLikelihood) else 0.0
+    total = mean + mean**2 * (np.expm1(variance) + dispersion * np.exp(variance))
+    rates = np.exp(log_mean + spread * special.ndtri(_LEVELS))
+    if dispersion:
+        return Predictive(mean, total, stats.nbinom, (1 / dispersion, 1 / (1 + dispersion * rates)))
+    return Predictive(mean, total, stats.poisson, (rates,))

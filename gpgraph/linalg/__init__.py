@@ -1,0 +1,1 @@
+"""Dense, Kronecker, sparse and polynomial algebra, with closed-form derivatives. Internal."""

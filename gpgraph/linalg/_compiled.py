@@ -1,0 +1,252 @@
+"""The loops that no wheel offers, compiled by numba on first use and cached on disk.
+
+A factor is P = (I + L) D (I + L)ᵀ with L strictly lower triangular, in CSC form with sorted rows.
+"""
+
+import numpy as np
+from numba import njit
+
+Array = np.ndarray
+compiled = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+
+
+@compiled
+def forward_substitute(indptr: Array, indices: Array, data: Array, x: Array) -> None:
+    for j in range(len(indptr) - 1):
+        for p in range(indptr[j], indptr[j + 1]):
+            i, value = indices[p], data[p]
+            for c in range(x.shape[1]):
+                x[i, c] -= value * x[j, c]
+
+
+@compiled
+def back_substitute(indptr: Array, indices: Array, data: Array, x: Array) -> None:
+    for j in range(len(indptr) - 2, -1, -1):
+        for p in range(indptr[j], indptr[j + 1]):
+            i, value = indices[p], data[p]
+            for c in range(x.shape[1]):
+                x[j, c] -= value * x[i, c]
+
+
+@compiled
+def chebyshev_step(indptr: Array, indices: Array, data: Array, current: Array, previous: Array) -> None:
+    """previous <- A current - previous, for CSR A, in one pass over memory."""
+    total = np.empty(current.shape[1])
+    for i in range(len(indptr) - 1):
+        total[:] = 0.0
+        for p in range(indptr[i], indptr[i + 1]):
+            j, value = indices[p], data[p]
+            for c in range(len(total)):
+                total[c] += value * current[j, c]
+        for c in range(len(total)):
+            previous[i, c] = total[c] - previous[i, c]
+
+
+@compiled
+def add_scaled(total: Array, weight: float, term: Array) -> None:
+    for i in range(len(total)):
+        total[i] += weight * term[i]
+
+
+@compiled
+def locate(indptr: Array, indices: Array, rows: Array, cols: Array) -> Array:
+    """Where each entry of a symmetric matrix sits in [L's data, the diagonal]."""
+    found = np.empty(len(rows), np.int64)
+    for k in range(len(rows)):
+        i, j = max(rows[k], cols[k]), min(rows[k], cols[k])
+        found[k] = len(indices) + j if i == j else indptr[j] + np.searchsorted(indices[indptr[j] : indptr[j + 1]], i)
+    return found
+
+
+@compiled
+def plan_fronts(indptr: Array, indices: Array) -> tuple[Array, Array, int, int]:
+    """Group columns that share a pattern into supernodes, and order them from the roots of their tree down.
+
+    A supernode's front is the dense block of P⁻¹ on its columns and their rows. Returns a row per supernode (first
+    column, width, offset and size of the parent's front on the stack, own offset or -1 for a leaf), the place of
+    each supernode's rows within its parent's front, the size of the stack and the size of the largest front.
+    """
+    n = len(indptr) - 1
+    counts = indptr[1:] - indptr[:-1]
+    first, owner, total = np.empty(n + 1, np.int64), np.empty(n, np.int64), 0
+    for j in range(n):
+        if j == 0 or counts[j - 1] != counts[j] + 1 or indices[indptr[j - 1]] != j:
+            first[total] = j
+            total += 1
+        owner[j] = total - 1
+    first[total] = n
+    parent, child, sibling = np.full(total, -1), np.full(total, -1), np.full(total, -1)
+    pending, depth, below = np.empty(total, np.int64), 0, 0
+    for s in range(total):
+        last = first[s + 1] - 1
+        below += counts[last]
+        if counts[last] == 0:
+            pending[depth] = s
+            depth += 1
+        else:
+            parent[s] = owner[indices[indptr[last]]]
+            sibling[s], child[parent[s]] = child[parent[s]], s
+    plan, offset, relative = np.zeros((total, 5), np.int64), np.zeros(total, np.int64), np.empty(below, np.int32)
+    stack = largest = written = 0
+    for step in range(total):
+        depth -= 1
+        s = pending[depth]
+        size, up = counts[first[s]] + 1, parent[s]
+        plan[step, 0], plan[step, 1] = first[s], first[s + 1] - first[s]
+        if up >= 0:
+            head = first[up]
+            plan[step, 2], plan[step, 3] = offset[up], counts[head] + 1
+            # The child that is visited last takes over its parent's space.
+            offset[s] = offset[up] + (0 if child[up] == s else plan[step, 3] ** 2)
+            rows = indices[indptr[head] : indptr[head + 1]]
+            for p in range(indptr[first[s + 1] - 1], indptr[first[s + 1]]):
+                relative[written] = 0 if indices[p] == head else 1 + np.searchsorted(rows, indices[p])
+                written += 1
+        plan[step, 4] = offset[s] if child[s] >= 0 else -1
+        stack, largest = max(stack, plan[step, 4] + size * size), max(largest, size)
+        s = child[s]
+        while s >= 0:
+            pending[depth] = s
+            depth += 1
+            s = sibling[s]
+    return plan, relative, stack, largest
+
+
+@compiled
+def _fill_panel(front: Array, low: int, high: int, starts: Array, data: Array, pivots: Array) -> None:
+    """Takahashi's recurrence for the front's columns low..high at once, by matrix products."""
+    width = high - low
+    square, tail = np.eye(width), np.empty((width, len(front) - high))
+    for k in range(width):
+        column = data[starts[low + k] : starts[low + k + 1]]
+        square[k, k + 1 :], tail[k] = column[: width - k - 1], column[width - k - 1 :]
+    inverse, middle = np.linalg.inv(square), np.diag(1.0 / pivots[low:high])
+    if tail.size:
+        product = tail @ np.ascontiguousarray(front[high:, high:])
+        middle += product @ tail.T
+        front[low:high, high:] = -(inverse @ product)
+        front[high:, low:high] = front[low:high, high:].T
+    front[low:high, low:high] = inverse @ middle @ inverse.T
+
+
+@compiled
+def selected_inverse(
+    indptr: Array, data: Array, pivots: Array, plan: Array, relative: Array, stack_size: int, largest: int
+) -> Array:
+    """P⁻¹ on the pattern of L, followed by its diagonal.
+
+    Each front is gathered from its parent's, so the inner loops are dense and search no index list.
+    """
+    result, stack, work = np.empty(len(data) + len(pivots)), np.empty(stack_size), np.empty(largest * largest)
+    read = 0
+    for step in range(len(plan)):
+        first, width, source, stride, target = plan[step, 0], plan[step, 1], plan[step, 2], plan[step, 3], plan[step, 4]
+        size = indptr[first + 1] - indptr[first] + 1
+        below = size - width
+        for a in range(below):
+            row, into = np.uint64(source + relative[read + a] * stride), np.uint64((width + a) * size + width)
+            for b in range(below):  # unsigned indices spare numba its test for negative ones, and vectorise
+                work[into + np.uint64(b)] = stack[row + np.uint64(relative[np.uint64(read + b)])]
+        read += below
+        if width >= 12 and size >= 96:
+            front = work[: size * size].reshape(size, size)
+            for high in range(width, 0, -128):
+                _fill_panel(front, max(high - 128, 0), high, indptr[first:], data, pivots[first:])
+        else:
+            for j in range(width - 1, -1, -1):
+                column, length, diagonal = np.uint64(indptr[first + j]), size - j - 1, 1.0 / pivots[first + j]
+                for a in range(length):
+                    row, total = np.uint64((j + 1 + a) * size + j + 1), 0.0
+                    for b in range(length):
+                        total -= work[row + np.uint64(b)] * data[column + np.uint64(b)]
+                    work[(j + 1 + a) * size + j] = work[j * size + j + 1 + a] = total
+                    diagonal -= total * data[column + np.uint64(a)]
+                work[j * size + j] = diagonal
+        for j in range(width):
+            result[len(data) + first + j] = work[j * size + j]
+            for a in range(size - j - 1):
+                result[np.uint64(indptr[first + j] + a)] = work[np.uint64(j * size + j + 1 + a)]
+        if target >= 0:
+            for a in range(size * size):
+                stack[np.uint64(target + a)] = work[np.uint64(a)]
+    return result
+
+
+@compiled
+def minimum_degree_cost(indptr: Array, indices: Array, most_entries: float, most_flops: float) -> tuple[float, float]:
+    """Entries and flops of the factor of a symmetric pattern with no diagonal, or infinity past either limit.
+
+    Approximate minimum degree on the quotient graph (Amestoy, Davis and Duff, 1996). It only counts, so it needs
+    little memory and can give up early, which the orderings inside the factorisation libraries cannot.
+    """
+    n = len(indptr) - 1
+    lists = indices.copy()  # per node: first its cliques, then its remaining neighbours
+    length, cliques = (indptr[1:] - indptr[:-1]).astype(np.int32), np.zeros(n, np.int32)
+    pool, used = np.empty(len(indices) + 2 * n, np.int32), 0
+    start, size = np.zeros(n, np.int64), np.zeros(n, np.int32)
+    inside, seen, outside = np.full(n, -1, np.int32), np.full(n, -1, np.int32), np.zeros(n, np.int32)
+    # Nodes wait in a doubly linked list per degree; entry n + d is the head of list d.
+    after, before = np.full(2 * n + 1, -1, np.int32), np.empty(n + 1, np.int32)
+    for i in range(n):
+        _enqueue(after, before, i, n + length[i])
+    entries, flops, degree, left = 0.0, 0.0, 0, n
+    while left:
+        while after[n + degree] < 0:
+            degree += 1
+        pivot = after[n + degree]
+        _dequeue(after, before, pivot)
+        if used + n > len(pool):
+            pool = np.concatenate((pool, np.empty(len(pool), np.int32)))
+        start[pivot], inside[pivot] = used, pivot
+        for k in range(length[pivot]):
+            item = lists[indptr[pivot] + k]
+            for p in range(size[item] if k < cliques[pivot] else 1):
+                i = pool[start[item] + p] if k < cliques[pivot] else item
+                if inside[i] != pivot:
+                    inside[i], pool[used] = pivot, i
+                    used += 1
+            size[item] = 0
+        count = used - start[pivot]
+        if entries + count**2 / 2 > most_entries or flops + count**3 / 3 > most_flops:
+            return np.inf, np.inf
+        for p in range(start[pivot], used):
+            for k in range(cliques[pool[p]]):
+                item = lists[indptr[pool[p]] + k]
+                outside[item] = (outside[item] if seen[item] == pivot else size[item]) - 1
+                seen[item] = pivot
+        for p in range(start[pivot], used):
+            i = pool[p]
+            base, kept, kept_cliques, reach = indptr[i], 0, 0, 0
+            for k in range(length[i]):
+                item = lists[base + k]
+                gain = outside[item] if k < cliques[i] else int(inside[item] != pivot)
+                if gain > 0:
+                    lists[base + kept] = item
+                    kept, kept_cliques, reach = kept + 1, kept_cliques + (k < cliques[i]), reach + gain
+            lists[base + kept] = lists[base + kept_cliques]
+            lists[base + kept_cliques] = pivot
+            length[i], cliques[i] = kept + 1, kept_cliques + 1
+            _dequeue(after, before, i)
+            if reach:  # otherwise the node's neighbours are the pivot's, and it goes with the pivot
+                pool[start[pivot] + size[pivot]] = i
+                size[pivot] += 1
+                outside[i] = reach
+        used = start[pivot] + size[pivot]
+        for column in range(size[pivot], count + 1):
+            entries, flops, left = entries + column, flops + float(column) ** 2, left - 1
+        for p in range(start[pivot], used):
+            bound = min(outside[pool[p]] + size[pivot], left) - 1
+            _enqueue(after, before, pool[p], n + bound)
+            degree = min(degree, bound)
+    return entries, flops
+
+
+@compiled
+def _enqueue(after: Array, before: Array, node: int, head: int) -> None:
+    after[node], before[node] = after[head], head
+    before[after[head]], after[head] = node, node
+
+
+@compiled
+def _dequeue(after: Array, before: Array, node: int) -> None:
+    after[before[node]], before[after[node]] = after[node], before[node]

@@ -1,0 +1,96 @@
+"""Dense Gaussian algebra that ignores GPyTorch's global settings and adds no silent jitter."""
+
+from collections.abc import Callable
+from typing import Any
+
+import scipy.linalg
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from gpgraph.errors import NumericalError
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    if info.any() or not factor.diagonal(dim1=-2, dim2=-1).isfinite().all():
+        raise NumericalError("A covariance matrix is not positive definite: allow more noise, or work in float64.")
+    return factor
+
+
+def whiten(factor: Tensor, right: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor, right, upper=False)
+
+
+def log_determinant(factor: Tensor) -> Tensor:
+    return 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenpairs of a symmetric matrix, with no gradient."""
+    matrix = matrix.detach()
+    if not matrix.isfinite().all():
+        raise NumericalError("A covariance matrix has infinite or NaN entries: check the hyperparameters.")
+    # SciPy's routine is the faster on large matrices; on small ones, waking its thread pool costs more than it saves.
+    if matrix.is_cpu and matrix.dim() == 2 and len(matrix) > 1500:
+        values, vectors = scipy.linalg.eigh(matrix.numpy(), driver="evd", check_finite=False)
+        return torch.from_numpy(values), torch.from_numpy(vectors)
+    return torch.linalg.eigh(matrix)
+
+
+def psd_root(matrix: Tensor) -> Tensor:
+    """R with R Rᵀ the nearest positive semi-definite matrix."""
+    values, vectors = eigh(matrix)
+    return vectors * values.clamp_min(0).sqrt().unsqueeze(-2)
+
+
+def randn(generator: torch.Generator | None, *shape: int, like: Tensor | None = None) -> Tensor:
+    draws = torch.randn(shape, generator=generator, dtype=torch.float64)
+    return draws if like is None else draws.to(like)
+
+
+class _Gram(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, covariance: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+        factor = cholesky(covariance)
+        solved = torch.cholesky_solve(right, factor)
+        ctx.save_for_backward(factor, solved)
+        return right.mT @ solved, log_determinant(factor)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, by_gram: Tensor, by_logdet: Tensor) -> tuple[Tensor, Tensor]:
+        factor, solved = ctx.saved_tensors
+        weighted = solved @ (by_gram + by_gram.mT)
+        return torch.cholesky_inverse(factor).mul_(by_logdet).addmm_(weighted, solved.mT, alpha=-0.5), weighted
+
+
+def gram_and_logdet(covariance: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """Rᵀ C⁻¹ R and log|C|, from one Cholesky factor; the backward pass costs one inverse."""
+    return _Gram.apply(covariance, right)
+
+
+class _MatrixFunction(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+        values, vectors = eigh(matrix)
+        with torch.enable_grad():
+            values = values.clamp_min(values[-1] * 1e-15).requires_grad_()
+            mapped = function(values)
+            (slopes,) = torch.autograd.grad(mapped.sum(), values)
+        ctx.save_for_backward(values.detach(), vectors, mapped.detach(), slopes)
+        return (vectors * mapped.detach()) @ vectors.mT
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, by_result: Tensor) -> tuple[Tensor, None]:
+        values, vectors, mapped, slopes = ctx.saved_tensors
+        gaps = values[:, None] - values
+        tied = gaps.abs() <= 1e-6 * values
+        divided = torch.where(tied, slopes, (mapped[:, None] - mapped) / gaps.masked_fill(tied, 1.0))
+        return vectors @ (divided * (vectors.mT @ by_result @ vectors)) @ vectors.mT, None
+
+
+def matrix_function(matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    """f(K) for positive semi-definite K. The gradient (Daleckii-Krein) is right at repeated eigenvalues too."""
+    return _MatrixFunction.apply(matrix, function)

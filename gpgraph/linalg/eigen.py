@@ -1,0 +1,142 @@
+"""s(L) through the Laplacian's eigenvectors: all of them, or the smoothest few."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from scipy.sparse.linalg import LinearOperator, eigsh
+from torch import Tensor
+
+from gpgraph import _memory
+from gpgraph.errors import GPGraphWarning
+from gpgraph.graphs import Graph
+from gpgraph.linalg.dense import eigh, randn
+from gpgraph.linalg.fill import predict_fill
+from gpgraph.linalg.spectral import SpectralOperator, slices
+
+FLOATS_PER_CELL = 4.5  # the matrix, its eigenvectors and LAPACK's workspace
+_DENSE_NODES = 2000
+
+
+class Eigenbasis(SpectralOperator):
+    """Ascending eigenvalues, and eigenvectors in columns."""
+
+    def __init__(self, values: Tensor, vectors: Tensor) -> None:
+        self.values, self.vectors = values, vectors.contiguous()  # kernels gather rows
+        self._casts: dict[tuple[torch.dtype, torch.device], Tensor] = {}
+
+    @staticmethod
+    def of(graph: Graph, normalized: bool, count: int | None = None) -> "Eigenbasis":
+        """The graph's own basis, computed on first use."""
+        count = None if count is None or count >= len(graph) else count
+        return graph.cached(("eigenbasis", normalized, count), lambda: _decompose(graph, normalized, count))
+
+    @property
+    def measure(self) -> tuple[Tensor, Tensor]:
+        return self.values, torch.full_like(self.values, 1 / len(self.vectors))
+
+    def rows(self, rows: Tensor, like: Tensor) -> Tensor:
+        key = like.dtype, like.device
+        if key not in self._casts:
+            self._casts[key] = self.vectors.to(like)
+        return self._casts[key][rows.to(like.device)]
+
+    def block(self, kernel: Any, rows: Tensor, cols: Tensor) -> Tensor:
+        density = kernel.density(self.values).unsqueeze(-2)
+        left = self.rows(rows, density)
+        right = left if rows is cols else self.rows(cols, density)
+        return (left * density) @ right.mT if len(rows) < len(cols) else left @ (right * density).mT
+
+    def diagonal(self, kernel: Any, rows: Tensor) -> Tensor:
+        density = kernel.density(self.values)
+        return torch.cat([density @ self.rows(part, density).square().mT for part in rows.split(4096)], dim=-1)
+
+    def sample(self, kernel: Any, rows: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
+        density = kernel.density(self.values)
+        weights = density.sqrt()[:, None] * randn(generator, len(density), count, like=density)
+        return torch.cat([self.rows(rows[part], density) @ weights for part in slices(len(rows), 4096)])
+
+
+def _decompose(graph: Graph, normalized: bool, count: int | None) -> Eigenbasis:
+    n, components = len(graph), int(graph.components.max()) + 1
+    if count is None:
+        _memory.require(
+            FLOATS_PER_CELL * n * n,
+            f"The full eigenbasis of {n:,} nodes",
+            "use the sparse, chebyshev or lowrank solver (on a kernel: method= or num_eigenpairs=)",
+        )
+        values, vectors = eigh(torch.from_numpy(graph.laplacian(normalized).toarray()))
+    elif n <= _DENSE_NODES and count > components:
+        full = Eigenbasis.of(graph, normalized)
+        values, vectors = full.values[:count].clone(), full.vectors[:, :count]
+    else:
+        _memory.require(5.0 * n * count, f"{count:,} eigenvectors of {n:,} nodes", "lower num_eigenpairs")
+        values, vectors = map(torch.from_numpy, _smallest(graph, normalized, count))
+    if count is not None and count < components:
+        warnings.warn(
+            f"{count} eigenpairs cannot cover {components} components, so the smaller components get no prior "
+            "variance: raise num_eigenpairs.",
+            GPGraphWarning,
+            stacklevel=2,
+        )
+    values[:components] = 0.0
+    return Eigenbasis(values.clamp(0.0, 2.0 if normalized else math.inf), vectors)
+
+
+def _smallest(graph: Graph, normalized: bool, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Component by component, because Lanczos iterations miss copies of a repeated eigenvalue."""
+    null, laplacian = graph.null_space(normalized).tocsc(), graph.laplacian(normalized)
+    largest = np.argsort(-np.diff(null.indptr), kind="stable")[:count]
+    vectors = np.zeros((len(graph), count))
+    vectors[:, : len(largest)] = null[:, largest].toarray()
+    found = []
+    for component in largest if len(largest) < count else ():
+        members = np.flatnonzero(graph.components == component)
+        wanted, block = min(count - len(largest), len(members) - 1), laplacian[members][:, members]
+        if len(members) <= max(_DENSE_NODES // 4, 3 * wanted):
+            pairs = tuple(part.numpy()[..., 1 : wanted + 1] for part in eigh(torch.from_numpy(block.toarray())))
+        else:
+            piece = graph if len(members) == len(graph) else Graph(graph.adjacency[members][:, members])
+            pairs = _lanczos(piece, normalized, block, wanted)
+        found += [(value, members, vector) for value, vector in zip(pairs[0], pairs[1].T, strict=True)]
+    values = np.zeros(count)
+    for column, (value, members, vector) in enumerate(sorted(found, key=lambda f: f[0])[: count - len(largest)]):
+        values[len(largest) + column], vectors[members, len(largest) + column] = value, vector
+    return values, vectors
+
+
+def _lanczos(graph: Graph, normalized: bool, laplacian: sp.csr_array, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The smallest positive eigenpairs of a connected graph.
+
+    Graphs with tiny, crowded eigenvalues (paths, roads, weak bridges) factorise cheaply and get shift-and-invert.
+    Graphs that fill in have a spectral gap, and plain Lanczos converges on them.
+    """
+    from gpgraph.linalg.sparse import Pencil
+
+    null, bound = graph.null_space(normalized).toarray(), 2 * laplacian.diagonal().max()
+    factor = None
+    if math.isfinite(predict_fill(graph, 1, 2e10).flops):
+        factor = Pencil.of(graph, normalized, 1).factor(torch.tensor([1e-10 * bound, 1.0], dtype=torch.float64))
+
+    def multiply(x: np.ndarray) -> np.ndarray:
+        x = x.reshape(-1, 1) - null * (null * x.reshape(-1, 1)).sum()
+        y = bound * x - laplacian @ x if factor is None else factor.solve(x)
+        return y - null * (null * y).sum()
+
+    start = np.random.RandomState(0).standard_normal(len(graph))
+    operator = LinearOperator(laplacian.shape, multiply, dtype=float)
+    vectors = eigsh(operator, count, which="LA", v0=start, tol=1e-12, ncv=min(len(graph), max(2 * count, 64)))[1]
+    return (vectors * (laplacian @ vectors)).sum(axis=0), vectors
+
+
+def largest_eigenvalue(graph: Graph, normalized: bool) -> float:
+    def compute() -> float:
+        if len(graph) <= _DENSE_NODES or not graph.num_edges:
+            return Eigenbasis.of(graph, normalized).values[-1].item() if graph.num_edges else 0.0
+        start = np.random.RandomState(0).standard_normal(len(graph))
+        return float(eigsh(graph.laplacian(normalized), 1, which="LA", v0=start, ncv=64, tol=1e-10)[0][0])
+
+    return graph.cached(("largest eigenvalue", normalized), compute)

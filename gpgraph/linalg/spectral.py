@@ -1,0 +1,156 @@
+"""What every way of applying a function s(L) of the Laplacian has in common."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from gpgraph import _memory
+from gpgraph.graphs import Graph
+from gpgraph.linalg.dense import eigh, randn
+
+PROBES = 256
+"""Draws behind an estimated variance. Its relative standard error is at most sqrt(2 / PROBES), or 9%."""
+
+EXACT_SPECTRUM_NODES = 1500
+
+
+class SpectralOperator(ABC):
+    """Entries of K = s(L), where s is `kernel.density`. `rows` and `cols` are 1-D tensors of node numbers."""
+
+    exact_diagonal = True
+
+    @property
+    @abstractmethod
+    def measure(self) -> tuple[Tensor, Tensor]:
+        """Points and weights such that Σ weight · s(point) is the mean of K's diagonal."""
+
+    @abstractmethod
+    def block(self, kernel: Any, rows: Tensor, cols: Tensor) -> Tensor:
+        """K[rows, cols], shaped (*batch, rows, cols)."""
+
+    @abstractmethod
+    def diagonal(self, kernel: Any, rows: Tensor) -> Tensor:
+        """K[i, i] for i in rows."""
+
+    @abstractmethod
+    def sample(self, kernel: Any, rows: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
+        """(rows, count) draws from N(0, K)."""
+
+
+class MatrixFreeOperator(SpectralOperator):
+    """An operator that can only multiply by K and by a root of K, a few columns at a time."""
+
+    exact_diagonal = False
+
+    def __init__(self, graph: Graph, normalized: bool) -> None:
+        self.graph, self.normalized = graph, normalized
+        self._columns: tuple[Any, Tensor] | None = None
+
+    @property
+    def measure(self) -> tuple[Tensor, Tensor]:
+        return self.graph.cached(("measure", self.normalized), lambda: _spectral_measure(self.graph, self.normalized))
+
+    @abstractmethod
+    def _multiplier(self, kernel: Any, root: bool) -> Callable[[np.ndarray], np.ndarray]:
+        """The map X -> K X, or X -> R X with R Rᵀ = K."""
+
+    @abstractmethod
+    def _differentiable_block(self, kernel: Any, rows: Tensor, cols: Tensor) -> Tensor: ...
+
+    def block(self, kernel: Any, rows: Tensor, cols: Tensor) -> Tensor:
+        if len(rows) < len(cols) and not self._holds(kernel, cols):
+            return self.block(kernel, cols, rows).mT
+        signature = kernel.density(self.measure[0])
+        if signature.requires_grad or signature.dim() > 1 or torch.equal(rows, cols):
+            return self._differentiable_block(kernel, rows, cols)
+        if self._columns is None or not self._holds(kernel, cols):
+            self._columns = None
+            _memory.require(len(self.graph) * len(cols), f"{len(cols):,} kernel columns", "use fewer nodes at a time")
+            columns, multiply = np.empty((len(self.graph), len(cols))), self._multiplier(kernel, False)
+            self._by_units(cols, lambda part, units: np.copyto(columns[:, part], multiply(units)))
+            # Kept, because predictions ask for the same columns in many chunks of rows.
+            self._columns = (signature, cols.clone()), torch.from_numpy(columns)
+        return self._columns[1][rows]
+
+    def _holds(self, kernel: Any, cols: Tensor) -> bool:
+        if self._columns is None:
+            return False
+        signature, held = self._columns[0]
+        return torch.equal(held, cols) and torch.equal(signature, kernel.density(self.measure[0]))
+
+    def diagonal(self, kernel: Any, rows: Tensor) -> Tensor:
+        signature = kernel.density(self.measure[0])
+        if signature.requires_grad or signature.dim() > 1 or len(rows) <= PROBES:
+            return self._differentiable_block(kernel, rows, rows).diagonal(dim1=-2, dim2=-1)
+        return self.sample(kernel, rows, PROBES, torch.Generator().manual_seed(0)).square().mean(-1)
+
+    def sample(self, kernel: Any, rows: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
+        multiply, draws = self._multiplier(kernel, True), np.empty((len(rows), count))
+        seeds = torch.randint(2**62, (count,), generator=generator).tolist()
+
+        def draw(part: slice) -> None:
+            white = randn(torch.Generator().manual_seed(seeds[part.start]), len(self.graph), part.stop - part.start)
+            draws[:, part] = multiply(white.numpy())[rows.numpy()]
+
+        _in_parallel(draw, count)
+        return torch.from_numpy(draws)
+
+    def _by_units(self, cols: Tensor, work: Callable[[slice, np.ndarray], None]) -> None:
+        """Call `work` on each group of columns of the identity."""
+
+        def run(part: slice) -> None:
+            units = np.zeros((len(self.graph), part.stop - part.start))
+            units[cols[part].numpy(), np.arange(units.shape[1])] = 1.0
+            work(part, units)
+
+        _in_parallel(run, len(cols))
+
+
+def slices(total: int, width: int) -> Iterator[slice]:
+    return (slice(start, min(start + width, total)) for start in range(0, total, max(width, 1)))
+
+
+def _in_parallel(work: Callable[[slice], None], columns: int) -> None:
+    with ThreadPoolExecutor(min(torch.get_num_threads(), os.cpu_count() or 1, 8)) as pool:
+        list(pool.map(work, slices(columns, 16)))
+
+
+def _spectral_measure(graph: Graph, normalized: bool) -> tuple[Tensor, Tensor]:
+    """The eigenvalues of a small graph; otherwise stochastic Lanczos quadrature, with the null space exact.
+
+    Saved amplitudes are relative to this estimate, so its seed and sizes are part of the file format.
+    """
+    laplacian, n = graph.laplacian(normalized), len(graph)
+    if n <= EXACT_SPECTRUM_NODES:
+        return eigh(torch.from_numpy(laplacian.toarray()))[0].clamp_min(0), torch.full((n,), 1 / n, dtype=torch.float64)
+    null = graph.null_space(normalized)
+    points, weights = [np.zeros(1)], [np.array([null.shape[1] / n])]
+    probes, random = int(np.clip(200_000 // n, 1, 32)), np.random.RandomState(0)
+    for _ in range(probes if null.shape[1] < n else 0):
+        current = np.sign(random.random_sample(n) - 0.5)
+        current -= null @ (null.T @ current)
+        nodes, shares = _lanczos_quadrature(laplacian, current / np.linalg.norm(current))
+        points.append(nodes)
+        weights.append(shares * (1 - null.shape[1] / n) / probes)
+    return torch.from_numpy(np.concatenate(points)).clamp_min(0), torch.from_numpy(np.concatenate(weights))
+
+
+def _lanczos_quadrature(matrix: Any, current: np.ndarray, steps: int = 80) -> tuple[np.ndarray, np.ndarray]:
+    previous, diagonal, beside = np.zeros_like(current), [], [0.0]
+    for _ in range(steps):
+        following = matrix @ current - beside[-1] * previous
+        diagonal.append(np.einsum("i,i", following, current))
+        following -= diagonal[-1] * current
+        beside.append(np.sqrt(np.einsum("i,i", following, following)))
+        if beside[-1] <= 1e-10 * diagonal[0]:
+            break
+        previous, current = current, following / beside[-1]
+    nodes, vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside[1:-1])
+    return nodes, vectors[0] ** 2

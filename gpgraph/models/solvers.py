@@ -1,0 +1,138 @@
+"""Algebra with C = K + diag(noise) at the observed points. A model does the statistics; a solver does this."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpgraph import _memory
+from gpgraph.kernels.evaluation import evaluate, has_exact_diagonal, low_rank_root, prior_samples
+from gpgraph.linalg.dense import cholesky, gram_and_logdet, log_determinant, randn, whiten
+from gpgraph.linalg.spectral import PROBES, slices
+
+
+class Solver(ABC):
+    """`right` is always (observations, columns)."""
+
+    def __init__(self, kernel: Any, x: Tensor, noise: Tensor) -> None:
+        self.kernel, self.x, self.noise = kernel, x, noise
+
+    @abstractmethod
+    def gram(self, right: Tensor) -> tuple[Tensor, Tensor]:
+        """Rᵀ C⁻¹ R and log|C|, with gradients."""
+
+    @abstractmethod
+    def solve(self, right: Tensor) -> Tensor:
+        """C⁻¹ R."""
+
+    @abstractmethod
+    def inverse_diagonal(self) -> Tensor:
+        """The diagonal of C⁻¹."""
+
+    @abstractmethod
+    def predict(self, x: Tensor, right: Tensor, variance: bool = False) -> tuple[Tensor, Tensor | None]:
+        """K(x, ·) C⁻¹ R and, if asked, the diagonal of `covariance(x, x)`."""
+
+    @abstractmethod
+    def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """K(x1, x2) - K(x1, ·) C⁻¹ K(·, x2)."""
+
+
+def project(
+    kernel: Any, anchors: Tensor, factor: Tensor, noise: Tensor, x: Tensor
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """In chunks of `x`: A = factor⁻¹ K(anchors, x), and the variance that the anchors leave, K(x, x) - AᵀA.
+
+    Where the kernel has no exact diagonal, subtracting from an estimate of it could go negative. The remaining
+    variance is then measured directly, on prior draws less their projections.
+    """
+    probes = None
+    if not has_exact_diagonal(kernel) and len(x) > PROBES and not torch.equal(x, anchors):
+        generator = torch.Generator().manual_seed(0)
+        probes = prior_samples(kernel, torch.cat([anchors, x]), PROBES, generator)
+        noisy = probes[: len(anchors)] + noise.sqrt().view(-1, 1) * randn(generator, len(anchors), PROBES)
+        whitened, probes = whiten(factor, noisy), probes[len(anchors) :]
+    own = torch.equal(x, anchors)
+    for part in slices(len(x), len(x) if own else max(PROBES, 4_000_000 // len(anchors))):
+        cross = evaluate(kernel, anchors) if own else evaluate(kernel, x[part], anchors).mT
+        projected = whiten(factor, cross)
+        if probes is not None:
+            yield projected, (probes[part] - projected.mT @ whitened).square().mean(-1)
+        else:
+            prior = cross.diagonal(dim1=-2, dim2=-1) if own else evaluate(kernel, x[part], diag=True)
+            yield projected, (prior - projected.square().sum(-2)).clamp_min(0)
+
+
+class DenseSolver(Solver):
+    """A Cholesky factor of C: any kernel, O(observations³)."""
+
+    def _matrix(self) -> Tensor:
+        count = len(self.x)
+        _memory.require(6.0 * count**2, f"A dense model of {count:,} readings", "use the sparse or lowrank solver")
+        return evaluate(self.kernel, self.x) + torch.diag(self.noise)
+
+    @cached_property
+    def _factor(self) -> Tensor:
+        return cholesky(self._matrix())
+
+    def gram(self, right: Tensor) -> tuple[Tensor, Tensor]:
+        return gram_and_logdet(self._matrix(), right)
+
+    def solve(self, right: Tensor) -> Tensor:
+        return torch.cholesky_solve(right, self._factor)
+
+    def inverse_diagonal(self) -> Tensor:
+        return torch.cholesky_inverse(self._factor).diagonal()
+
+    def predict(self, x: Tensor, right: Tensor, variance: bool = False) -> tuple[Tensor, Tensor | None]:
+        if not variance:
+            solved, rows = self.solve(right), max(len(self.x), 4_000_000 // len(self.x))
+            return torch.cat([evaluate(self.kernel, part, self.x) @ solved for part in x.split(rows)]), None
+        whitened = whiten(self._factor, right)
+        chunks = [(a.mT @ whitened, left) for a, left in project(self.kernel, self.x, self._factor, self.noise, x)]
+        means, variances = zip(*chunks, strict=True)
+        return torch.cat(means), torch.cat(variances)
+
+    def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        explained = self.predict(x1, evaluate(self.kernel, x2, self.x).mT)[0]
+        return evaluate(self.kernel, x1, x2) - explained
+
+
+class WoodburySolver(Solver):
+    """For K = Φ Φᵀ with r features: O(observations · r²)."""
+
+    def __init__(self, kernel: Any, x: Tensor, noise: Tensor, root: Tensor) -> None:
+        super().__init__(kernel, x, noise)
+        self._root, self._weighted = root, root / noise.unsqueeze(-1)
+        self._factor = cholesky(root.mT @ self._weighted + torch.eye(root.shape[1]).to(root))
+
+    def _features(self, x: Tensor) -> Any:
+        return low_rank_root(self.kernel, x, len(self.x))
+
+    def _weights(self, right: Tensor) -> Tensor:
+        return torch.cholesky_solve(self._weighted.mT @ right, self._factor)
+
+    def gram(self, right: Tensor) -> tuple[Tensor, Tensor]:
+        weights = self._weights(right.detach()).detach()  # they minimise the sum below, so need no gradient
+        residuals = right - self._root @ weights
+        gram = residuals.mT @ (residuals / self.noise.unsqueeze(-1)) + weights.mT @ weights
+        return gram, log_determinant(self._factor) + self.noise.log().sum()
+
+    def solve(self, right: Tensor) -> Tensor:
+        return (right - self._root @ self._weights(right)) / self.noise.unsqueeze(-1)
+
+    def inverse_diagonal(self) -> Tensor:
+        return 1 / self.noise - whiten(self._factor, self._weighted.mT).square().sum(0)
+
+    def predict(self, x: Tensor, right: Tensor, variance: bool = False) -> tuple[Tensor, Tensor | None]:
+        weights, means, variances = self._weights(right), [], []
+        for features in map(self._features, x.split(8192)):
+            means.append(features @ weights)
+            variances += [whiten(self._factor, features.mT).square().sum(0)] if variance else []
+        return torch.cat(means), torch.cat(variances) if variance else None
+
+    def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return self._features(x1) @ torch.cholesky_solve(self._features(x2).mT, self._factor)
