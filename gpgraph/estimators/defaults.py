@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.kernels import AdditiveKernel, Kernel, LinearKernel, ScaleKernel
 
 from gpgraph import kernels
 from gpgraph._hyperparameters import Slot, positive
@@ -60,11 +60,25 @@ def with_amplitude(kernel: Any, amplitude: float = 1.0) -> Any:
     return kernel if any(isinstance(part, ScaleKernel) for part in kernel.modules()) else scaled(kernel, amplitude)
 
 
+def with_covariates(kernel: Any, count: int) -> Any:
+    """`kernel` plus a linear kernel on `count` covariates, unless it picks its own columns."""
+    if not count or _picks(kernel):
+        return kernel
+    linear = LinearKernel(active_dims=list(range(1, count + 1)), variance_constraint=positive()).double()
+    Slot(linear, "variance").set(0.5 / count)
+    on_nodes = with_amplitude(kernel)
+    on_nodes.active_dims = torch.tensor([0])
+    return AdditiveKernel(on_nodes, linear)
+
+
+def _picks(kernel: Any) -> list[torch.Tensor]:
+    return [part.active_dims for part in kernel.modules() if isinstance(part, Kernel) and part.active_dims is not None]
+
+
 def kernel_inputs(kernel: Any, rows: Any, features: Any) -> torch.Tensor:
     """Node numbers, followed by the standardised covariates if some part of the kernel picks columns."""
-    x = torch.as_tensor(rows, dtype=torch.float64).unsqueeze(-1)
-    picks = [part.active_dims for part in kernel.modules() if isinstance(part, Kernel) and part.active_dims is not None]
-    last = max((int(pick.max()) for pick in picks), default=0)
+    x = torch.tensor(rows, dtype=torch.float64).unsqueeze(-1)
+    last = max((int(pick.max()) for pick in _picks(kernel)), default=0)
     if last > features.shape[1]:
         raise InputError(f"The kernel's active_dims use column {last}, but X has only {features.shape[1]} covariates.")
-    return torch.cat([x, torch.as_tensor(features)], dim=1) if last else x
+    return torch.cat([x, torch.tensor(features)], dim=1) if last else x

@@ -22,8 +22,9 @@ DEFAULT_EIGENPAIRS = 500
 class Planner:
     """Decides for one graph, kernel and number of readings. `passes` > 1 says that the fit needs more factorisations."""
 
-    def __init__(self, graph: Graph, kernel: Any, readings: int, passes: int = 1) -> None:
-        self.graph, self.kernel, self.readings = graph, kernel, readings
+    def __init__(self, graph: Graph, kernel: Any, readings: int, passes: int = 1, markov: bool = True) -> None:
+        self.graph, self.kernel, self.readings, self.passes = graph, kernel, readings, passes
+        self.markov = markov and is_markov(kernel)
         self.spectral = [part for part in kernel.modules() if isinstance(part, LaplacianSpectralKernel)]
         # Flops of one factorisation that keep a whole fit to a few minutes.
         self.most_flops = (3e11 if has_cholmod() else 6e10) / passes
@@ -36,13 +37,13 @@ class Planner:
         return nu if not matern.raw_nu.requires_grad or abs(nu - round(nu)) < 1e-6 else None
 
     def is_nu_free(self) -> bool:
-        return is_markov(self.kernel) and self.fixed_nu is None
+        return self.markov and self.fixed_nu is None
 
     def affordable(self, nu: int, most_flops: float | None = None) -> bool:
         return math.isfinite(predict_fill(self.graph, nu, most_flops or self.most_flops).flops)
 
     def _sparse(self, most_flops: float, nu: int = 1) -> bool:
-        if not is_markov(self.kernel):
+        if not self.markov:
             return False
         wanted = self.fixed_nu or nu
         return abs(wanted - round(wanted)) < 1e-6 and self.affordable(round(wanted), most_flops)
@@ -73,9 +74,11 @@ class Planner:
             return "sparse"
         if n <= MEDIUM_NODES and self.readings <= SMALL_NODES and self._dense():
             return "dense"
-        if self._sparse(self.most_flops):
+        polynomial = self._columns() and all("chebyshev" in part.methods for part in self.spectral)
+        # A variational fit is not exact on any solver, so it does not give up a free nu for the sparse one.
+        if not (polynomial and self.passes > 1) and self._sparse(self.most_flops):
             return "sparse"
-        if self._columns() and all("chebyshev" in part.methods for part in self.spectral):
+        if polynomial:
             return "chebyshev"
         if self._dense() and n <= 2 * MEDIUM_NODES:
             return "dense"
@@ -95,8 +98,8 @@ class Planner:
             raise InputError(f"num_eigenpairs applies to the lowrank solver, not to solver={solver!r}.")
         if solver == "auto":
             solver = "lowrank" if num_eigenpairs is not None else self.choose()
-        if solver == "sparse" and not is_markov(self.kernel):
-            raise InputError("The sparse solver needs a lone Matérn kernel: use that, or another solver.")
+        if solver == "sparse" and not self.markov:
+            raise InputError("The sparse solver needs a lone Matérn kernel, and no robust-max or minibatches: use another solver.")
         if solver != "dense" and not self.spectral:
             raise InputError(f"solver={solver!r} needs a kernel made from the Laplacian: use solver='dense'.")
         truncated = any(part.num_eigenpairs for part in self.spectral)

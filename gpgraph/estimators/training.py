@@ -18,7 +18,7 @@ def train(
     estimator: Any, model: ExactGraphGP, planner: Planner, choose_nu: bool, expected: Callable[[Marginals], Tensor] | None
 ) -> None:
     """Fit `model` in place and note any approximation. `expected` is given if the likelihood is not Gaussian."""
-    likelihood, optimize, result = estimator.likelihood_, estimator.optimize, None
+    likelihood, optimize, result = estimator.likelihood_, getattr(estimator, "optimize", True), None
     set_default_priors(model)
     set_default_priors(likelihood)
     with progress_bar("Fitting", estimator.progress) as tick:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,7 +18,22 @@ from gpgraph.kernels.evaluation import unscaled
 from gpgraph.models.markov import MarkovGraphGP
 
 _REHEARSAL_NODES = 40_000
-_DECISIVE_NATS = 4.0
+_DECISIVE_NATS = 6.0
+
+
+class _Candidate(NamedTuple):
+    result: FitResult
+    state: Any
+    leave_one_out: float
+
+
+def _winner(fits: dict[int, _Candidate]) -> int:
+    """By marginal likelihood, unless the leave-one-out likelihood decisively disagrees.
+
+    It rarely does if one of the models is true. If none is, it is the better guide to prediction.
+    """
+    likeliest = max(fits, key=lambda nu: fits[nu].result.log_posterior)
+    return max(fits, key=lambda nu: fits[nu].leave_one_out + _DECISIVE_NATS * (nu == likeliest))
 
 
 def fit_markov(model: MarkovGraphGP, affordable: Callable[[int], bool] | None, tick: Tick) -> tuple[FitResult, list[int]]:
@@ -34,29 +49,29 @@ def fit_markov(model: MarkovGraphGP, affordable: Callable[[int], bool] | None, t
     usable = affordable or (lambda nu: True)
     skipped: list[int] = []
     if rehearsed:
-        ranked = sorted(rehearsed, key=lambda nu: -rehearsed[nu][0].log_posterior)
-        while len(ranked) > 1 and not usable(ranked[0]):
-            skipped.append(ranked.pop(0))
-        lead = rehearsed[ranked[0]][0].log_posterior
-        orders = sorted(nu for nu in ranked if rehearsed[nu][0].log_posterior > lead - _DECISIVE_NATS)
-    hints = {nu: _transfer(small, model, rehearsed[nu][1]) for nu in orders if nu in rehearsed}
+        while len(rehearsed) > 1 and not usable(best := _winner(rehearsed)):
+            skipped.append(best)
+            del rehearsed[best]
+        best, lead = _winner(rehearsed), max(fit.result.log_posterior for fit in rehearsed.values())
+        orders = [nu for nu, fit in rehearsed.items() if nu == best or fit.result.log_posterior > lead - _DECISIVE_NATS]
+    hints = {nu: _transfer(small, model, rehearsed[nu].state) for nu in orders if nu in rehearsed}
     fits, unaffordable = _fit_each(model, orders, usable, start, hints, tick)
     if not fits:
         raise NumericalError(
             "The sparse precision is too ill-conditioned for float64: use edge weights that span fewer orders of "
             "magnitude, the normalized Laplacian, a smaller nu, or the dense solver."
         )
-    result, state = max(fits.values(), key=lambda pair: pair[0].log_posterior)
+    result, state, _ = fits[_winner(fits)]
     model.load_state_dict(state)
     return result, skipped + unaffordable
 
 
 def _fit_each(
     model: Any, orders: list[int], usable: Callable[[int], bool], start: Any, hints: dict[int, Any], tick: Tick
-) -> tuple[dict[int, tuple[FitResult, Any]], list[int]]:
-    fits: dict[int, tuple[FitResult, Any]] = {}
+) -> tuple[dict[int, _Candidate], list[int]]:
+    fits: dict[int, _Candidate] = {}
     for nu in orders:
-        if len(fits) == 2 and fits[2][0].log_posterior < fits[1][0].log_posterior:
+        if nu == 3 and len(fits) == 2 and fits[2].result.log_posterior < fits[1].result.log_posterior:
             break  # smoother has stopped helping
         if not usable(nu):
             return fits, [nu]
@@ -65,13 +80,14 @@ def _fit_each(
         unscaled(model.covar_module)[0].nu = float(nu)
         try:
             result = LBFGS(covariance, tick).run(Objective(model), 1e-3 if covariance is None else 0.05)
+            held_out = model.posterior().leave_one_out_score() if len(orders) > 1 else 0.0
         except NumericalError:
             break
         except TooLargeError:
             if not fits:
                 raise
             return fits, [nu]
-        fits[nu] = result, copy.deepcopy(model.state_dict())
+        fits[nu] = _Candidate(result, copy.deepcopy(model.state_dict()), held_out)
     return fits, []
 
 

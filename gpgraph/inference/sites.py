@@ -79,9 +79,14 @@ def _expected_site_density(model: ExactGraphGP, marginals: Marginals) -> float:
 
 
 @torch.enable_grad()
+def slopes(expected: Callable[[Marginals], Tensor], at: Marginals) -> tuple[Tensor, ...]:
+    """The derivatives of the expected log likelihood in the latent means and variances."""
+    inputs = Marginals(*(part.detach().clone().requires_grad_() for part in at))
+    return torch.autograd.grad(expected(inputs).sum(), inputs)
+
+
 def _step(model: Any, expected: Callable[[Marginals], Tensor], at: Marginals, rate: float, floor: Tensor) -> None:
-    inputs = Marginals(*(part.clone().requires_grad_() for part in at))
-    by_mean, by_variance = torch.autograd.grad(expected(inputs).sum(), inputs)
+    by_mean, by_variance = slopes(expected, at)
     # An outlier has negative curvature. Flooring it keeps the regression valid and leaves the optimal mean as it is.
     wanted = (-2 * by_variance.reshape(len(by_mean), -1).mean(-1)).clamp_min(floor)
     old, wanted = _per_reading(1 / model.known_noise, by_mean), _per_reading(wanted, by_mean)

@@ -70,24 +70,53 @@ def gram_and_logdet(covariance: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
     return _Gram.apply(covariance, right)
 
 
+class _WeightedOuter(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor, weights: Tensor) -> Tensor:
+        ctx.save_for_backward(rows)
+        result = rows.new_empty(len(rows), len(rows))
+        for low, high in _panels(len(rows)):
+            result[low:high, low:] = panel = (rows[low:high] * weights) @ rows[low:].mT
+            result[high:, low:high] = panel[:, high - low :].mT
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, by_result: Tensor) -> tuple[None, Tensor]:
+        (rows,) = ctx.saved_tensors
+        folded = by_result.triu() + by_result.tril(-1).mT
+        panels = ((folded[low:high, low:] @ rows[low:] * rows[low:high]).sum(0) for low, high in _panels(len(rows)))
+        return None, sum(panels, rows.new_zeros(rows.shape[1]))
+
+
+def _panels(size: int) -> list[tuple[int, int]]:
+    width = max(64, -(-size // 6))
+    return [(low, min(low + width, size)) for low in range(0, size, width)]
+
+
+def weighted_outer(rows: Tensor, weights: Tensor) -> Tensor:
+    """U diag(w) Uᵀ, differentiable in w. Both passes touch one triangle only, which nearly halves a fit's cost."""
+    return _WeightedOuter.apply(rows, weights)
+
+
 class _MatrixFunction(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
         values, vectors = eigh(matrix)
         with torch.enable_grad():
-            values = values.clamp_min(values[-1] * 1e-15).requires_grad_()
+            values = values.clamp_min(values[..., -1:] * 1e-15).requires_grad_()
             mapped = function(values)
             (slopes,) = torch.autograd.grad(mapped.sum(), values)
         ctx.save_for_backward(values.detach(), vectors, mapped.detach(), slopes)
-        return (vectors * mapped.detach()) @ vectors.mT
+        return (vectors * mapped.detach().unsqueeze(-2)) @ vectors.mT
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, by_result: Tensor) -> tuple[Tensor, None]:
         values, vectors, mapped, slopes = ctx.saved_tensors
-        gaps = values[:, None] - values
+        values, mapped, slopes = values.unsqueeze(-2), mapped.unsqueeze(-2), slopes.unsqueeze(-2)
+        gaps = values.mT - values
         tied = gaps.abs() <= 1e-6 * values
-        divided = torch.where(tied, slopes, (mapped[:, None] - mapped) / gaps.masked_fill(tied, 1.0))
+        divided = torch.where(tied, slopes, (mapped.mT - mapped) / gaps.masked_fill(tied, 1.0))
         return vectors @ (divided * (vectors.mT @ by_result @ vectors)) @ vectors.mT, None
 
 

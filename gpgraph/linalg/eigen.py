@@ -13,7 +13,7 @@ from torch import Tensor
 from gpgraph import _memory
 from gpgraph.errors import GPGraphWarning
 from gpgraph.graphs import Graph
-from gpgraph.linalg.dense import eigh, randn
+from gpgraph.linalg.dense import eigh, randn, weighted_outer
 from gpgraph.linalg.fill import predict_fill
 from gpgraph.linalg.spectral import SpectralOperator, slices
 
@@ -27,6 +27,7 @@ class Eigenbasis(SpectralOperator):
     def __init__(self, values: Tensor, vectors: Tensor) -> None:
         self.values, self.vectors = values, vectors.contiguous()  # kernels gather rows
         self._casts: dict[tuple[torch.dtype, torch.device], Tensor] = {}
+        self._training: tuple[Tensor, Tensor] | None = None
 
     @staticmethod
     def of(graph: Graph, normalized: bool, count: int | None = None) -> "Eigenbasis":
@@ -46,6 +47,11 @@ class Eigenbasis(SpectralOperator):
 
     def block(self, kernel: Any, rows: Tensor, cols: Tensor) -> Tensor:
         density = kernel.density(self.values).unsqueeze(-2)
+        if rows is cols and density.dim() == 2 and density.requires_grad:
+            held = self._training  # a fit asks for the same rows at every step
+            if held is None or held[1].dtype != density.dtype or not torch.equal(held[0], rows):
+                held = self._training = rows.clone(), self.rows(rows, density)
+            return weighted_outer(held[1].to(density.device), density[0])
         left = self.rows(rows, density)
         right = left if rows is cols else self.rows(cols, density)
         return (left * density) @ right.mT if len(rows) < len(cols) else left @ (right * density).mT

@@ -1,6 +1,8 @@
 """GPyTorch models, on tensors."""
 
+from gpgraph.models.design import greedy_inducing_points
 from gpgraph.models.exact import ExactGraphGP
 from gpgraph.models.markov import MarkovGraphGP
+from gpgraph.models.variational import VariationalGraphGP
 
-__all__ = ["ExactGraphGP", "MarkovGraphGP"]
+__all__ = ["ExactGraphGP", "MarkovGraphGP", "VariationalGraphGP", "greedy_inducing_points"]

@@ -79,3 +79,9 @@ class Kriging:
         """The mean and variance of each reading given all the others, noise included (Dubrule, 1983)."""
         precisions = self.precisions()
         return self._y[:, 0] - self.weights() / precisions.where(precisions > 0, torch.nan), 1 / precisions
+
+    def leave_one_out_score(self) -> float:
+        """The log density of each reading given all the others, summed."""
+        precisions = self.precisions().unsqueeze(-1)
+        terms = precisions.log() - LOG_2PI - self.weights().reshape(self._y.shape).square() / precisions
+        return terms[precisions[:, 0] > 0].sum().item() / 2

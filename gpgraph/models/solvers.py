@@ -1,8 +1,8 @@
 """Algebra with C = K + diag(noise) at the observed points. A model does the statistics; a solver does this."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -42,28 +42,30 @@ class Solver(ABC):
 
 
 def project(
-    kernel: Any, anchors: Tensor, factor: Tensor, noise: Tensor, x: Tensor
+    kernel: Any, anchors: Tensor, whitener: Callable[[Tensor], Tensor], noise: Tensor, x: Tensor, own: Tensor | None = None
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """In chunks of `x`: A = factor⁻¹ K(anchors, x), and the variance that the anchors leave, K(x, x) - AᵀA.
+    """In chunks of `x`: A = whitener(K(anchors, x)), and the variance that the anchors leave, K(x, x) - AᵀA.
 
     Where the kernel has no exact diagonal, subtracting from an estimate of it could go negative. The remaining
-    variance is then measured directly, on prior draws less their projections.
+    variance is then measured directly, on prior draws less their projections. `own` is K(anchors, anchors), if known.
     """
+    if torch.equal(x, anchors):
+        own = evaluate(kernel, anchors) if own is None else own
+        projected = whitener(own)
+        yield projected, (own.diagonal(dim1=-2, dim2=-1) - projected.square().sum(-2)).clamp_min(0)
+        return
     probes = None
-    if not has_exact_diagonal(kernel) and len(x) > PROBES and not torch.equal(x, anchors):
+    if not has_exact_diagonal(kernel) and len(x) > PROBES and not torch.is_grad_enabled():
         generator = torch.Generator().manual_seed(0)
         probes = prior_samples(kernel, torch.cat([anchors, x]), PROBES, generator)
         noisy = probes[: len(anchors)] + noise.sqrt().view(-1, 1) * randn(generator, len(anchors), PROBES)
-        whitened, probes = whiten(factor, noisy), probes[len(anchors) :]
-    own = torch.equal(x, anchors)
-    for part in slices(len(x), len(x) if own else max(PROBES, 4_000_000 // len(anchors))):
-        cross = evaluate(kernel, anchors) if own else evaluate(kernel, x[part], anchors).mT
-        projected = whiten(factor, cross)
+        whitened, probes = whitener(noisy), probes[len(anchors) :]
+    for part in slices(len(x), max(len(anchors), PROBES, 4_000_000 // len(anchors))):
+        projected = whitener(evaluate(kernel, x[part], anchors).mT)
         if probes is not None:
             yield projected, (probes[part] - projected.mT @ whitened).square().mean(-1)
         else:
-            prior = cross.diagonal(dim1=-2, dim2=-1) if own else evaluate(kernel, x[part], diag=True)
-            yield projected, (prior - projected.square().sum(-2)).clamp_min(0)
+            yield projected, (evaluate(kernel, x[part], diag=True) - projected.square().sum(-2)).clamp_min(0)
 
 
 class DenseSolver(Solver):
@@ -91,8 +93,9 @@ class DenseSolver(Solver):
         if not variance:
             solved, rows = self.solve(right), max(len(self.x), 4_000_000 // len(self.x))
             return torch.cat([evaluate(self.kernel, part, self.x) @ solved for part in x.split(rows)]), None
-        whitened = whiten(self._factor, right)
-        chunks = [(a.mT @ whitened, left) for a, left in project(self.kernel, self.x, self._factor, self.noise, x)]
+        whitener = partial(whiten, self._factor)
+        whitened = whitener(right)
+        chunks = [(a.mT @ whitened, left) for a, left in project(self.kernel, self.x, whitener, self.noise, x)]
         means, variances = zip(*chunks, strict=True)
         return torch.cat(means), torch.cat(variances)
 
