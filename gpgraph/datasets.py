@@ -3,13 +3,14 @@
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from scipy.signal import lfilter
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial import Delaunay
 
 from gpgraph.errors import check_count, check_range
 from gpgraph.graphs import Graph
 
-__all__ = ["mesh_graph", "road_graph", "simulated_traffic"]
+__all__ = ["mesh_graph", "road_graph", "simulated_sensors", "simulated_traffic"]
 
 
 def _triangulation(n: int, rng: np.random.Generator) -> tuple[np.ndarray, sp.coo_array]:
@@ -37,14 +38,37 @@ def road_graph(n: int, random_state: int = 0) -> tuple[Graph, np.ndarray]:
 
 
 def simulated_traffic(n: int = 600, observed: float = 0.25, random_state: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """An edge table and a node table (`node`, `x`, `y`, `speed`) with noisy speeds at a share of the junctions."""
+    """An edge table and a node table (`node`, `x`, `y`, `speed`, `traffic`) with readings at a share of the junctions."""
     check_range("observed", observed, 0.0, 1.0, closed=True)
     graph, points = road_graph(n, random_state)
     rng = np.random.default_rng(random_state + 1)
     signal = sp.linalg.spsolve(sp.csc_array(graph.laplacian() + 0.03 * sp.eye_array(n)), rng.standard_normal(n))
     speed = 50 + 11 * (signal - signal.mean()) / signal.std() + rng.normal(0, 2.5, n)
     speed[rng.permutation(n)[round(observed * n) :]] = np.nan
-    names, edges = np.array([f"J{k}" for k in range(n)]), sp.triu(graph.adjacency, format="coo")
+    names = np.array([f"J{k}" for k in range(n)])
     x, y = (10 * points.T).round(3)
-    nodes = pd.DataFrame({"node": names, "x": x, "y": y, "speed": speed.round(1)})
-    return pd.DataFrame({"source": names[edges.row], "target": names[edges.col]}), nodes
+    traffic = pd.cut(speed, [-np.inf, 45, 55, np.inf], labels=["heavy", "moderate", "light"])
+    return _edge_table(graph, names), pd.DataFrame(
+        {"node": names, "x": x, "y": y, "speed": speed.round(1), "traffic": traffic}
+    )
+
+
+def simulated_sensors(n: int = 20, hours: int = 120, random_state: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """An edge table and hourly temperatures (`time`, then a column per sensor). The last sensor never reports."""
+    check_count("hours", hours)
+    graph, rng = mesh_graph(n, random_state)[0], np.random.default_rng(random_state + 1)
+    smooth = np.linalg.inv(graph.laplacian().toarray() + 0.4 * np.eye(n))
+    weather = lfilter([1.0], [1.0, -0.9], rng.standard_normal((hours, n)) @ smooth, axis=0)
+    daily = 4 * np.sin(2 * np.pi * (np.arange(hours) - 9) / 24)[:, None]
+    values = 12 + daily + weather + 3 * rng.standard_normal(n) @ smooth + rng.normal(0, 0.2, (hours, n))
+    values[(rng.random(values.shape) < 0.3) | (np.arange(n) == n - 1)] = np.nan
+    names, times = (
+        np.array([f"S{k}" for k in range(n)]),
+        pd.date_range("2024-05-01", periods=hours, freq="h", name="time"),
+    )
+    return _edge_table(graph, names), pd.DataFrame(values.round(1), times, names).reset_index()
+
+
+def _edge_table(graph: Graph, names: np.ndarray) -> pd.DataFrame:
+    edges = sp.triu(graph.adjacency, format="coo")
+    return pd.DataFrame({"source": names[edges.row], "target": names[edges.col]})

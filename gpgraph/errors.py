@@ -2,11 +2,14 @@
 
 import math
 import numbers
+import re
 from collections.abc import Collection, Iterable
 from itertools import islice
 from typing import Any
 
 __all__ = ["GPGraphWarning", "InputError", "NumericalError", "TooLargeError"]
+
+CONTROL = r"[\x00-\x08\x0b-\x1f\x7f-\x9f]"
 
 
 class InputError(ValueError):
@@ -48,3 +51,8 @@ def listing(items: Iterable[Any], most: int = 5) -> str:
     """The first few items, for a message."""
     head = [item.item() if hasattr(item, "item") else item for item in islice(items, most + 1)]
     return ", ".join(repr(item)[:60] for item in head[:most]) + (", ..." if len(head) > most else "")
+
+
+def printable(message: Any) -> str:
+    """With control and text-direction codes spelled out, so that a label cannot command a terminal."""
+    return re.sub(CONTROL + r"|[\u202a-\u202e\u2066-\u2069]", lambda match: ascii(match[0])[1:-1], str(message))

@@ -22,6 +22,8 @@ P = ParamSpec("P")
 class Estimator(BaseEstimator):
     """Fitted state is plain data and GPyTorch modules. Anything rebuilt from it is a `cached_property`."""
 
+    _FOREIGN = ("_metadata", "_skl", "_parent")  # scikit-learn keeps its routing and callbacks on the instance
+
     graph: Any
     random_state: Any = 0
     graph_: Graph
@@ -50,6 +52,10 @@ class Estimator(BaseEstimator):
         derived = functools.cached_property
         return {k: v for k, v in self.__dict__.items() if not isinstance(getattr(type(self), k, None), derived)}
 
+    def _forget(self) -> None:
+        """Drop what was derived from the fitted state."""
+        self.__dict__ = self.__getstate__()
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
 
@@ -63,8 +69,8 @@ def fitting(method: Callable[Concatenate[E, P], Any]) -> Callable[Concatenate[E,
         fresh.__dict__ = self.get_params(deep=False)
         fresh.graph_, fresh._seed, fresh.approximations_ = as_graph(self.graph), _seed(self.random_state), []
         method(fresh, *args, **kwargs)
-        foreign = {k: v for k, v in self.__dict__.items() if k.startswith(("_metadata", "_sklearn", "_skl", "_parent"))}
-        self.__dict__ = {**fresh.__dict__, **foreign}  # scikit-learn keeps its routing and callbacks on the instance
+        foreign = {k: v for k, v in self.__dict__.items() if k.startswith(self._FOREIGN)}
+        self.__dict__ = {**fresh.__dict__, **foreign}
         return self
 
     return fit

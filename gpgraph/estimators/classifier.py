@@ -83,7 +83,9 @@ class GraphGPClassifier(ClassifierMixin, NodeEstimator):
         if self.features is not None:
             kernel = with_amplitude(kernel, 0.5) + scaled(SmoothedFeatureKernel(self.graph_, self.features), 0.5)
         kernel = with_covariates(kernel, self._features.shape[1]).double()
-        planner = Planner(self.graph_, kernel, len(labels), passes=30, markov=self.likelihood != "robust-max" and not sizes)
+        planner = Planner(
+            self.graph_, kernel, len(labels), passes=30, markov=self.likelihood != "robust-max" and not sizes
+        )
         choose_nu = planner.is_nu_free()
         self.solver_, self.approximations_ = planner.prepare(self.solver, self.num_eigenpairs)
         name = self.likelihood if self.likelihood != "auto" else "softmax" if self.solver_ == "sparse" else "robust-max"
@@ -128,14 +130,18 @@ class GraphGPClassifier(ClassifierMixin, NodeEstimator):
             inducing = f"{self._inducing} eigenvectors"
         else:
             if minibatches:
-                self._inducing = greedy_inducing_points(self.kernel_, self._inducing, self.num_inducing or _FULL_BATCH_LABELS)
+                self._inducing = greedy_inducing_points(
+                    self.kernel_, self._inducing, self.num_inducing or _FULL_BATCH_LABELS
+                )
             inducing = f"{len(self._inducing)} labelled nodes"
         self.approximations_.append(f"the posterior is variational, with {inducing} inducing")
         self._variational: dict[str, torch.Tensor] = {}
         set_default_priors(self.kernel_)
         with progress_bar("Fitting", self.progress) as tick:
             if minibatches:
-                result = fit_minibatches(self.model_, self.likelihood_, x, labels, self.batch_size or 512, self._generator(), tick)
+                result = fit_minibatches(
+                    self.model_, self.likelihood_, x, labels, self.batch_size or 512, self._generator(), tick
+                )
             else:
                 result = fit_full_batch(self.model_, self.likelihood_, x, labels, tick)
         result.warn_unless_converged()

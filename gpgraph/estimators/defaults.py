@@ -33,8 +33,12 @@ def make_kernel(kernel: Any, graph: Graph, laplacian: str | None = None, preferr
             raise InputError("laplacian= applies to kernels given by name: set it on the kernel itself.")
         for part in kernel.modules():
             own = getattr(part, "graph", None)
-            if isinstance(part, NodeKernel) and not (own.nodes.equals(graph.nodes) if own else part.num_nodes == len(graph)):
-                raise InputError(f"The {type(part).__name__} has other nodes, or another order: build it on this graph.")
+            if isinstance(part, NodeKernel) and not (
+                own.nodes.equals(graph.nodes) if own else part.num_nodes == len(graph)
+            ):
+                raise InputError(
+                    f"The {type(part).__name__} has other nodes, or another order: build it on this graph."
+                )
         if kernel.batch_shape:
             raise InputError("Estimators take a kernel with no batch shape.")
         return copy.deepcopy(kernel).double()
@@ -48,6 +52,12 @@ def make_kernel(kernel: Any, graph: Graph, laplacian: str | None = None, preferr
     return KERNELS[name](graph, **({"laplacian": laplacian} if laplacian else {})).double()
 
 
+def diffusion_dictionary(graph: Graph) -> list[Any]:
+    """Diffusion kernels that reach from a fraction of an edge to about sixteen."""
+    unit = graph.typical_eigenvalue() ** -0.5
+    return [kernels.DiffusionKernel(graph, lengthscale=hops * unit) for hops in (0.5, 1, 2, 4, 8, 16)]
+
+
 def scaled(kernel: Any, amplitude: float = 1.0) -> Any:
     """`kernel` under a learnable amplitude that starts at `amplitude`."""
     result = ScaleKernel(kernel, outputscale_constraint=positive()).double()
@@ -58,6 +68,11 @@ def scaled(kernel: Any, amplitude: float = 1.0) -> Any:
 def with_amplitude(kernel: Any, amplitude: float = 1.0) -> Any:
     """As `scaled`, unless the kernel has amplitudes of its own."""
     return kernel if any(isinstance(part, ScaleKernel) for part in kernel.modules()) else scaled(kernel, amplitude)
+
+
+def with_nugget(kernel: Any, graph: Graph, amplitude: float) -> Any:
+    """`kernel` plus independent variation at each node."""
+    return AdditiveKernel(kernel, scaled(kernels.IdentityKernel(graph), amplitude)).double()
 
 
 def with_covariates(kernel: Any, count: int) -> Any:

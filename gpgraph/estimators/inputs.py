@@ -9,7 +9,7 @@ import pandas as pd
 from gpgraph.errors import GPGraphWarning, InputError, listing
 from gpgraph.estimators.base import location_and_scale
 from gpgraph.graphs import Graph
-from gpgraph.graphs.sources import to_numpy
+from gpgraph.graphs.sources import as_numbers, to_numpy
 
 Encoding = dict[Any, dict[str, Any]]
 
@@ -37,7 +37,7 @@ def vector(name: str, values: Any, nodes: pd.Index, least: float | None = None, 
     given = np.repeat(given, len(nodes)) if given.ndim == 0 and least is not None else np.atleast_1d(given)
     if given.shape not in ((len(nodes),), (len(nodes), 1)) or given.dtype.kind in "cmM":
         raise InputError(f"{name} must hold one real number for each of the {len(nodes)} nodes, not {given.shape}.")
-    numbers = pd.to_numeric(pd.Series(given.ravel()), errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
+    numbers = as_numbers(given.ravel())
     bad = ~np.isfinite(numbers)
     if least is not None:
         bad |= numbers <= least if strict else numbers < least
@@ -78,7 +78,9 @@ def encode(encoding: Encoding, covariates: pd.DataFrame, nodes: pd.Index) -> np.
     columns = [np.empty((len(nodes), 0))]
     for name, rule in encoding.items():
         if "levels" not in rule:
-            columns.append((vector(f"The covariate {name!r}", covariates[name], nodes) - rule["centre"]) / rule["scale"])
+            columns.append(
+                (vector(f"The covariate {name!r}", covariates[name], nodes) - rule["centre"]) / rule["scale"]
+            )
             continue
         codes = pd.Index(rule["levels"]).get_indexer(covariates[name])
         if (codes < 0).any():

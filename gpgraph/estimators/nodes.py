@@ -27,10 +27,17 @@ from gpgraph.models.kriging import Kriging
 NOISE_FLOOR = 1e-8  # of the targets' variance
 
 
-def gaussian_noise(variance: float, learn: bool = True) -> GaussianLikelihood:
-    likelihood = GaussianLikelihood(noise_constraint=positive(NOISE_FLOOR)).double()
-    Slot(likelihood.noise_covar, "noise").set(max(variance, 2 * NOISE_FLOOR))
+def gaussian_noise(variance: float, learn: bool = True, floor: float = NOISE_FLOOR) -> GaussianLikelihood:
+    likelihood = GaussianLikelihood(noise_constraint=positive(floor)).double()
+    Slot(likelihood.noise_covar, "noise").set(max(variance, 2 * floor))
     return likelihood.requires_grad_(learn)
+
+
+def folds_by_node(rows: np.ndarray, count: int, seed: int) -> list[np.ndarray]:
+    """Masks of the held-out readings. All the readings of one node fall in the same fold."""
+    which = pd.factorize(rows)[0]
+    fold = np.random.RandomState(seed).permutation(which.max() + 1)[which] % count
+    return [fold == k for k in np.unique(fold)]
 
 
 class NodeEstimator(Estimator):
@@ -79,7 +86,7 @@ class KrigingEstimator(RegressorMixin, NodeEstimator):
     def _learn_trend(self, constant: bool = True) -> None:
         names = ["constant"] * constant + inputs.feature_names(self._encoding)
         basis = np.column_stack([np.ones((len(self._rows), int(constant))), self._features])
-        self._trend_columns = inputs.independent_columns(basis, names) + (not constant)
+        self._trend_columns = inputs.independent_columns(basis, names) + int(not constant)
 
     def _points(self, rows: np.ndarray, features: np.ndarray) -> tuple[Tensor, Tensor]:
         """The kernel's inputs and the trend's rows."""
@@ -251,7 +258,9 @@ class KrigingEstimator(RegressorMixin, NodeEstimator):
         """The `estimate` and `std` of each covariate's slope, per unit of the covariate."""
         self._check_fitted()
         rules = self._encoding.values()
-        units = [u for rule in rules for u in ([rule["scale"]] if "scale" in rule else [1.0] * (len(rule["levels"]) - 1))]
+        units = [
+            u for rule in rules for u in ([rule["scale"]] if "scale" in rule else [1.0] * (len(rule["levels"]) - 1))
+        ]
         used = self._trend_columns > 0
         columns, posterior = self._trend_columns[used] - 1, self._posterior
         factor, count = self._scale / np.array(units)[columns], len(used)

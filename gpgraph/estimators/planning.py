@@ -99,7 +99,9 @@ class Planner:
         if solver == "auto":
             solver = "lowrank" if num_eigenpairs is not None else self.choose()
         if solver == "sparse" and not self.markov:
-            raise InputError("The sparse solver needs a lone Matérn kernel, and no robust-max or minibatches: use another solver.")
+            raise InputError(
+                "The sparse solver needs a lone Matérn kernel, and no robust-max or minibatches: use another solver."
+            )
         if solver != "dense" and not self.spectral:
             raise InputError(f"solver={solver!r} needs a kernel made from the Laplacian: use solver='dense'.")
         truncated = any(part.num_eigenpairs for part in self.spectral)

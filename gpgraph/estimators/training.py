@@ -15,7 +15,11 @@ from gpgraph.models import ExactGraphGP, MarkovGraphGP
 
 
 def train(
-    estimator: Any, model: ExactGraphGP, planner: Planner, choose_nu: bool, expected: Callable[[Marginals], Tensor] | None
+    estimator: Any,
+    model: ExactGraphGP,
+    planner: Planner,
+    choose_nu: bool,
+    expected: Callable[[Marginals], Tensor] | None,
 ) -> None:
     """Fit `model` in place and note any approximation. `expected` is given if the likelihood is not Gaussian."""
     likelihood, optimize, result = estimator.likelihood_, getattr(estimator, "optimize", True), None
@@ -23,7 +27,9 @@ def train(
     set_default_priors(likelihood)
     with progress_bar("Fitting", estimator.progress) as tick:
         if expected is not None:
-            estimator.approximations_.append("the posterior is the closest normal one (variational, all nodes inducing)")
+            estimator.approximations_.append(
+                "the posterior is the closest normal one (variational, all nodes inducing)"
+            )
             result = fit_sites(model, likelihood, expected, optimize, tick)
         if optimize and isinstance(model, MarkovGraphGP) and (choose_nu or expected is None):
             result, skipped = fit_markov(model, planner.affordable if choose_nu else None, tick)

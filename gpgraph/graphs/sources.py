@@ -10,12 +10,17 @@ import scipy.sparse as sp
 
 from gpgraph.errors import GPGraphWarning, InputError, listing
 
-SOURCE_NAMES = ("source", "from", "src", "u", "origin", "start", "node1", "tail")
-TARGET_NAMES = ("target", "to", "dst", "v", "destination", "dest", "end", "node2", "head")
+SOURCE_NAMES = ("source", "from", "src", "u", "origin", "start", "node1", "nodea", "id1", "tail")
+TARGET_NAMES = ("target", "to", "dst", "v", "destination", "dest", "end", "node2", "nodeb", "id2", "head")
 
 
 def to_numpy(values: Any) -> np.ndarray:
     return values.detach().cpu().numpy() if hasattr(values, "detach") else np.asarray(values)
+
+
+def as_numbers(values: Any) -> np.ndarray:
+    """A float64 copy of a vector, with NaN for whatever is no number."""
+    return pd.to_numeric(pd.Series(values), errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
 
 
 def as_labels(labels: Any) -> pd.Index:
@@ -65,7 +70,7 @@ def _checked_weights(labels: pd.Index, rows: np.ndarray, cols: np.ndarray, weigh
     given = pd.Series(weights)
     if given.dtype.kind in "cmM":
         raise InputError(f"Edge weights must be real numbers, not {given.dtype}.")
-    values = pd.to_numeric(given, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    values = as_numbers(given)
     if (bad := np.flatnonzero(~np.isfinite(values) | (values < 0))).size:
         k = bad[0]
         raise InputError(

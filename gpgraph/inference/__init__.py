@@ -1,7 +1,19 @@
 """Fitting a model's hyperparameters: to their mode, or to a posterior with Pyro."""
 
 from gpgraph.inference.bayes import Draws, nuts, pyro_model, sampled_priors, svi
-from gpgraph.inference.lbfgs import FitResult, fit
+from gpgraph.inference.flipflop import flip_flop
+from gpgraph.inference.lbfgs import FitResult
+from gpgraph.inference.mode import fit
 from gpgraph.inference.objective import set_default_priors
 
-__all__ = ["Draws", "FitResult", "fit", "nuts", "pyro_model", "sampled_priors", "set_default_priors", "svi"]
+__all__ = [
+    "Draws",
+    "FitResult",
+    "fit",
+    "flip_flop",
+    "nuts",
+    "pyro_model",
+    "sampled_priors",
+    "set_default_priors",
+    "svi",
+]

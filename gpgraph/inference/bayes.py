@@ -148,7 +148,9 @@ class Draws:
             import arviz
         except ImportError:
             raise InputError("Exporting draws needs ArviZ: install gpgraph's arviz extra.") from None
-        posterior = {name: value.reshape(*value.shape[:2], -1).squeeze(-1).numpy() for name, value in self.samples.items()}
+        posterior = {
+            name: value.reshape(*value.shape[:2], -1).squeeze(-1).numpy() for name, value in self.samples.items()
+        }
         stats = None if self.diverging is None else {"diverging": self.diverging.numpy()}
         return arviz.from_dict(posterior=posterior, sample_stats=stats)
 

@@ -9,13 +9,12 @@ import warnings
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from torch import Tensor
 
 from gpgraph.errors import GPGraphWarning, NumericalError
 from gpgraph.inference.objective import Objective
-from gpgraph.inference.progress import Tick, no_tick, progress_bar
+from gpgraph.inference.progress import Tick, no_tick
 
 Function = Callable[[Tensor], tuple[float, Tensor]]
 _LONGEST_STEP = 2.0  # in any coordinate; most are logarithms
@@ -23,11 +22,12 @@ _LONGEST_STEP = 2.0  # in any coordinate; most are logarithms
 
 @dataclass
 class FitResult:
-    """`log_posterior` is the objective reached: log likelihood plus log priors."""
+    """`log_posterior` is the objective reached: log likelihood plus log priors. `gain` is its rise."""
 
     log_posterior: float
     evaluations: int
     converged: bool
+    gain: float = math.nan
 
     def warn_unless_converged(self) -> None:
         if not self.converged:
@@ -40,7 +40,7 @@ class FitResult:
 
 
 class LBFGS:
-    """`covariance` is a guess at the inverse Hessian. Curvature is kept from one `run` to the next."""
+    """`covariance` is a guess at the inverse Hessian, or its diagonal. Curvature is kept from one `run` to the next."""
 
     def __init__(self, covariance: Tensor | None = None, tick: Tick = no_tick) -> None:
         self._covariance, self._tick = covariance, tick
@@ -75,24 +75,27 @@ class LBFGS:
             z, value, gradient = found
             history.append(value)
         objective.assign(z)
-        return FitResult(-value, self.evaluations, converged)
+        return FitResult(-value, self.evaluations, converged, history[patience] - value)
 
     def _evaluate(self, function: Function, z: Tensor) -> tuple[float, Tensor]:
         self.evaluations += 1
         self._tick()
         return function(z)
 
+    def _precondition(self, vector: Tensor) -> Tensor:
+        guess = self._covariance
+        return vector if guess is None else guess @ vector if guess.dim() == 2 else guess * vector
+
     def _direction(self, gradient: Tensor) -> Tensor:
         q, shares = -gradient, []
         for step, change, curvature in reversed(self._pairs):
             shares.append(float(step @ q) / curvature)
             q = q.add(change, alpha=-shares[-1])
-        if self._covariance is not None:
-            q = self._covariance @ q
-        elif self._pairs:
+        q = self._precondition(q)
+        if self._pairs:
             _, change, curvature = self._pairs[-1]
-            q = q * (curvature / float(change @ change))
-        else:
+            q = q * (curvature / float(change @ self._precondition(change)))
+        elif self._covariance is None:
             q = q / max(1.0, float(q.norm()))
         for (step, change, curvature), share in zip(self._pairs, reversed(shares), strict=True):
             q = q.add(step, alpha=share - float(change @ q) / curvature)
@@ -121,14 +124,3 @@ class LBFGS:
                 break
             length = min(3 * low, longest)
         return best
-
-
-def fit(model: Any, tolerance: float = 1e-4, max_steps: int = 500, progress: bool | None = None) -> FitResult:
-    """Maximise `model.log_marginal_likelihood()` plus its log priors, in place.
-
-    The mode is taken on the log scale for positive hyperparameters with priors, and the logit scale for bounded ones.
-    """
-    with progress_bar("Fitting", progress) as tick:
-        result = LBFGS(tick=tick).run(Objective(model), tolerance, max_steps)
-    result.warn_unless_converged()
-    return result

@@ -36,7 +36,9 @@ def _winner(fits: dict[int, _Candidate]) -> int:
     return max(fits, key=lambda nu: fits[nu].leave_one_out + _DECISIVE_NATS * (nu == likeliest))
 
 
-def fit_markov(model: MarkovGraphGP, affordable: Callable[[int], bool] | None, tick: Tick) -> tuple[FitResult, list[int]]:
+def fit_markov(
+    model: MarkovGraphGP, affordable: Callable[[int], bool] | None, tick: Tick
+) -> tuple[FitResult, list[int]]:
     """Fit in place. If `affordable` is given, also choose ν among the values 1, 2 and 3 that it accepts.
 
     A large graph is first rehearsed on a few patches of itself. That settles ν if the evidence there is decisive, and

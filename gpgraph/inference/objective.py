@@ -29,7 +29,7 @@ def set_default_priors(module: torch.nn.Module) -> None:
     Positive ones get a log-normal that allows a factor of about 20 either way. Graph kernels start at values scaled
     to the graph's spectrum, so these priors do not depend on the unit of the weights.
     """
-    taken = {id(slot.raw) for _, _, slot in _priors(module) if slot}
+    taken = {id(slot.raw) for _, _, slot in priors_of(module) if slot}
     for _, slot in slots(module):
         if not slot.raw.requires_grad or id(slot.raw) in taken:
             continue
@@ -59,7 +59,7 @@ def _bounds(limits: Any) -> tuple[float, float]:
     return torch.as_tensor(low).max().item(), torch.as_tensor(high).min().item()
 
 
-def _priors(root: torch.nn.Module) -> Iterator[tuple[str, Callable[[], Tensor], Slot | None]]:
+def priors_of(root: torch.nn.Module) -> Iterator[tuple[str, Callable[[], Tensor], Slot | None]]:
     """Each prior's name, its log density at the current values, and the hyperparameter that it is directly on."""
     for path, module in root.named_modules():
         for name, (prior, closure, _) in module._priors.items() if isinstance(module, gpytorch.Module) else ():
@@ -102,7 +102,9 @@ class Site:
     def start(self) -> Tensor:
         """The current value, unconstrained; or a point inside the support if it is not."""
         value = self.slot.get().detach().double()
-        inside = self.support.check(value) & self.support.check(value * (1 + 1e-9)) & self.support.check(value * (1 - 1e-9))
+        inside = (
+            self.support.check(value) & self.support.check(value * (1 + 1e-9)) & self.support.check(value * (1 - 1e-9))
+        )
         return self.transform.inv(value).where(inside, 0.0)
 
 
@@ -113,10 +115,12 @@ class Objective:
     or are left out if `sites_only`.
     """
 
-    def __init__(self, module: Any, log_likelihood: Callable[[], Tensor] | None = None, sites_only: bool = False) -> None:
+    def __init__(
+        self, module: Any, log_likelihood: Callable[[], Tensor] | None = None, sites_only: bool = False
+    ) -> None:
         self.log_likelihood = log_likelihood or (lambda: module.log_marginal_likelihood())
         names = {id(slot.raw): name for name, slot in short_names(module).items()}
-        priors: list[Any] = list(_priors(module))
+        priors: list[Any] = list(priors_of(module))
         self.indirect = {name: term for name, term, slot in priors if slot is None}
         sites = {
             id(slot.raw): Site(names[id(slot.raw)], slot, term.prior)
@@ -125,8 +129,8 @@ class Objective:
         }
         self.sites = list(sites.values())
         self._free = [p for p in module.parameters() if p.requires_grad and id(p) not in sites and not sites_only]
-        self._parameters = [site.slot.raw for site in self.sites] + self._free
-        place = {id(p): k for k, p in enumerate(self._parameters)}
+        self.parameters = [site.slot.raw for site in self.sites] + self._free
+        place = {id(p): k for k, p in enumerate(self.parameters)}
         self._homes = [
             (owner._parameters, name, place[id(p)])
             for owner in module.modules()
@@ -139,8 +143,8 @@ class Objective:
         return torch.cat([part.flatten() for part in parts]) if parts else torch.zeros(0, dtype=torch.float64)
 
     def split(self, z: Tensor) -> list[Tensor]:
-        parts = z.split([p.numel() for p in self._parameters]) if self._parameters else ()
-        return [part.view(p.shape) for part, p in zip(parts, self._parameters, strict=True)]
+        parts = z.split([p.numel() for p in self.parameters]) if self.parameters else ()
+        return [part.view(p.shape) for part, p in zip(parts, self.parameters, strict=True)]
 
     def values(self, z: Tensor) -> list[Tensor]:
         """The value of each site, followed by each parameter with no prior."""
@@ -150,7 +154,7 @@ class Objective:
     def _raw(self, values: list[Tensor]) -> list[Tensor]:
         raws = [site.slot.to_raw(value) for site, value in zip(self.sites, values, strict=False)]
         raws += values[len(raws) :]
-        return [raw.to(p) for raw, p in zip(raws, self._parameters, strict=True)]
+        return [raw.to(p) for raw, p in zip(raws, self.parameters, strict=True)]
 
     @contextmanager
     def holding(self, values: list[Tensor]) -> Iterator[None]:
@@ -162,11 +166,11 @@ class Objective:
             yield
         finally:
             for home, name, k in self._homes:
-                home[name] = self._parameters[k]
+                home[name] = self.parameters[k]
 
     @torch.no_grad()
     def assign(self, z: Tensor) -> None:
-        for parameter, raw in zip(self._parameters, self._raw(self.values(z)), strict=True):
+        for parameter, raw in zip(self.parameters, self._raw(self.values(z)), strict=True):
             parameter.copy_(raw)
 
     def energy(self, z: Tensor) -> Tensor:

@@ -75,7 +75,9 @@ def _per_reading(values: Tensor, like: Tensor) -> Tensor:
 
 def _expected_site_density(model: ExactGraphGP, marginals: Marginals) -> float:
     noise = _per_reading(model.known_noise, marginals.mean)
-    return -(((model.train_y - marginals.mean) ** 2 + marginals.variance) / noise + noise.log() + LOG_2PI).sum().item() / 2
+    return (
+        -(((model.train_y - marginals.mean) ** 2 + marginals.variance) / noise + noise.log() + LOG_2PI).sum().item() / 2
+    )
 
 
 @torch.enable_grad()

@@ -12,6 +12,7 @@ from gpgraph import _memory
 from gpgraph.errors import InputError, TooLargeError, check_choice, check_count
 from gpgraph.graphs.graph import as_graph
 from gpgraph.kernels.base import NodeKernel
+from gpgraph.kernels.matrix import NetworkAutocorrelationKernel
 from gpgraph.linalg.eigen import FLOATS_PER_CELL, Eigenbasis
 from gpgraph.linalg.spectral import SpectralOperator
 
@@ -148,10 +149,14 @@ def safe_log(values: Tensor) -> Tensor:
     return torch.where(positive, values.where(positive, 1.0).log(), -torch.inf)
 
 
+def move_to(module: Any, graph: Any) -> None:
+    """Put every kernel inside `module` that is made from a graph's edges on `graph`, which has the same nodes."""
+    for part in module.modules():
+        if isinstance(part, LaplacianSpectralKernel | NetworkAutocorrelationKernel):
+            part.graph = graph
+
+
 def on_graph(kernel: Any, graph: Any) -> Any:
-    """A copy of `kernel`, which may be a sum or product, with every spectral kernel moved to `graph`."""
-    moved = copy.deepcopy(kernel)
-    for module in moved.modules():
-        if isinstance(module, LaplacianSpectralKernel):
-            module.graph = graph
+    """A copy of `kernel`, moved to `graph`."""
+    move_to(moved := copy.deepcopy(kernel), graph)
     return moved

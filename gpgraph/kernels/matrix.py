@@ -47,24 +47,22 @@ def node_matrix(name: str, values: Any, graph: Any = None) -> np.ndarray:
     return array
 
 
-class CovarianceKernel(NodeKernel):
-    """K is a given (nodes, nodes) positive semi-definite matrix, such as the covariance of past readings.
+def square_matrix(name: str, values: Any, graph: Any = None) -> np.ndarray:
+    """As `node_matrix`, with a column per node too."""
+    matrix = node_matrix(name, values, graph)
+    if graph is not None and hasattr(values, "columns"):
+        matrix = np.ascontiguousarray(node_matrix(name, values.reindex(graph.nodes).T, graph).T)
+    if matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"{name} must be a square matrix, not of shape {matrix.shape}.")
+    return matrix
 
-    Rows follow `graph.nodes`. With `graph=`, a DataFrame is matched by its labels instead.
-    """
 
-    def __init__(self, covariance: Any, graph: Any = None, **kwargs: Any) -> None:
+class MatrixKernel(NodeKernel):
+    """K is a fixed float64 matrix, taken on trust."""
+
+    def __init__(self, covariance: np.ndarray, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        graph = None if graph is None else as_graph(graph)
-        matrix = node_matrix("covariance", covariance, graph)
-        if graph is not None and hasattr(covariance, "columns"):
-            matrix = node_matrix("covariance", covariance.reindex(graph.nodes).T, graph)
-        slack = 1e-6 * np.abs(matrix).max()
-        if matrix.shape[0] != matrix.shape[1] or np.abs(matrix - matrix.T).max() > slack:
-            raise InputError(f"covariance must be square and symmetric; its shape is {matrix.shape}.")
-        if (smallest := np.linalg.eigvalsh(matrix)[0]) < -slack * len(matrix) ** 0.5:
-            raise InputError(f"covariance has the eigenvalue {smallest:.3g}: make it positive semi-definite.")
-        self._covariance, self.num_nodes = Shared(torch.from_numpy((matrix + matrix.T) / 2)), len(matrix)
+        self._covariance, self.num_nodes = Shared(torch.from_numpy(covariance)), len(covariance)
 
     @property
     def covariance(self) -> Tensor:
@@ -72,6 +70,22 @@ class CovarianceKernel(NodeKernel):
 
     def block(self, rows: Tensor, cols: Tensor) -> Tensor:
         return self.covariance[rows[:, None], cols].expand(*self.batch_shape, -1, -1)
+
+
+class CovarianceKernel(MatrixKernel):
+    """K is a given (nodes, nodes) positive semi-definite matrix, such as the covariance of past readings.
+
+    Rows follow `graph.nodes`. With `graph=`, a DataFrame is matched by its labels instead.
+    """
+
+    def __init__(self, covariance: Any, graph: Any = None, **kwargs: Any) -> None:
+        matrix = square_matrix("covariance", covariance, None if graph is None else as_graph(graph))
+        slack = 1e-6 * np.abs(matrix).max()
+        if np.abs(matrix - matrix.T).max() > slack:
+            raise InputError("covariance must be symmetric.")
+        if (smallest := np.linalg.eigvalsh(matrix)[0]) < -slack * len(matrix) ** 0.5:
+            raise InputError(f"covariance has the eigenvalue {smallest:.3g}: make it positive semi-definite.")
+        super().__init__((matrix + matrix.T) / 2, **kwargs)
 
 
 class RootKernel(NodeKernel):
@@ -116,7 +130,9 @@ class SmoothedFeatureKernel(RootKernel):
         x = node_matrix("features", features, graph)
         words = x.min() >= 0 and (x > 0).mean() < 0.25
         x = TfidfTransformer().fit_transform(x).toarray() if words else StandardScaler().fit_transform(x)
-        looped = graph.adjacency + np.median(graph.adjacency.data if graph.num_edges else 1.0) * sp.eye_array(len(graph))
+        looped = graph.adjacency + np.median(graph.adjacency.data if graph.num_edges else 1.0) * sp.eye_array(
+            len(graph)
+        )
         scale = sp.diags_array(looped.sum(axis=1) ** -0.5)
         for _ in range(hops):
             x = scale @ (looped @ (scale @ x))

@@ -300,8 +300,12 @@ class GraphFilterKernel(_NamedKernel):
         if any(value is not None for value in unused):
             raise InputError("filter='polynomial' takes coefficients, and the other filters take beta.")
         if filter == "polynomial":
-            start = torch.as_tensor((1.0, -3.0, 3.0, -1.0) if coefficients is None else coefficients, dtype=torch.float64)
-            self.add_hyperparameter("coefficients", start, (*self.batch_shape, start.shape[-1]), None, coefficients_prior)
+            start = torch.as_tensor(
+                (1.0, -3.0, 3.0, -1.0) if coefficients is None else coefficients, dtype=torch.float64
+            )
+            self.add_hyperparameter(
+                "coefficients", start, (*self.batch_shape, start.shape[-1]), None, coefficients_prior
+            )
             return
         default = {"cosine": 4.0, "cutoff": self.unit / 2}.get(filter, 1 / self.unit)
         self._learn("beta", default if beta is None else beta, beta_prior)

@@ -4,9 +4,11 @@ from gpytorch.likelihoods import BernoulliLikelihood, StudentTLikelihood
 
 from gpgraph.likelihoods.classes import RobustMaxLikelihood, SoftmaxLikelihood
 from gpgraph.likelihoods.counts import NegativeBinomialLikelihood, PoissonLikelihood
+from gpgraph.likelihoods.matrix_normal import MatrixNormalLikelihood
 
 __all__ = [
     "BernoulliLikelihood",
+    "MatrixNormalLikelihood",
     "NegativeBinomialLikelihood",
     "PoissonLikelihood",
     "RobustMaxLikelihood",

@@ -38,7 +38,9 @@ class ChebyshevOperator(MatrixFreeOperator):
     @cached_property
     def _doubled(self) -> sp.csr_array:
         """Twice the Laplacian, after mapping its spectrum onto [-1, 1]."""
-        return sp.csr_array(self.graph.laplacian(self.normalized) * (4 / self.bound) - 2 * sp.eye_array(len(self.graph)))
+        return sp.csr_array(
+            self.graph.laplacian(self.normalized) * (4 / self.bound) - 2 * sp.eye_array(len(self.graph))
+        )
 
     def coefficients(self, kernel: Any, root: bool = False) -> Tensor:
         """The shortest series whose dropped terms, which bound the error of every entry, meet the tolerance."""

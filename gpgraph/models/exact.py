@@ -9,10 +9,9 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from torch import Tensor
 
 from gpgraph.errors import InputError
-from gpgraph.kernels.evaluation import low_rank_root
 from gpgraph.models.distributions import lazy_normal
 from gpgraph.models.kriging import Kriging, log_marginal_likelihood
-from gpgraph.models.solvers import DenseSolver, Solver, WoodburySolver
+from gpgraph.models.solvers import Solver, exact_solver
 
 
 class ExactGraphGP(gpytorch.models.GP):
@@ -45,7 +44,9 @@ class ExactGraphGP(gpytorch.models.GP):
             raise InputError(f"train_y must be {len(train_x)} finite numbers, one per row of train_x, and not none.")
         if kernel.batch_shape:
             raise InputError("This model takes a kernel with no batch shape: fit one model per batch member.")
-        if isinstance(likelihood, FixedNoiseGaussianLikelihood) or not isinstance(likelihood, GaussianLikelihood | None):
+        if isinstance(likelihood, FixedNoiseGaussianLikelihood) or not isinstance(
+            likelihood, GaussianLikelihood | None
+        ):
             raise InputError("likelihood must be a GaussianLikelihood: pass fixed variances as known_noise=.")
         if likelihood is None and known_noise is None:
             raise InputError("The model needs noise: give a GaussianLikelihood, known_noise, or both.")
@@ -71,10 +72,7 @@ class ExactGraphGP(gpytorch.models.GP):
         return self.known_noise if self.likelihood is None else self.known_noise + self.likelihood.noise
 
     def solver(self) -> Solver:
-        root = low_rank_root(self.covar_module, self.train_x, len(self.train_x))
-        if root is None:
-            return DenseSolver(self.covar_module, self.train_x, self.noise)
-        return WoodburySolver(self.covar_module, self.train_x, self.noise, root)
+        return exact_solver(self.covar_module, self.train_x, self.noise)
 
     def log_marginal_likelihood(self) -> Tensor:
         """A log density, not divided by the number of points, with β integrated out and no prior terms."""

@@ -42,7 +42,12 @@ class Solver(ABC):
 
 
 def project(
-    kernel: Any, anchors: Tensor, whitener: Callable[[Tensor], Tensor], noise: Tensor, x: Tensor, own: Tensor | None = None
+    kernel: Any,
+    anchors: Tensor,
+    whitener: Callable[[Tensor], Tensor],
+    noise: Tensor,
+    x: Tensor,
+    own: Tensor | None = None,
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """In chunks of `x`: A = whitener(K(anchors, x)), and the variance that the anchors leave, K(x, x) - AᵀA.
 
@@ -139,3 +144,9 @@ class WoodburySolver(Solver):
 
     def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
         return self._features(x1) @ torch.cholesky_solve(self._features(x2).mT, self._factor)
+
+
+def exact_solver(kernel: Any, x: Tensor, noise: Tensor) -> Solver:
+    """Woodbury's identity if the kernel has fewer features than there are points, else a dense factor."""
+    root = low_rank_root(kernel, x, len(x))
+    return DenseSolver(kernel, x, noise) if root is None else WoodburySolver(kernel, x, noise, root)

@@ -50,7 +50,9 @@ class GraphVariationalStrategy(variational._VariationalStrategy):
         """The mean of q(u), and its variances or the triangular root of its covariance."""
         q = self.variational_distribution
         covariance = q.lazy_covariance_matrix
-        return q.mean, covariance.diagonal() if isinstance(covariance, DiagLinearOperator) else covariance.root.to_dense()
+        return q.mean, covariance.diagonal() if isinstance(
+            covariance, DiagLinearOperator
+        ) else covariance.root.to_dense()
 
     def kl_divergence(self) -> Tensor:
         """Summed over the classes."""
@@ -87,7 +89,9 @@ class GraphVariationalStrategy(variational._VariationalStrategy):
                 variances.append(remainder + _times(spread, projected.square()))
             else:
                 variances.append(remainder + (spread.mT @ projected).square().sum(-2))
-        return (torch.cat(means, -1) + self.model.mean_module(x)).movedim(-1, 0), torch.cat(variances, -1).movedim(-1, 0)
+        return (torch.cat(means, -1) + self.model.mean_module(x)).movedim(-1, 0), torch.cat(variances, -1).movedim(
+            -1, 0
+        )
 
     def _covariance(self, x: Tensor) -> Tensor:
         """(points, points), or a block for each class."""
@@ -106,7 +110,9 @@ class GraphVariationalStrategy(variational._VariationalStrategy):
             return MultitaskMultivariateNormal.from_batch_mvn(result.expand(batch)) if batch else result
         mean, variance = self.marginals(x)
         if self.training:
-            return (MultitaskMultivariateNormal if batch else MultivariateNormal)(mean, DiagLinearOperator(variance.flatten()))
+            return (MultitaskMultivariateNormal if batch else MultivariateNormal)(
+                mean, DiagLinearOperator(variance.flatten())
+            )
 
         def multiply(right: Tensor) -> Tensor:
             by_class = right.reshape(*mean.shape, -1).movedim(0, -2)
@@ -144,7 +150,9 @@ class VariationalGraphGP(gpytorch.models.ApproximateGP):
         mean_module: Any = None,
     ) -> None:
         if tuple(kernel.batch_shape) not in ((), (num_classes,)):
-            raise InputError(f"The kernel's batch shape must be empty or [num_classes], not {list(kernel.batch_shape)}.")
+            raise InputError(
+                f"The kernel's batch shape must be empty or [num_classes], not {list(kernel.batch_shape)}."
+            )
         base = unscaled(kernel)[0]
         if not torch.is_tensor(inducing) and not (
             isinstance(base, LaplacianSpectralKernel) and base.exact_diagonal and inducing <= base.num_features

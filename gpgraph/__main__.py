@@ -1,0 +1,3 @@
+from gpgraph.cli import main
+
+main()

@@ -1,0 +1,149 @@
+"""Flags to a job, and mistakes to one sentence and exit status 2."""
+
+import inspect
+import os
+import reprlib
+import signal
+import sys
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated, Any, Literal, get_args, get_origin
+
+import typer
+from pydantic import ValidationError
+
+import gpgraph
+from gpgraph.cli.jobs import COMMANDS, FILES, MODEL, OUTPUT, Job
+from gpgraph.errors import InputError, NumericalError, printable
+
+_PANELS = (OUTPUT, MODEL, FILES)
+
+app = typer.Typer(
+    add_completion=False, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]}
+)
+
+
+def execute(job: Job) -> None:
+    from gpgraph.cli.report import reporting
+
+    module, function = job.runner.split(".")
+    with reporting(job) as report:
+        getattr(import_module(f"gpgraph.cli.{module}"), function)(job, report)
+
+
+def validated(kind: type[Job], values: dict[str, Any], describe: Callable[[str], str]) -> Job:
+    try:
+        return kind(**values)
+    except ValidationError as error:
+        first = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+        name = str(first["loc"][0])
+        known = f"is not an option of this command; use one of {', '.join(kind.model_fields)}"
+        wrong = f"is {reprlib.repr(first['input'])}: {first['msg'][0].lower()}{first['msg'][1:]}"
+        problem = {"extra_forbidden": known, "missing": "is missing; add it"}.get(first["type"], wrong)
+        raise InputError(f"{describe(name)} {problem}.") from None
+
+
+def _parameter(name: str, field: Any) -> inspect.Parameter:
+    extra, flag = field.json_schema_extra, f"--{name.replace('_', '-')}"
+    annotation = next((kind for kind in (bool, int, float) if field.annotation in (kind, kind | None)), str)
+    if extra.get("argument"):
+        how: Any = typer.Argument(help=field.description, metavar=name.upper())
+    else:
+        flags = [
+            f"{flag}/--no-{flag[2:]}" if field.annotation == bool | None else flag,
+            *filter(None, [extra["short"]]),
+        ]
+        choices = [
+            arg
+            for kind in (field.annotation, *get_args(field.annotation))
+            if get_origin(kind) is Literal
+            for arg in get_args(kind)
+        ]
+        shown = "|".join(choices) if 0 < len("|".join(choices)) < 24 else None
+        text = field.description + (
+            f" One of {', '.join(choices)}." if choices and not shown and len(choices) < 7 else ""
+        )
+        how = typer.Option(*flags, help=text, metavar=shown, rich_help_panel=extra["panel"])
+    default = inspect.Parameter.empty if field.is_required() else field.default
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[annotation, how]
+    )
+
+
+def _command(kind: type[Job]) -> Callable[..., None]:
+    def command(**values: Any) -> None:
+        execute(validated(kind, values, lambda name: f"--{name.replace('_', '-')}"))
+
+    fields = sorted(
+        kind.model_fields.items(),
+        key=lambda item: (not item[1].is_required(), _PANELS.index(item[1].json_schema_extra.get("panel", MODEL))),
+    )  # type: ignore[union-attr]
+    command.__signature__ = inspect.Signature([_parameter(name, field) for name, field in fields])  # type: ignore[attr-defined]
+    command.__annotations__ = {}
+    return command
+
+
+for _name, _kind in COMMANDS.items():
+    app.command(_name, help=_kind.__doc__)(_command(_kind))
+
+
+@app.command()
+def run(
+    config: Annotated[Path, typer.Argument(help="YAML: `command`, then that command's options.", metavar="CONFIG")],
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="Overrides the config's.")] = None,
+    plot: Annotated[Path | None, typer.Option(help="Overrides the config's.")] = None,
+    cv: Annotated[int | None, typer.Option(help="Overrides the config's.")] = None,
+    save: Annotated[Path | None, typer.Option(help="Overrides the config's.")] = None,
+    seed: Annotated[int | None, typer.Option(help="Overrides the config's.")] = None,
+) -> None:
+    """Run any command from a config file."""
+    from gpgraph.cli.config import read_config
+
+    kind, values = read_config(config)
+    given = {"output": output, "plot": plot, "cv": cv, "save": save, "seed": seed}
+    execute(
+        validated(kind, values | {k: v for k, v in given.items() if v is not None}, lambda name: f"{config}: {name!r}")
+    )
+
+
+@app.callback(invoke_without_command=True)
+def _root(
+    context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False
+) -> None:
+    """Gaussian processes on graphs: a prediction and an error bar at every node. Try `gpgraph demo`."""
+    if context.invoked_subcommand is None:
+        typer.echo(f"gpgraph {gpgraph.__version__}" if version else context.get_help())
+
+
+def _fail(message: Any, status: int = 2) -> int:
+    print(f"gpgraph: {printable(' '.join(str(message).split()))}", file=sys.stderr)
+    return status
+
+
+def invoke(arguments: Sequence[str] | None = None) -> int:
+    """Run a command line, and return its exit status."""
+    try:
+        return app(arguments, prog_name="gpgraph", standalone_mode=False) or 0
+    except (InputError, NumericalError) as error:
+        return _fail(error)
+    except BrokenPipeError:  # the reader has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        return _fail(
+            f"{error.filename or 'The output'} cannot be used ({error.strerror or error}): check the path and the disk."
+        )
+    except MemoryError:
+        return _fail("Out of memory: close other programs, or lower GPGRAPH_MEMORY_GB to get a leaner solver.")
+    except (KeyboardInterrupt, typer.Abort):
+        return _fail("Interrupted.", 130)
+    except Exception as error:
+        if not hasattr(error, "format_message"):  # Typer's usage errors have no public base class
+            raise
+        return _fail(f"{error.format_message()} See --help.")
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that scratch files are removed, as on Ctrl-C
+    sys.exit(invoke())

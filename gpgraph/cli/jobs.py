@@ -1,0 +1,172 @@
+"""Every command's options, declared once: a field is both a flag and a config key. Imports nothing heavy."""
+
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+Text = Annotated[str, BeforeValidator(lambda value: ",".join(map(str, value)) if isinstance(value, list) else value)]
+FILES, MODEL, OUTPUT = "Reading the files", "Model", "Output"
+INPUTS = ("edges", "nodes", "readings", "features", "model", "resume")
+PICTURES = ("plot", "reliability", "variogram")
+OUTPUTS = ("output", "save", *PICTURES)
+
+
+def option(default: Any, description: str, panel: str = MODEL, short: str | None = None, **limits: Any) -> Any:
+    return Field(default, description=description, json_schema_extra={"panel": panel, "short": short}, **limits)
+
+
+def argument(description: str, default: Any = ...) -> Any:
+    return Field(default, description=description, json_schema_extra={"argument": True})
+
+
+class Job(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True, allow_inf_nan=False)
+    runner: ClassVar[str]  # "module.function" within this package
+
+    output: Path | None = option(None, "CSV, xlsx or Parquet file; by default CSV on standard output.", OUTPUT, "-o")
+    seed: int = option(0, "Fixes every random choice.", ge=0, lt=2**32)
+
+
+class _Reading(Job):
+    node: Text | None = option(None, "The column of node ids, if its name is unusual.", FILES)
+    encoding: str | None = option(None, "Of files that are not Unicode, such as cp1250.", FILES)
+    delimiter: str | None = option(None, "One character, or tab or space.", FILES)
+    decimal: Literal[".", ","] | None = option(None, "The decimal mark.", FILES)
+    dates: Literal["dmy", "mdy"] | None = option(None, "Whether the day or the month comes first.", FILES)
+    missing: Text | None = option(None, "Further marks of a missing value, such as -999.", FILES)
+
+
+class _Fitting(_Reading):
+    edges: Text = argument("Edge table or graph file; or knn:K or mst, to build the graph from coordinates.")
+    plot: Path | None = option(None, "Picture of the result: png, svg or pdf.", OUTPUT)
+    cv: int | None = option(None, "Report held-out scores from this many folds, beside baselines.", OUTPUT, ge=2)
+    save: Path | None = option(None, "Save the fitted model here.", OUTPUT)
+    kernel: str | None = option(None, "matern (default), diffusion, random-walk, inverse-cosine, autocorrelation, ...")
+    jobs: int = option(1, "Processes for folds, models and targets.", ge=1)
+    scheduler: str | None = option(None, "Run those on the Dask cluster at this address instead.")
+    weight: Text = option("auto", "The column of edge weights, or none.", FILES)
+    distance: Text | None = option(None, "A column of edge lengths, to use as weights 1/length.", FILES)
+    directed: bool = option(False, "Keep the edges' directions.", FILES)
+    header: bool | None = option(None, "Whether the edge table's first row holds names.", FILES)
+    coordinates: Text | None = option(None, "Two columns, as in x,y, if their names are unusual.", FILES)
+
+
+class _OnNodes(_Fitting):
+    nodes: Path = argument("A row per node, blank where the target is unknown.")
+    target: Text = option(..., "The column to predict. For regress, several: A,B.")
+    covariates: Text | None = option(None, "Columns known at every node, as in A,B.")
+    solver: Literal["auto", "dense", "sparse", "columns", "chebyshev", "lowrank"] = option(
+        "auto", "See docs/solvers.md."
+    )
+    laplacian: Literal["combinatorial", "normalized"] | None = option(None, "The kernel's Laplacian.")
+    rank: int | None = option(None, "Keep only this many eigenvectors.", ge=1)
+
+
+class Regress(_OnNodes):
+    """Predict a number, with an error bar, at every node."""
+
+    runner = "regress.run"
+    model: Literal[
+        "gp",
+        "variogram",
+        "variogram-walk",
+        "tikhonov",
+        "interpolated",
+        "random-walk",
+        "consistency",
+        "hub-authority",
+        "manifold",
+        "spectral",
+        "ridge",
+        "multi-kernel",
+        "kernel-combination",
+        "semi-parametric",
+        "semi-parametric-robust",
+    ] = option("gp", "gp, variogram, tikhonov, multi-kernel, semi-parametric, ...: see docs/models.md.")
+    compare: bool = option(False, "Cross-validate the models that suit the data, and rank them.", OUTPUT)
+    likelihood: Literal["gaussian", "student-t", "poisson", "negative-binomial"] = option(
+        "gaussian", "For outliers or counts."
+    )
+    inference: Literal["map", "nuts", "svi"] = option("map", "nuts and svi average over the hyperparameters.")
+    exposure: Text | None = option(None, "For counts: the column of population or time at risk.")
+    noise_std: Text | None = option(None, "The column of each reading's known standard error.")
+    level: float = option(0.95, "The probability between lower and upper.", OUTPUT, gt=0, lt=1)
+    variogram: Path | None = option(None, "Picture of correlation against similarity.", OUTPUT)
+
+
+class Classify(_OnNodes):
+    """Predict a class, with probabilities, at every node."""
+
+    runner = "classify.run"
+    features: Path | None = option(None, "Rows of node,feature[,value], such as a document's words.")
+    likelihood: Literal["auto", "robust-max", "softmax"] = option("auto", "The link from latents to classes.")
+    reliability: Path | None = option(None, "Picture of held-out accuracy against confidence.", OUTPUT)
+
+
+class _OverTime(_Fitting):
+    readings: Path = argument("Wide (time, then a column per node) or long (time,node,value).")
+    nodes: Path | None = option(None, "A row per node with coordinates, for knn:K or mst.", FILES)
+    time: Text | None = option(None, "The column of times, if its name is unusual.", FILES)
+    value: Text | None = option(None, "In a long table, the column of readings.", FILES)
+    show: Text | None = option(None, "The nodes to plot, as in A,B.", OUTPUT)
+
+
+class Panel(_OverTime):
+    """Fill in a history of readings: gaps, unobserved nodes and new times."""
+
+    runner = "panel.run"
+    features: Path | None = option(None, "A row of numbers per time. Times with no readings are predicted.")
+    noise: Literal["ar1", "iid"] = option("ar1", "How the noise is correlated over time.")
+    time_kernel: Literal["auto", "smooth", "linear", "rbf", "compact", "nystrom"] = option(
+        "auto", "On the features, or on time."
+    )
+    inference: Literal["map", "flip-flop", "nuts", "svi"] = option("map", "How the hyperparameters are fitted.")
+
+
+class Track(_OverTime):
+    """Follow a stream of readings, never looking ahead. READINGS may be - for standard input."""
+
+    runner = "track.run"
+    filter: Literal["kriged", "kernel", "multi-kernel"] = option("kriged", "The kind of Kalman filter.")
+    learn: int = option(256, "Relearn the hyperparameters after 1, 2, 4, ... steps, up to this many.", ge=1)
+    rank: int | None = option(None, "Keep the state in this many eigenvectors.", ge=1)
+    resume: Path | None = option(None, "Go on from a state written by --save.")
+
+
+class _OnModel(_Reading):
+    model: Path = argument("A file written by --save, or by an estimator's save().")
+    nodes: Path | None = argument("Other nodes or covariates than those that the model was fitted with.", None)
+
+
+class Predict(_OnModel):
+    """Predict from a saved model."""
+
+    runner = "saved.predict"
+    features: Path | None = option(None, "For a panel model: a row of features per time.")
+    steps: int | None = option(None, "For a filter, or a panel model with no features: steps ahead.", ge=1, le=100_000)
+
+
+class Suggest(_OnModel):
+    """Name the nodes to measure next."""
+
+    runner = "saved.suggest"
+    number: int = option(5, "How many.", OUTPUT, "-n", ge=1)
+    strategy: Literal["variance", "thompson"] = option(
+        "variance", "Reduce the total variance, or look for the maximum."
+    )
+
+
+class Demo(Job):
+    """Write a simulated road network's files, and run regress on them."""
+
+    runner = "demo.run"
+    folder: Path = argument("Where the files go.", Path("gpgraph-demo"))
+    plot: Path | None = option(None, "The map; by default in the folder.", OUTPUT)
+    cv: int = option(5, "Folds of the held-out scores.", OUTPUT, ge=2)
+    save: Path | None = option(None, "Save the fitted model here.", OUTPUT)
+
+
+COMMANDS: dict[str, type[Job]] = {
+    kind.__name__.lower(): kind for kind in (Regress, Classify, Panel, Track, Suggest, Predict, Demo)
+}

@@ -1,0 +1,92 @@
+"""`gpgraph predict` and `gpgraph suggest`, on saved models."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import gpgraph
+from gpgraph.cli import classify, regress, series
+from gpgraph.cli.jobs import Predict, Suggest
+from gpgraph.cli.loading import as_text, covariate_table, file_options
+from gpgraph.cli.report import Report
+from gpgraph.errors import InputError
+from gpgraph.estimators.nodes import NodeEstimator
+from gpgraph.io import values
+from gpgraph.io.readings import read_features, read_nodes
+
+
+def _load(job: Predict | Suggest, report: Report) -> Any:
+    model = gpgraph.load(job.model)
+    report.say("Graph", repr(model.graph_)[6:-1])
+    report.describe(model)
+    return model
+
+
+def _node_inputs(job: Predict | Suggest, model: Any) -> dict[str, Any]:
+    """The rows to predict: those of a new node table, or else those that the model was saved with."""
+    saved = {"X": pd.DataFrame({"node": model.graph_.nodes}), "extra": {}, "level": 0.95} | getattr(model, "_job", {})
+    exposed = getattr(model, "_needs_exposure", False)
+    if job.nodes is None:
+        if not hasattr(model, "_job") and (model._encoding or exposed):
+            raise InputError(f"{job.model} needs covariates or exposures: name a table of nodes after it.")
+        return saved
+    table, ids = read_nodes(job.nodes, file_options(job), job.node)
+    rows = as_text(model.graph_).get_indexer(ids)
+    if (rows < 0).any():
+        table.complain(
+            table.cells.index[rows < 0],
+            None,
+            f"the node {ids[rows < 0][0]!r} is not in the model's graph; delete the row",
+        )
+    numeric = [str(name) for name, rule in model._encoding.items() if "scale" in rule]
+    covariates = covariate_table(table, list(map(str, model._encoding)), numeric).set_axis(
+        list(model._encoding), axis=1
+    )
+    extra = {}
+    if exposed:
+        column = table.require(saved.get("exposure") or "exposure", "it a column of exposures, named as")
+        extra["exposure"] = values.numbers(table, [column], required=True)[:, 0]
+    return saved | {"X": pd.DataFrame({"node": model.graph_.nodes[rows]}).join(covariates), "extra": extra}
+
+
+def _over_time(job: Predict, model: Any) -> pd.DataFrame:
+    if not isinstance(model, gpgraph.KernelGraphRegressor):
+        return series.long_table(*model.forecast(job.steps or 1, return_std=True), None)
+    wanted: Any = (
+        job.steps if job.features is None else read_features(job.features, file_options(job), None).rename_axis("time")
+    )
+    seen = pd.DataFrame(model._y, model._labels, model.graph_.nodes[model._columns])
+    return series.long_table(*model.predict(wanted, return_std=True), seen)
+
+
+def predict(job: Predict, report: Report) -> None:
+    model = _load(job, report)
+    featured = isinstance(model, gpgraph.KernelGraphRegressor) and bool(model._encoding)
+    usable = "nodes" if isinstance(model, NodeEstimator) else "features" if featured else "steps"
+    for name, flag in {"nodes": "NODES", "features": "--features", "steps": "--steps"}.items():
+        if name != usable and getattr(job, name) is not None:
+            raise InputError(f"{job.model} holds a {type(model).__name__} that takes no {flag}: leave it out.")
+    if usable != "nodes":
+        report.table(_over_time(job, model))
+        return
+    given = _node_inputs(job, model)
+    if isinstance(model, gpgraph.GraphGPClassifier):
+        report.table(classify.predictions(model, given["X"]))
+    else:
+        report.table(regress.predictions(model, given["X"], given["extra"], given["level"]))
+
+
+def suggest(job: Suggest, report: Report) -> None:
+    model = _load(job, report)
+    if not isinstance(model, NodeEstimator):
+        raise InputError(f"{job.model} holds a {type(model).__name__}: suggest needs a model from regress or classify.")
+    X = _node_inputs(job, model)["X"]
+    X = X[["node", *model._encoding]]
+    if not isinstance(model, gpgraph.GraphGPClassifier):
+        chosen = model.suggest(job.number, job.strategy, X, random_state=job.seed)  # type: ignore[attr-defined]
+    elif job.strategy == "variance":
+        chosen = model.suggest(job.number, X)
+    else:
+        raise InputError(f"{job.model} holds a classifier, which has no maximum to look for: leave out --strategy.")
+    report.table(pd.DataFrame({"node": chosen, "rank": np.arange(1, len(chosen) + 1)}))

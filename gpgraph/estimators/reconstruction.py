@@ -1,0 +1,218 @@
+"""Kernel ridge, multi-kernel and semi-parametric regression (Ioannidis et al., 2018).
+
+Each is a kriging mean for some kernel, noise and targets, so each predicts through the same model. Kernels keep the
+hyperparameters they are given. `mu` is chosen by cross-validation unless given, and the held-out errors set the size
+of the error bars.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.kernels import AdditiveKernel, Kernel
+from threadpoolctl import threadpool_limits
+
+from gpgraph import _memory
+from gpgraph.errors import InputError, check_choice, check_count, check_range
+from gpgraph.estimators import inputs
+from gpgraph.estimators.base import fitting, location_and_scale
+from gpgraph.estimators.defaults import diffusion_dictionary, make_kernel, scaled
+from gpgraph.estimators.nodes import KrigingEstimator, folds_by_node, gaussian_noise
+from gpgraph.estimators.planning import Planner
+from gpgraph.inference.reconstruction import insensitive_fit, kernel_weights
+from gpgraph.kernels.evaluation import evaluate
+from gpgraph.kernels.matrix import MatrixKernel
+from gpgraph.models.kriging import Kriging
+from gpgraph.models.solvers import DenseSolver
+
+Solution = tuple[np.ndarray, float, np.ndarray]  # kernel weights, noise, and the targets to krige
+
+
+class _PenalisedEstimator(KrigingEstimator):
+    mu: float | None
+    cv: int
+    _has_trend = False
+
+    def _dictionary(self) -> list[Any]:
+        return [self.kernel]  # type: ignore[attr-defined]
+
+    def _solve(self, kernels: np.ndarray, basis: np.ndarray, y: np.ndarray, mu: float) -> Solution:
+        return np.ones(1), mu * len(y), y
+
+    def _candidates(self, variance: float, count: int) -> np.ndarray:
+        """Values of μ to try, given the kernels' mean prior variance."""
+        return variance / count * np.logspace(-4, 2, 13)
+
+    @fitting
+    def fit(self, X: Any, y: Any) -> None:
+        """Fit to one reading `y` per row of `X`."""
+        self._y = inputs.vector("y", y, self._learn_inputs(X))
+        if self._encoding and not self._has_trend:
+            raise InputError(f"{type(self).__name__} takes no covariates: use SemiParametricRegressor.")
+        self._learn_trend(constant=self._has_trend)
+        centre, self._scale = location_and_scale(self._y)
+        self._offset = centre if getattr(self, "center", True) else 0.0
+        parts = [make_kernel(kernel, self.graph_) for kernel in self._dictionary()]
+        self.kernel_, count = AdditiveKernel(*parts), len(self._y)
+        _memory.require((2.0 * len(parts) + 6) * count**2, f"{count:,} readings", "use GraphGPRegressor")
+        planner = Planner(self.graph_, self.kernel_, count, markov=False)
+        self.solver_, self.approximations_ = planner.prepare("auto", None)
+        x, basis = self._points(self._rows, self._features)
+        with torch.no_grad(), threadpool_limits(1, "blas"):  # SciPy's threads and torch's would take turns idling
+            kernels = np.stack([evaluate(part, x).numpy() for part in parts])
+            data = kernels, basis.numpy(), (self._y - self._offset) / self._scale
+            mu = self._cross_validate(*data)
+            weights, noise, self._targets = self._solve(*data, mu)
+        self.weights_ = weights
+        used = [scaled(part, weight) for part, weight in zip(parts, weights, strict=True) if weight > 0]
+        self.kernel_ = AdditiveKernel(*(used or [scaled(parts[0], 1e-300)]))
+        self.likelihood_, self.hyperparameters_ = gaussian_noise(noise, floor=0.0), {"mu": mu}
+        if len(parts) > 1:
+            self.hyperparameters_["weights"] = weights.tolist()
+
+    def _loss(self, errors: np.ndarray) -> np.ndarray:
+        return errors**2
+
+    def _cross_validate(self, kernels: np.ndarray, basis: np.ndarray, y: np.ndarray) -> float:
+        check_count("cv", self.cv, 2)
+        if self.mu is not None:
+            check_range("mu", self.mu)
+        variance = float(np.einsum("mii->", kernels)) / len(kernels) / len(y) or 1.0
+        grid = self._candidates(variance, len(y)) if self.mu is None else np.array([self.mu])
+        # A fold that holds the only reading of some covariate's level cannot be predicted.
+        folds = [held for held in folds_by_node(self._rows, self.cv, self._seed) if not held.all()]
+        folds = [held for held in folds if not basis.size or np.linalg.matrix_rank(basis[~held]) == basis.shape[1]]
+        if not folds:
+            return float(grid[len(grid) // 2])
+        errors, variances = np.array(
+            [np.hstack([self._held_out(kernels, basis, y, mu, held) for held in folds]) for mu in grid]
+        ).transpose(1, 0, 2)
+        best = int(np.argmin(self._loss(errors).mean(axis=1)))
+        self._inflation = max(float(np.mean(errors[best] ** 2 / variances[best])), 1e-12)
+        return float(grid[best])
+
+    def _held_out(
+        self, kernels: np.ndarray, basis: np.ndarray, y: np.ndarray, mu: float, held: np.ndarray
+    ) -> np.ndarray:
+        weights, noise, targets = self._solve(kernels[:, ~held][:, :, ~held], basis[~held], y[~held], mu)
+        x, trend = torch.arange(len(y), dtype=torch.float64).unsqueeze(-1), torch.from_numpy(basis)
+        kernel = MatrixKernel(np.tensordot(weights, kernels, 1))
+        solver = DenseSolver(kernel, x[~held], torch.full((len(targets),), noise, dtype=torch.float64))
+        mean, variance = Kriging(solver, torch.from_numpy(targets), trend[~held]).marginals(x[held], trend[held])
+        return np.stack([y[held] - mean.numpy(), variance.numpy() + noise])
+
+
+class KernelRidgeRegressor(_PenalisedEstimator):
+    """Minimises |y - f|²/S + μ |f|²_K over S readings: the GP mean with noise μS. `center` removes the mean first."""
+
+    def __init__(
+        self,
+        graph: Any,
+        kernel: Any = "matern",
+        *,
+        mu: float | None = None,
+        center: bool = True,
+        cv: int = 5,
+        random_state: Any = 0,
+    ) -> None:
+        self.graph, self.kernel, self.mu, self.center, self.cv, self.random_state = (
+            graph,
+            kernel,
+            mu,
+            center,
+            cv,
+            random_state,
+        )
+
+
+class MultiKernelRegressor(_PenalisedEstimator):
+    """Learns which of several kernels suit the readings. The objectives are in standardised targets.
+
+    Args:
+        kernels: a list of kernels or names. By default, six diffusion kernels from very local to very wide.
+        method: "superposition" minimises |y - Σ f_m|²/S + μ Σ |f_m|, which switches kernels off. "combination"
+            minimises |y - f|²/S + μ |f|²_K + `penalty` · |θ|² over K = Σ θ_m K_m with θ ≥ 0.
+
+    Attributes:
+        weights_: the weight θ of each kernel. For "superposition" it is the norm of that kernel's share of the fit.
+    """
+
+    def __init__(
+        self,
+        graph: Any,
+        kernels: Any = None,
+        method: str = "superposition",
+        *,
+        mu: float | None = None,
+        penalty: float = 0.01,
+        center: bool = True,
+        cv: int = 5,
+        random_state: Any = 0,
+    ) -> None:
+        self.graph, self.kernels, self.method, self.mu = graph, kernels, method, mu
+        self.penalty, self.center, self.cv, self.random_state = penalty, center, cv, random_state
+
+    def _dictionary(self) -> list[Any]:
+        check_choice("method", self.method, ("superposition", "combination"))
+        check_range("penalty", self.penalty)
+        if self.kernels is None:
+            return diffusion_dictionary(self.graph_)
+        if isinstance(self.kernels, str | Kernel) or not len(self.kernels):
+            raise InputError("kernels must be a list with at least one kernel.")
+        return list(self.kernels)
+
+    def _candidates(self, variance: float, count: int) -> np.ndarray:
+        if self.method == "superposition":
+            return (variance / count) ** 0.5 * np.logspace(-2.5, 0.5, 7)
+        return super()._candidates(variance, count)[::2]
+
+    def _solve(self, kernels: np.ndarray, basis: np.ndarray, y: np.ndarray, mu: float) -> Solution:
+        return *kernel_weights(kernels, y, mu, self.penalty if self.method == "combination" else None), y
+
+
+class SemiParametricRegressor(_PenalisedEstimator):
+    """Minimises Σ loss(y - Bβ - f)/S + μ |f|²_K, where B holds a constant and the covariates of `X`.
+
+    `loss` is "squared", or "epsilon-insensitive": max(0, |error| - `epsilon`), which outliers hardly move. `epsilon`
+    and that objective are in standardised targets. `coefficients_` holds β.
+    """
+
+    _has_trend = True
+
+    def __init__(
+        self,
+        graph: Any,
+        loss: str = "squared",
+        *,
+        kernel: Any = "matern",
+        mu: float | None = None,
+        epsilon: float = 0.05,
+        cv: int = 5,
+        random_state: Any = 0,
+    ) -> None:
+        self.graph, self.loss, self.kernel, self.mu = graph, loss, kernel, mu
+        self.epsilon, self.cv, self.random_state = epsilon, cv, random_state
+
+    @property
+    def _squared(self) -> bool:
+        name = self.loss.replace("_", "-") if isinstance(self.loss, str) else self.loss
+        check_choice("loss", name, ("squared", "epsilon-insensitive", "epsilon"))
+        return name == "squared"
+
+    def _candidates(self, variance: float, count: int) -> np.ndarray:
+        return super()._candidates(variance, count)[slice(None) if self._squared else slice(4, None, 2)]
+
+    def _loss(self, errors: np.ndarray) -> np.ndarray:
+        return errors**2 if self._squared else np.abs(errors)
+
+    def _solve(self, kernels: np.ndarray, basis: np.ndarray, y: np.ndarray, mu: float) -> Solution:
+        if self._squared:
+            return super()._solve(kernels, basis, y, mu)
+        check_range("epsilon", self.epsilon, closed=True)
+        alpha, beta = insensitive_fit(kernels[0], basis, y, mu, self.epsilon)
+        # Because Bᵀα = 0, kriging these cleaned targets gives back exactly Kα + Bβ.
+        return np.ones(1), mu * len(y), kernels[0] @ alpha + mu * len(y) * alpha + basis @ beta
+
+    def _left_out(self) -> tuple[np.ndarray, np.ndarray]:
+        residuals, variances = super()._left_out()
+        return residuals + (self._y - self._offset) / self._scale - self._targets, variances

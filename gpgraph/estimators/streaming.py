@@ -1,0 +1,207 @@
+"""What the three Kalman filters share: learning, updating, smoothing and forecasting on labelled tables."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from gpgraph import _memory
+from gpgraph._hyperparameters import Slot
+from gpgraph.errors import InputError, check_count, check_range
+from gpgraph.estimators import tables
+from gpgraph.estimators.base import Estimator, fitting, hyperparameters, location_and_scale
+from gpgraph.filters.dynamics import StateSpaceModel
+from gpgraph.filters.kalman import Estimate, smooth
+from gpgraph.filters.tracker import Reading, Tracker
+from gpgraph.graphs import Graph
+from gpgraph.graphs.builders import aligned
+from gpgraph.graphs.sources import as_labels
+from gpgraph.inference.lbfgs import LBFGS
+from gpgraph.inference.objective import Objective, set_default_priors
+from gpgraph.inference.progress import progress_bar
+from gpgraph.kernels import LaplacianSpectralKernel
+from gpgraph.linalg.eigen import Eigenbasis
+
+_FULL_RANK_NODES = 1000
+_DEFAULT_RANK = 100
+_LEARNING_FLOATS = 3e8  # the tape of one gradient
+_LEARNING_STEPS = 1000
+
+
+class KalmanFilter(Estimator):
+    """Each row of readings is one step. Where times are numbers or dates, skipped times count as steps with no readings.
+
+    All the filters take these arguments:
+        rank: keep the state in this many smooth eigenvectors, at O(nodes · rank²) a step. Above 1,000 nodes, 100.
+        noise_std: the noise of a reading, if known.
+        optimize: False keeps the hyperparameters as given.
+        normalize_y: standardise the readings. Kernel amplitudes then refer to the standardised ones.
+
+    Attributes:
+        surprise_: after `update` a Series, after `filter` a DataFrame: each reading's z-score against the past and the
+            other readings of its step. A failing sensor stands out as a large one.
+        time_: the label of the latest step.
+    """
+
+    rank: int | None
+    noise_std: float | None
+    optimize: bool
+    normalize_y: bool
+    progress: bool | None
+
+    def _make_model(self) -> StateSpaceModel:
+        raise NotImplementedError
+
+    def _new_tracker(self, memory: dict[str, Any] | None = None) -> Tracker:
+        return Tracker(self.model_, self._basis, memory)
+
+    @cached_property
+    def _tracker(self) -> Tracker:
+        self._check_fitted()
+        return self._new_tracker(self._memory)
+
+    @fitting
+    def fit(self, Y: Any, graphs: Sequence[Any] | None = None) -> None:
+        """Learn the hyperparameters from the innovations' likelihood, and leave the state at `Y`'s last row.
+
+        `Y` is times by nodes with NaN where missing. `graphs` gives each row's graph, or None where it is unchanged.
+        """
+        labels, table = tables.readings(self.graph_, Y)
+        if np.isnan(table).all():
+            raise InputError("Y has no readings: give at least one.")
+        self._offset, self._scale = location_and_scale(table[~np.isnan(table)]) if self.normalize_y else (0.0, 1.0)
+        self._clock, self.model_ = tables.learn_clock(labels), self._make_model().double()
+        if self.noise_std is not None:
+            check_range("noise_std", self.noise_std, closed=True)
+            Slot(self.model_, "noise").set(max((self.noise_std / self._scale) ** 2, 2e-8))
+            self.model_.raw_noise.requires_grad_(False)
+        self._reduce_rank()
+        self.time_, self._memory = None, {"graph": self.graph_}
+        if self.optimize:
+            self._learn(list(self._readings(labels, table, graphs, None, self.graph_)))
+        self._latest = tuple(frame.iloc[-1:].copy() for frame in self._run(labels, table, graphs))
+
+    def _reduce_rank(self) -> None:
+        n = len(self.graph_)
+        rank = _DEFAULT_RANK if self.rank is None and n > _FULL_RANK_NODES else self.rank
+        if rank is not None:
+            check_count("rank", rank)
+        self._basis, self.solver_ = None, "kalman"
+        if rank is None or rank >= n:
+            _memory.require(100.0 * n * n, f"A state of {n:,} nodes", "give a smaller rank")
+            return
+        spectral = [part for part in self.model_.modules() if isinstance(part, LaplacianSpectralKernel)]
+        for part in spectral:
+            part.use("eigen", rank)
+        normalized = bool(spectral) and spectral[0].laplacian == "normalized"
+        self._basis, self.solver_ = Eigenbasis.of(self.graph_, normalized, rank).vectors, "kalman, reduced rank"
+        self.approximations_.append(f"the state has {rank} smooth modes; finer detail is taken not to last")
+
+    def _learn(self, readings: list[Reading]) -> None:
+        with torch.no_grad():
+            size = len(self.model_.forward(self.graph_, self._basis).first)
+        most = int(np.clip(_LEARNING_FLOATS / (3 * size**2 + len(self.graph_) * size), 20, _LEARNING_STEPS))
+        last = max(k for k, reading in enumerate(readings) if not reading.values.isnan().all()) + 1
+        if last > most:
+            self.approximations_.append(f"the hyperparameters are learned from the last {most} steps")
+        window = readings[max(last - most, 0) : last]
+        set_default_priors(self.model_)
+        count = sum(int((~reading.values.isnan()).sum()) for reading in window)
+        objective = Objective(self.model_, lambda: Tracker(self.model_, self._basis).log_likelihood(window))
+        with progress_bar("Learning", self.progress) as tick:
+            result = LBFGS(tick=tick).run(objective, tolerance=max(1e-3, 1e-5 * count), patience=2)
+        result.warn_unless_converged()
+
+    def _readings(
+        self, labels: pd.Index, table: np.ndarray, graphs: Any, previous: Any, graph: Graph
+    ) -> Iterator[Reading]:
+        if graphs is not None and (not isinstance(graphs, list | tuple) or len(graphs) != len(table)):
+            raise InputError(
+                f"graphs must be a list with an entry for each of the {len(table)} rows; None keeps a graph."
+            )
+        given = {id(each): aligned(each, self.graph_) for each in graphs or () if each is not None}
+        values = torch.from_numpy((table - self._offset) / self._scale)
+        for k, elapsed in enumerate(tables.elapsed(self._clock, previous, labels)):
+            new = graph if graphs is None or graphs[k] is None else given[id(graphs[k])]
+            graph = graph if new is graph or not (new.weights != graph.weights).nnz else new
+            yield Reading(values[k], graph, elapsed)
+
+    def _frames(self, estimates: Any, labels: pd.Index, latent: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
+        noise, (means, stds) = 0.0 if latent else self.model_.noise.item(), np.empty((2, len(labels), len(self.graph_)))
+        for k, estimate in enumerate(estimates):
+            means[k], stds[k] = estimate.mean.numpy(), np.sqrt(estimate.variance.numpy() + noise)
+        nodes = self.graph_.nodes
+        return pd.DataFrame(means * self._scale + self._offset, labels, nodes), pd.DataFrame(
+            stds * self._scale, labels, nodes
+        )
+
+    @torch.no_grad()
+    def _run(self, labels: pd.Index, table: np.ndarray, graphs: Any, latent: bool = False) -> Any:
+        """Advance through every row, or if one fails, through none."""
+        tracker, surprises = self._tracker, np.full(table.shape, np.nan)
+        tracker.memory = tracker.memory | self._memory
+
+        def estimates() -> Iterator[Estimate]:
+            for k, reading in enumerate(self._readings(labels, table, graphs, self.time_, self._memory["graph"])):
+                step = tracker.advance(reading)
+                estimate = step.estimate()
+                surprises[k, step.rows.numpy()] = estimate.surprise.numpy()
+                yield estimate
+
+        frames = self._frames(estimates(), labels, latent)
+        self._memory, self.surprise_ = tracker.memory, pd.DataFrame(surprises, labels, self.graph_.nodes)
+        self.time_ = labels[-1] if len(labels) else self.time_
+        return frames
+
+    def filter(
+        self, Y: Any, return_std: bool = False, latent: bool = False, graphs: Sequence[Any] | None = None
+    ) -> Any:
+        """`update` with each row of `Y` in turn. Returns times by nodes: means and, on request, stds."""
+        self._check_fitted()
+        mean, std = self._run(*tables.readings(self.graph_, Y), graphs, latent)
+        return (mean, std) if return_std else mean
+
+    def update(self, row: Any, graph: Any = None, latent: bool = False) -> tuple[pd.Series, pd.Series]:
+        """Advance one step, and return every node's mean and the std of a new reading (or of the `latent` signal).
+
+        `row` is a Series or dict of readings by node, which may be empty; a Series' name is its time. `graph` replaces
+        the graph from this step on. If anything is wrong with either, the state stays as it was.
+        """
+        self._check_fitted()
+        time = getattr(row, "name", None)
+        time = tables.following(self.time_, self._clock, 1)[0] if time is None else time
+        mean, std = self._run(as_labels([time]), tables.one_row(self.graph_, row, time)[None], [graph], latent)
+        self.surprise_ = self.surprise_.iloc[0]
+        return mean.iloc[0], std.iloc[0]
+
+    @torch.no_grad()
+    def smooth(
+        self, Y: Any, return_std: bool = False, latent: bool = False, graphs: Sequence[Any] | None = None
+    ) -> Any:
+        """Estimates for each row of the history `Y` from all its rows. The filter's own state is not used or changed."""
+        self._check_fitted()
+        (labels, table), tracker = tables.readings(self.graph_, Y), self._new_tracker()
+        size = len(self._memory["mean"])
+        _memory.require(
+            5.0 * len(table) * size**2, f"Smoothing {len(table):,} steps", "smooth a shorter stretch, or give a rank"
+        )
+        steps = [tracker.advance(reading) for reading in self._readings(labels, table, graphs, None, self.graph_)]
+        mean, std = self._frames(smooth(steps) if steps else [], labels, latent)
+        return (mean, std) if return_std else mean
+
+    def forecast(self, steps: int = 1, return_std: bool = False, latent: bool = False) -> Any:
+        """The next `steps` times by nodes, leaving the state as it is."""
+        self._check_fitted()
+        check_count("steps", steps)
+        labels = tables.following(self.time_, self._clock, steps)
+        return copy.copy(self).filter(pd.DataFrame(np.nan, labels, self.graph_.nodes), return_std, latent)
+
+    @property
+    def hyperparameters_(self) -> dict[str, Any]:
+        values = hyperparameters(covar_module=self.model_)
+        values["noise_std"] = values.pop("noise") ** 0.5 * self._scale
+        return values

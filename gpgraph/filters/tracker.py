@@ -1,0 +1,109 @@
+"""A model and its running state, over graphs that may change."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpgraph.filters.dynamics import KrigedModel, StateSpaceModel
+from gpgraph.filters.kalman import Dynamics, State, Step
+from gpgraph.filters.weights import Dictionary
+from gpgraph.graphs import Graph
+from gpgraph.kernels.laplacian import move_to
+
+
+class Reading(NamedTuple):
+    """(nodes,) values with NaN gaps, the graph in force, and how many steps have passed since the last reading."""
+
+    values: Tensor
+    graph: Graph
+    elapsed: int = 1
+
+
+class Tracker:
+    """`memory` is all that changes from step to step: plain tensors and the graph. It is replaced, never altered."""
+
+    def __init__(self, model: StateSpaceModel, basis: Tensor | None, memory: dict[str, Any] | None = None) -> None:
+        self.model, self.basis, self.memory = model, basis, memory or {}
+        self._known: dict[int, tuple[Graph, Any]] = {}
+
+    def _on(self, graph: Graph) -> Any:
+        """What the model needs for this graph, kept for the last few graphs."""
+        if id(graph) not in self._known:
+            self._known = dict(list(self._known.items())[-3:]) | {id(graph): (graph, self._prepare(graph))}
+        return self._known[id(graph)][1]
+
+    def _prepare(self, graph: Graph) -> Any:
+        return self.model.forward(graph, self.basis)
+
+    def dynamics(self, graph: Graph) -> Dynamics:
+        return self._on(graph)
+
+    def peek(self, reading: Reading) -> Step:
+        """The step that `reading` would make."""
+        rows = (~reading.values.isnan()).nonzero()[:, 0]
+        dynamics = self.dynamics(reading.graph).repeated(reading.elapsed)
+        if "mean" not in self.memory:
+            return Step(None, dynamics, rows, reading.values[rows])
+        before, earlier = State(self.memory["mean"], self.memory["covariance"]), self.memory["graph"]
+        future = None if dynamics.future is None or earlier is reading.graph else self.dynamics(earlier).future
+        return Step(before, dynamics, rows, reading.values[rows], future)
+
+    def advance(self, reading: Reading) -> Step:
+        step = self.peek(reading)
+        self.memory = self.memory | self._adapt(step, reading) | step.state._asdict() | {"graph": reading.graph}
+        return step
+
+    def _adapt(self, step: Step, reading: Reading) -> dict[str, Any]:
+        return {}
+
+    def log_likelihood(self, readings: Iterable[Reading]) -> Any:
+        """The sum over the innovations, with gradients."""
+        return sum(self.advance(reading).log_likelihood for reading in readings)
+
+
+class MultiKernelTracker(Tracker):
+    """Re-weighs the two sums of scaled kernels in a `KrigedModel` after each step.
+
+    With no `penalty`, the running moments include the posterior spread and the weights maximise their likelihood (online
+    EM), which keeps the error bars honest. With one, they follow eq. 50. Old steps fade by `forgetting` each.
+    """
+
+    model: KrigedModel
+
+    def __init__(
+        self, model: KrigedModel, basis: Tensor | None, memory: Any, forgetting: float, penalty: float | None
+    ) -> None:
+        super().__init__(model, basis, memory)
+        self.forgetting, self.penalty = forgetting, penalty
+        self._sums = model.kernel.kernels, model.state_kernel.kernels
+        fitted = [torch.stack([part.outputscale.detach() for part in parts]) for parts in self._sums]
+        self.memory = {"weights": fitted, "moments": None, "count": 20.0} | self.memory
+
+    def _prepare(self, graph: Graph) -> list[Dictionary]:
+        move_to(self.model, graph)
+        return [Dictionary([part.base_kernel for part in parts], graph.index(), self.basis) for parts in self._sums]
+
+    def dynamics(self, graph: Graph) -> Dynamics:
+        dictionaries = self._on(graph)
+        move_to(self.model, graph)
+        parts = (each.combined(weights) for each, weights in zip(dictionaries, self.memory["weights"], strict=True))
+        return self.model.assemble(graph, self.basis, *parts)
+
+    def _adapt(self, step: Step, reading: Reading) -> dict[str, Any]:
+        dictionaries, weights, moments = self._on(reading.graph), list(self.memory["weights"]), self.memory["moments"]
+        if moments is None or self.memory["graph"] is not reading.graph:  # the old moments are in another basis
+            moments = [each.moment(own) for each, own in zip(dictionaries, weights, strict=True)]
+        if not len(step.rows) or "mean" not in self.memory or reading.elapsed > 1:
+            return {"moments": moments}
+        count, moments = self.forgetting * self.memory["count"] + 1, list(moments)
+        for k, each in enumerate(dictionaries):
+            latest, spread = each.posterior(weights[k], step)
+            if self.penalty is None:
+                latest = latest + spread
+            elif k == 1:  # eq. 50a takes the whole correction of χ for the innovation
+                latest = each.squared((step.state.mean - step.predicted.mean)[: each.matrices.shape[1]])
+            moments[k] = torch.lerp(moments[k], latest, 1 / count)
+            weights[k] = each.reweigh(weights[k], moments[k], self.penalty)
+        return {"weights": weights, "moments": moments, "count": count}

@@ -1,0 +1,89 @@
+"""Fitting a Kronecker model by marginal likelihood, with gaps by stochastic EM where the exact gradient is dear."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpgraph.inference.lbfgs import LBFGS, FitResult
+from gpgraph.inference.objective import Objective
+from gpgraph.inference.progress import Tick, no_tick
+from gpgraph.linalg.gaps import Gaps
+from gpgraph.linalg.kronecker import KroneckerSystem
+from gpgraph.models.grids import Cells, GridPosterior, GridPrior
+from gpgraph.models.kronecker import KroneckerGraphGP
+
+_CHEAP_GAPS = 1e9
+
+
+class Imputer:
+    """The table completed by the gaps' conditional mean, followed by a few grids that carry their covariance.
+
+    The draws reuse their random numbers, so successive rounds settle on a fixed point instead of wandering.
+    """
+
+    def __init__(self, y: Tensor, seed: int) -> None:
+        self._y, self._seed = y.unsqueeze(1), seed
+        self._solution: Tensor | None = None
+        self._draws = min(64, math.ceil(10_000 / max(1, int(y.isnan().sum()))))
+
+    def __call__(self, system: KroneckerSystem) -> Tensor:
+        gaps, known = Gaps(system, self._y[:, 0].isnan()), self._y.nan_to_num()
+        if not gaps.count:
+            return known
+        right = torch.cat([gaps.pull(known), gaps.push(self._draws, torch.Generator().manual_seed(self._seed))], dim=1)
+        self._solution = gaps.solve(right, 1e-3, self._solution)
+        grids = gaps.scatter(self._solution)
+        return torch.cat([known + grids[:, :1], grids[:, 1:] / math.sqrt(self._draws)], dim=1)
+
+
+def _step_sizes(model: KroneckerGraphGP, objective: Objective) -> Tensor:
+    """A diagonal guess at the inverse Hessian, from how many cells inform each parameter."""
+    (times, nodes), noise = model.train_y.shape, {id(p) for p in model.likelihood.parameters()}
+    parts = []
+    for p in objective.parameters:
+        cells = times * nodes / min(p.numel(), nodes) if id(p) in noise else 10 * nodes / p.numel() ** 0.5
+        parts.append(torch.full((p.numel(),), 1 / (1 + cells / 8), dtype=torch.float64))
+    return torch.cat(parts)
+
+
+def fit_kronecker(model: KroneckerGraphGP, seed: int = 0, tick: Tick = no_tick) -> tuple[FitResult, bool]:
+    """Fit in place. Also says whether the gaps were sampled, in which case `log_posterior` is the EM objective."""
+    y, imputer = model.train_y, Imputer(model.train_y, seed)
+    objective, tolerance = Objective(model), max(1e-3, 2e-6 * y.numel())
+    search = LBFGS(_step_sizes(model, objective), tick)
+    gaps = int(y.isnan().sum())
+    if 4.0 * gaps * y.numel() * (sum(y.shape) + 50) <= _CHEAP_GAPS:
+        return search.run(objective, tolerance, patience=2), False
+    held: list[Any] = []
+
+    def expected_log_likelihood() -> Tensor:
+        system = model.prior().system()
+        if not held:  # the first evaluation of a round is at its starting point
+            held.append(imputer(system))
+        return -system.energy(held[0]) / 2
+
+    objective, share = Objective(model, expected_log_likelihood), gaps / y.numel()
+    for _ in range(100):
+        held.clear()
+        result = search.run(objective, tolerance, max_steps=8 if share < 0.2 else 3, patience=2)
+        # EM moves only (1 - share) of the way in a round, so a small gain means less when gaps are many.
+        if converged := result.gain < 20 * tolerance * (1 - share) ** 2:
+            break
+    return FitResult(result.log_posterior, search.evaluations, converged, result.gain), True
+
+
+@torch.no_grad()
+def blocked_error(model: KroneckerGraphGP, folds: int, hide_nodes: bool = True) -> float:
+    """The signal's squared error when each fold hides a block of consecutive times and, if asked, some of the nodes."""
+    whole, y, total = model.prior().cells, model.train_y, 0.0
+    for fold in range(folds):
+        rows = torch.arange(len(y)) * folds // len(y) != fold
+        cols = (torch.arange(y.shape[1]) % (2 * folds) != fold) | (y.shape[1] < 2 * folds or not hide_nodes)
+        part = GridPrior(
+            model.covar_module, model.likelihood, Cells(whole.x[rows], whole.nodes[cols], model.times[rows])
+        )
+        errors = (GridPosterior(part, y[rows][:, cols]).mean(whole, False) - y).square()
+        total += errors[~rows].nanmean().nan_to_num().item() + errors[rows][:, ~cols].nanmean().nan_to_num().item()
+    return total

@@ -1,0 +1,228 @@
+"""What a column of text means: ids, numbers, class labels or times. Nothing ambiguous is guessed."""
+
+import re
+import unicodedata
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpgraph.errors import InputError
+from gpgraph.io.table import Table
+from gpgraph.io.text import note
+
+MISSING = (
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "null",
+    "none",
+    "nil",
+    "missing",
+    "#n/a",
+    "<na>",
+    "\\n",
+    "-",
+    "--",
+    "–",
+    "—",
+    "?",
+    ".",
+)
+_GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{0}]\d{{3}})+"
+_SPACERS = "'’ \u00a0\u202f"
+_WHOLE = r"0|-?[1-9][0-9]{0,17}"
+
+
+def clean_ids(cells: Any) -> pd.Index:
+    """Ids as they are matched: trimmed, and with `7.0` as `7` unless others among them are true decimals."""
+    ids = pd.Index(cells, dtype=str).str.strip()
+    joined = "".join(ids.to_numpy(object))
+    if not joined.isascii():
+        ids = pd.Index([unicodedata.normalize("NFC", each).strip("\u200b") for each in ids], dtype=str)
+    if ".0" in joined and not ids.str.fullmatch(r"-?\d+\.\d*[1-9]\d*").any():
+        ids = ids.str.replace(r"^(-?(?:0|[1-9]\d*))\.0+$", r"\1", regex=True)
+    if ",0" in joined and not ids.str.fullmatch(r"-?\d+,\d*[1-9]\d*").any():
+        ids = ids.str.replace(r"^(-?(?:0|[1-9]\d*)),0$", r"\1", regex=True)
+    return ids
+
+
+def typed(ids: pd.Index) -> pd.Index:
+    """Integers if every id is plainly one; `007` and `NA` keep them all text."""
+    return ids.astype("int64") if ids[:100].str.fullmatch(_WHOLE).all() and ids.str.fullmatch(_WHOLE).all() else ids
+
+
+def ids(table: Table, *columns: str) -> tuple[np.ndarray, pd.Index]:
+    """(columns, rows) codes, and the distinct ids. A blank id is refused, or if lenient gets the code -1."""
+    codes, distinct = pd.factorize(pd.concat([table.cells[column] for column in columns], ignore_index=True))
+    cleaned = clean_ids(distinct)
+    if not cleaned.equals(distinct) or (cleaned == "").any():
+        merged, cleaned = pd.factorize(cleaned.where(cleaned != ""))
+        codes = merged[codes]
+    codes = codes.reshape(len(columns), -1)
+    for column, own in zip(columns, codes, strict=True):
+        if (own < 0).any():
+            table.complain(table.cells.index[own < 0], column, "the node is blank; fill it in or delete the row")
+    return codes, cleaned
+
+
+def _is_missing(cells: pd.Series, table: Table, tokens: tuple[str, ...] = MISSING) -> pd.Series:
+    own = [token.strip().casefold() for token in (table.options.missing or "").split(",")]
+    return cells.str.casefold().isin([*tokens, *own])
+
+
+def numbers(table: Table, columns: list[str], required: bool = False) -> np.ndarray:
+    """(rows, columns) numbers, with NaN for blanks and the usual marks of a missing value."""
+    cells = (
+        pd.concat([table.cells[column] for column in columns], ignore_index=True)
+        if columns
+        else pd.Series([], dtype=str)
+    )
+    values = _plain_numbers(cells, table)
+    if values is None:
+        codes, distinct = pd.factorize(cells)
+        tidy = pd.Series(distinct).str.strip().str.replace("−", "-")
+        missing = _is_missing(tidy, table).to_numpy()
+        parsed = _parse_numbers(tidy.where(~missing, ""), table, columns)
+        values = np.where(np.isnan(parsed) & ~missing, np.inf, parsed)[codes]
+    values = values.reshape(len(columns), len(table.cells)).T.copy()
+    for token in pd.to_numeric(pd.Series((table.options.missing or "").split(",")), errors="coerce").dropna():
+        values[values == token] = np.nan
+    bad = ~np.isfinite(values) if required else np.isinf(values)
+    for k in np.flatnonzero(bad.any(axis=0)):
+        fix = "correct it" if required else "correct it, leave it blank, or name it with --missing"
+        table.complain(table.cells.index[bad[:, k]], columns[k], f"{{}} is not a finite number; {fix}")
+    values[bad] = np.nan
+    for marker in (-999, -9999, -999.9, -99999):
+        if (values == marker).any():
+            note(f"{table.path} has the value {marker}, read as a number; if it marks gaps, give --missing={marker}.")
+    return values
+
+
+def _plain_numbers(cells: pd.Series, table: Table) -> np.ndarray | None:
+    """The quick way, for a file with nothing unusual in it."""
+    if table.options.decimal == "," or (
+        table.delimiter != "," and cells[:200].str.fullmatch(_GROUPED.format(".") + r"|[+-]?\d*").all()
+    ):
+        return None
+    try:
+        return (
+            cells.where(cells != "", "nan").to_numpy(object).astype(float)
+            if not cells[:200].str.contains("_").any()
+            else None
+        )
+    except ValueError:
+        return None
+
+
+def _parse_numbers(cells: pd.Series, table: Table, columns: list[str]) -> np.ndarray:
+    mark = table.options.decimal or _decimal_mark(cells, table, columns)
+    groups = ("." if mark == "," else ",") + _SPACERS
+    grouped = cells.str.fullmatch(_GROUPED.format(groups) + rf"(?:[{mark}]\d*)?")
+    cells = cells.where(~grouped, cells.str.replace(f"[{groups}]", "", regex=True))
+    valid = cells.str.fullmatch(rf"[+-]?(?:[0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)(?:[eE][+-]?[0-9]+)?")
+    return cells.str.replace(",", ".").where(valid, "nan").to_numpy(object).astype(float)
+
+
+def _clear_marks(cells: pd.Series) -> dict[str, int]:
+    """How many cells show each mark to be the decimal one, as `0,5` and `1.234,5` do and `1,234` does not."""
+    found = {}
+    for mark, other in (".,", ",."):
+        decimal = cells.str.fullmatch(rf"[+-]?[\d{other}{_SPACERS}]*[{mark}]\d+(?:[eE][+-]?\d+)?")
+        twice = cells.str.fullmatch(_GROUPED.format(other) + rf"[{other}]\d{{3}}")
+        found[mark] = int(((decimal & ~cells.str.fullmatch(_GROUPED.format(mark))) | twice).sum())
+    return found
+
+
+def _decimal_mark(cells: pd.Series, table: Table, columns: list[str]) -> str:
+    unclear = cells[cells.str.fullmatch(_GROUPED.format(",." if table.delimiter == ";" else ","))]
+    clear = _clear_marks(cells)
+    if not any(clear.values()) and cells.str.fullmatch(_GROUPED.format(",.")).any():  # other columns may settle it
+        clear = _clear_marks(pd.Series(table.cells.iloc[:1000, :200].to_numpy().ravel(), dtype=str).str.strip())
+    if not any(clear.values()) and len(unclear):
+        column = next(
+            column
+            for column in columns
+            if table.cells[column].str.strip().eq(unclear.iloc[0]).any() or column == columns[-1]
+        )
+        raise InputError(
+            f"{table.path}, column {column!r}: {unclear.iloc[0]!r} could be a decimal or a thousand; "
+            "settle it with --decimal , or --decimal ."
+        )
+    return "," if clear[","] > clear["."] else "."
+
+
+def looks_numeric(table: Table, column: str) -> bool:
+    """Whether most filled cells are numbers, so that the rest are mistakes and not categories."""
+    cells = table.cells[column].iloc[:10_000].str.strip()
+    cells = cells[~_is_missing(cells, table)]
+    return not len(cells) or cells.str.fullmatch(rf"[+\-−]?[.,]?\d[\d.,{_SPACERS}]*(?:[eE][+-]?\d+)?").mean() > 0.5
+
+
+def labels(table: Table, column: str) -> pd.Series:
+    """Class labels, with NaN where unknown. Where blanks mark the unknown, `NA` and `None` are labels like any other."""
+    cells = pd.Series(clean_ids(table.cells[column]), table.cells.index)
+    unknown = _is_missing(cells, table, ("",) if (cells == "").any() else MISSING)
+    if len(marks := cells[unknown & (cells != "")].unique()) and not table.options.missing:
+        note(f"{table.path}, column {column!r}: {', '.join(marks)} is taken to mean unknown, since no cell is blank.")
+    if len(odd := cells[~unknown & _is_missing(cells, table)].unique()):
+        note(
+            f"{table.path}, column {column!r}: {', '.join(odd)} is taken for a class; if it means unknown, give --missing."
+        )
+    return cells.where(~unknown)
+
+
+def times(table: Table, column: str) -> pd.Index:
+    """Dates if the column holds dates, numbers if numbers, and else the text itself. A bad time is NaN if lenient."""
+    codes, distinct = pd.factorize(table.cells[column].str.strip())
+    cells = pd.Series(distinct, dtype=str)
+    compact = cells.str.fullmatch(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])").all()
+    parsed: Any = pd.Index(cells.where(cells != ""))
+    if not compact and cells.str.fullmatch(r"[+-]?\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?").mean() > 0.5:
+        parsed = pd.Index(pd.to_numeric(cells.str.replace(",", "."), errors="coerce"))
+        parsed = parsed.where(np.isfinite(parsed))
+        parsed = parsed.astype("int64") if not parsed.hasnans and (parsed % 1 == 0).all() else parsed
+    elif compact or cells.str.contains(r"\d[-/.: ]\d|\d\W*[A-Za-z]{3}|[A-Za-z]{3}\W+\d").mean() > 0.5:
+        dates = _dates(cells, table, column)
+        parsed = dates if dates.notna().mean() > 0.5 or cells.str.match(r"\d+[-/.]\d+[-/.]\d").any() else parsed
+    result = parsed[codes]
+    if result.hasnans:
+        table.complain(
+            table.cells.index[result.isna()], column, "{} is not a time like the others; write it as they are"
+        )
+    return result
+
+
+def _to_datetime(cells: pd.Series, **options: Any) -> pd.DatetimeIndex:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        zoned = cells.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|UTC|GMT|[+-]\d\d:?\d\d|[+-]\d\d)$").any()
+        return pd.DatetimeIndex(pd.to_datetime(cells, errors="coerce", utc=bool(zoned), **options))
+
+
+def _dates(cells: pd.Series, table: Table, column: str) -> pd.DatetimeIndex:
+    if not (iso := _to_datetime(cells, format="ISO8601")).hasnans:
+        return iso
+    parts = [re.match(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d{2})(?!\d)[,T]? ?(.*)", cell) for cell in cells]
+    pairs = [(int(match[1]), int(match[2])) for match in parts if match]
+    orders = [order for order, month in (("dmy", 1), ("mdy", 0)) if all(pair[month] <= 12 for pair in pairs)]
+    if table.options.dates is None and len(orders) != 1 and any(first != second for first, second in pairs):
+        example = next(match[0] for match in parts if match and int(match[1]) != int(match[2]))
+        raise InputError(
+            f"{table.path}, column {column!r}: {example!r} could have the day or the month first; "
+            "settle it with --dates dmy or --dates mdy."
+        )
+    day, month = (1, 2) if (table.options.dates or [*orders, "dmy"][0]) == "dmy" else (2, 1)
+
+    def rewritten(cell: str, match: Any) -> str:
+        if match is None:  # without a year, the parser would supply one of its own
+            return cell if re.search(r"\d{4}|\d[- ][A-Za-z]{3}[- ]\d\d", cell) else ""
+        year = int(match[3]) + (0 if len(match[3]) == 4 else 2000 if int(match[3]) < 70 else 1900)
+        return (
+            f"{year}-{int(match[month]):02}-{int(match[day]):02} {match[4]}".strip() if int(match[month]) <= 12 else ""
+        )
+
+    return _to_datetime(pd.Series(list(map(rewritten, cells, parts)), dtype=str), format="mixed")

@@ -1,0 +1,222 @@
+"""A covariance estimated from the readings, as a function of similarity (Xu, Dyer and Owen, 2010)."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from scipy.interpolate import BSpline
+
+from gpgraph import _memory
+from gpgraph.errors import InputError, check_choice, check_count, check_range
+from gpgraph.graphs import Graph
+from gpgraph.graphs.builders import aligned
+from gpgraph.graphs.graph import as_graph
+from gpgraph.graphs.sources import to_numpy
+from gpgraph.graphs.walks import Similarity, random_walk
+from gpgraph.kernels.matrix import RootKernel, node_matrix
+from gpgraph.linalg.sparse_low_rank import SparsePlusLowRank, clipped_root
+
+DENSE_NODES = 1000
+MOST_PAIRS = 200_000
+_KNOTS = 10
+_GROUPS = 64
+
+
+class Geometry:
+    """What a variogram takes as given: the similarity s, the relative standard deviations v, and the trend X."""
+
+    def __init__(
+        self, graph: Graph, similarity: Any, scales: Any = None, trend: Any = None, teleport: float | None = None
+    ) -> None:
+        n, natural = len(graph), np.ones(len(graph))
+        if isinstance(similarity, str):
+            check_choice("similarity", similarity, ("weights", "random-walk"))
+        if isinstance(similarity, str) and similarity == "random-walk":
+            stationary, self.similarity = random_walk(graph, teleport)
+            natural = np.sqrt(n * stationary)
+        elif teleport is not None:
+            raise InputError("teleport applies only to similarity='random-walk'.")
+        else:
+            weights = graph.weights if isinstance(similarity, str) else _own_similarity(graph, similarity)
+            self.similarity = Similarity(sp.csr_array(weights + weights.T), np.zeros(n))
+        self.scales, self.trend = (
+            natural if given is None else node_matrix(name, given, graph).ravel()
+            for name, given in (("scales", scales), ("trend", trend))
+        )
+        if len(self.scales) != n or len(self.trend) != n or not ((self.scales > 0) & (self.trend != 0)).all():
+            raise InputError("scales must be one positive number per node, and trend one non-zero number per node.")
+
+    @cached_property
+    def distinct(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct similarities, and which of them each of the (n, n) pairs has."""
+        n = len(self.scales)
+        _memory.require(8.0 * n * n, f"A full-rank variogram on {n:,} nodes", "give a rank, such as 20")
+        values, which = np.unique(_rounded(self.similarity.toarray()), return_inverse=True)
+        return values, which.reshape(n, n)
+
+    def mean(self, rows: np.ndarray, y: np.ndarray) -> float:
+        return float(np.mean(y / self.trend[rows]))
+
+
+def _own_similarity(graph: Graph, similarity: Any) -> sp.csr_array:
+    labelled = isinstance(similarity, pd.DataFrame)
+    given = (
+        Graph(similarity.to_numpy(), similarity.index)
+        if labelled and similarity.index.equals(similarity.columns)
+        else None
+    )
+    if given is not None or isinstance(similarity, Graph):
+        return aligned(given or similarity, graph).adjacency / 2
+    matrix = Graph(similarity, directed=True).weights
+    if matrix.shape[0] != len(graph):
+        raise InputError(f"similarity has {matrix.shape[0]} rows for {len(graph)} nodes: give a (nodes, nodes) matrix.")
+    return matrix / 2
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    """To about nine digits, so that rounding error does not split one similarity into several."""
+    mantissa, exponent = np.frexp(values)
+    return np.ldexp(np.round(mantissa * 2**30) / 2**30, exponent)
+
+
+class Variogram:
+    """The smoothed naive correlations of the pairs of observed nodes, for any σ² and noise.
+
+    R̂_ij is linear in 1/σ² and noise/σ², and so is the smoother, so one fit serves a whole grid of the two.
+    """
+
+    def __init__(
+        self, geometry: Geometry, rows: np.ndarray, residuals: np.ndarray, smoothing: str = "auto", seed: int = 0
+    ) -> None:
+        check_choice("smoothing", smoothing, ("auto", "spline", "values"))
+        self.geometry, (a, b, weights) = geometry, _pairs(geometry.similarity, rows, seed)
+        if not len(a):
+            raise InputError("A variogram needs readings at two or more different nodes.")
+        first, second = geometry.scales[rows[a]], geometry.scales[rows[b]]
+        parts = np.column_stack(
+            [(first**2 + second**2) / 2, np.ones(len(a)), -((residuals[a] - residuals[b]) ** 2) / 2]
+        )
+        parts *= (weights / (first * second))[:, None]
+        self.values, which = np.unique(_rounded(geometry.similarity.at(rows[a], rows[b])), return_inverse=True)
+        self.counts = np.bincount(which, weights)
+        self._means = np.column_stack([np.bincount(which, part) for part in parts.T]) / self.counts[:, None]
+        spline = len(self.values) > (_KNOTS if smoothing == "auto" else 3) and smoothing != "values"
+        self._smooth = self._spline() if spline else self._per_value
+
+    def _per_value(self, s: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.interp(s, self.values, column) for column in self._means.T])
+
+    def _spline(self) -> Callable[[np.ndarray], np.ndarray]:
+        """A cubic spline with ten knots on a log scale, constant beyond the observed range."""
+        floor = self.values[1] if self.values[0] == 0 else 0.0
+        x = np.log(self.values + floor)
+        knots = np.linspace(x[0], x[-1], _KNOTS)
+        knots = np.concatenate([[x[0]] * 3, knots, [x[-1]] * 3])
+        design = BSpline.design_matrix(x, knots, 3)
+        steps = np.diff(np.eye(design.shape[1]), axis=0)  # worth a few pairs, for stretches with hardly any
+        weighted = design.T * self.counts
+        curve = BSpline(knots, np.linalg.solve(weighted @ design + 4 * steps.T @ steps, weighted @ self._means), 3)
+        return lambda s: curve(np.log(np.clip(s, self.values[0], self.values[-1]) + floor))
+
+    def naive(self, variance: float, noise: float) -> np.ndarray:
+        """The mean of R̂ at each of `values`."""
+        return self._means @ [1, noise / variance, 1 / variance]
+
+    def correlation(self, s: np.ndarray, variance: float, noise: float) -> np.ndarray:
+        """ρ̂(s)."""
+        return self._smooth(s) @ [1, noise / variance, 1 / variance]
+
+    @cached_property
+    def _everywhere(self) -> np.ndarray:
+        return self._smooth(self.geometry.distinct[0])
+
+    def root(self, variance: float, noise: float, rank: int | None) -> np.ndarray:
+        """A root of σ² V R V, made positive semi-definite."""
+        v = self.geometry.scales
+        if rank is not None and len(v) > max(DENSE_NODES, 3 * rank):
+            return clipped_root(self._structured(variance, noise), rank) * variance**0.5
+        matrix = (self._everywhere @ [1, noise / variance, 1 / variance])[self.geometry.distinct[1]]
+        np.fill_diagonal(matrix, 1.0)
+        return clipped_root(matrix * np.outer(v, v), rank) * variance**0.5
+
+    def _structured(self, variance: float, noise: float) -> SparsePlusLowRank:
+        """V R V with no n × n array. Unlinked pairs are alike within groups of nodes of similar background."""
+        v, similarity = self.geometry.scales, self.geometry.similarity
+        levels, group = np.unique(similarity.background, return_inverse=True)
+        if len(levels) > _GROUPS:
+            logs = np.log(similarity.background)
+            group = np.unique(((logs - logs.min()) / np.ptp(logs) * _GROUPS).astype(int), return_inverse=True)[1]
+            levels = np.bincount(group, similarity.background) / np.bincount(group)
+        core = self.correlation((levels[:, None] + levels).ravel(), variance, noise).reshape(len(levels), -1)
+        rows, cols = similarity.links.nonzero()
+        linked = self.correlation(similarity.at(rows, cols), variance, noise) - core[group[rows], group[cols]]
+        sparse = sp.csr_array((linked * v[rows] * v[cols], (rows, cols)), shape=similarity.links.shape)
+        side = sp.csr_array((v, (np.arange(len(v)), group)))
+        return SparsePlusLowRank(sparse + sp.diags_array(v**2 * (1 - core[group, group])), side, core)
+
+
+def _pairs(similarity: Similarity, rows: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Pairs of readings and their weights: all of them, or the linked ones and a sample of the rest."""
+    total = len(rows) * (len(rows) - 1) // 2
+    if total <= MOST_PAIRS:
+        a, b = np.triu_indices(len(rows), 1)
+        weights = np.ones(len(a))
+    else:
+        linked = sp.triu(similarity.links[rows][:, rows], 1).nonzero()
+        a, b = np.random.RandomState(seed).randint(len(rows), size=(2, MOST_PAIRS))
+        apart = np.asarray(similarity.links[rows[a], rows[b]]).ravel() == 0
+        a, b = np.append(linked[0], a[apart]), np.append(linked[1], b[apart])
+        weights = np.append(np.ones(len(linked[0])), np.full(apart.sum(), total / MOST_PAIRS))
+    different = rows[a] != rows[b]
+    return a[different], b[different], weights[different]
+
+
+class EmpiricalVariogramKernel(RootKernel):
+    """σ² V R V with R_ij = ρ̂(s_ij) estimated from readings `y` at the labels `nodes`; negative eigenvalues are clipped.
+
+    Choose it where neighbours may be unlike. It has nothing to learn by gradient, and composes like any kernel.
+
+    Args:
+        similarity: "weights" (s = W + Wᵀ), "random-walk" (the stationary flows), or a non-negative (nodes, nodes) matrix.
+        rank: keep only this many eigenvectors. With a rank, graphs above 1,000 nodes need no dense matrix.
+        variance, noise: σ² and the noise variance 1/λ, in the readings' units. By default each is half the residuals'.
+        scales, trend: v and X, per node. By default 1, or for the random walk √(nπ).
+        mean: μ of the mean μX; by default the average of y / X.
+        smoothing: "values" (the mean per distinct similarity), "spline", or "auto" (a spline above ten values).
+        teleport: the walk's chance of a uniform jump; by default 0.15 if it needs one.
+    """
+
+    def __init__(
+        self,
+        graph: Any,
+        nodes: Any,
+        y: Any,
+        similarity: Any = "weights",
+        rank: int | None = None,
+        *,
+        variance: float | None = None,
+        noise: float | None = None,
+        scales: Any = None,
+        trend: Any = None,
+        mean: float | None = None,
+        smoothing: str = "auto",
+        teleport: float | None = None,
+        **kwargs: Any,
+    ) -> None:
+        graph = as_graph(graph)
+        rows, readings = graph.positions(nodes), node_matrix("y", to_numpy(y)).ravel()
+        if len(rows) != len(readings):
+            raise InputError(f"y has {len(readings)} values for {len(rows)} nodes: give one each.")
+        if rank is not None:
+            check_count("rank", rank)
+        geometry = Geometry(graph, similarity, scales, trend, teleport)
+        residuals = readings - (geometry.mean(rows, readings) if mean is None else mean) * geometry.trend[rows]
+        half = float(np.mean(residuals**2)) / 2 or 1.0
+        variance, noise = half if variance is None else variance, half if noise is None else noise
+        check_range("variance", variance)
+        check_range("noise", noise, closed=True)
+        super().__init__(Variogram(geometry, rows, residuals, smoothing).root(variance, noise, rank), **kwargs)
+        self.graph = graph

@@ -1,0 +1,129 @@
+"""Algebra with C = K ⊗ H + Σ_T ⊗ Σ_N on a complete grid, in O(T³ + N³), or O(T r²) if K has rank r.
+
+Whitening the noise leaves K̃ ⊗ H̃ + I, which the eigenvectors V of K̃ and U of H̃ diagonalise. Grids are shaped
+(times, draws, nodes), so that either side is one matrix product. V may be thin: outside its span, C̃ is the identity.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from gpgraph.linalg.autoregressive import AutoRegressive
+from gpgraph.linalg.dense import cholesky, eigh, log_determinant, randn, weighted_outer, whiten
+
+
+def over_time(matrix: Tensor, grids: Tensor) -> Tensor:
+    return (matrix @ grids.flatten(1)).view(len(matrix), *grids.shape[1:])
+
+
+class KroneckerSystem:
+    """`time` is K, or if `low_rank` the (T, r) root of K. `nodes` is H."""
+
+    def __init__(
+        self, time: Tensor, low_rank: bool, nodes: Tensor, time_noise: AutoRegressive, node_noise: Tensor
+    ) -> None:
+        self.low_rank, self.time_noise, self.node_noise = low_rank, time_noise, node_noise
+        self.shape = len(time), len(nodes)
+        self._node_factor = cholesky(node_noise)
+        self._node_whitener = whiten(self._node_factor, torch.eye(len(nodes)).to(nodes))
+        self._nodes = self._node_whitener @ nodes @ self._node_whitener.mT
+        self.whitened_time = time_noise.whiten(time) if low_rank else time_noise.whiten(time_noise.whiten(time).mT)
+        if low_rank:
+            self.V, singular, _ = torch.linalg.svd(self.whitened_time.detach(), full_matrices=False)
+            a = singular.square()
+        else:
+            a, self.V = eigh(self.whitened_time)
+        b, self._U = eigh(self._nodes)
+        self.a, self.b = a.clamp_min(0), b.clamp_min(0)
+        self.J = 1 / (torch.outer(self.a, self.b) + 1)
+        self.B = self._node_whitener.detach().mT @ self._U  # Bᵀ Σ_N B = I and Bᵀ H B = diag(b)
+
+    def _scale(self, rotated: Tensor, factors: Tensor) -> Tensor:
+        spectrum = over_time(self.V.mT, rotated)
+        if not self.low_rank:
+            return over_time(self.V, spectrum * factors.unsqueeze(1))
+        return rotated + over_time(self.V, spectrum * (factors - 1).unsqueeze(1))
+
+    @torch.no_grad()
+    def weights(self, grids: Tensor) -> Tensor:
+        """C⁻¹ Y in whitened time and rotated nodes: C⁻¹ Y = Wᵀ (this) Bᵀ."""
+        return self._scale(self.time_noise.whiten(grids @ self.B), self.J)
+
+    @torch.no_grad()
+    def unrotate(self, weights: Tensor) -> Tensor:
+        return self.time_noise.whiten_transposed(weights) @ self.B.mT
+
+    def solve(self, grids: Tensor) -> Tensor:
+        return self.unrotate(self.weights(grids))
+
+    def precision_draws(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """Grids with covariance C⁻¹."""
+        return self.unrotate(
+            self._scale(randn(generator, self.shape[0], count, self.shape[1], like=self.J), self.J.sqrt())
+        )
+
+    @cached_property
+    @torch.no_grad()
+    def A(self) -> Tensor:
+        """Aᵀ Σ_T A = I and Aᵀ K A = diag(a)."""
+        return self.time_noise.whiten_transposed(self.V)
+
+    @torch.no_grad()
+    def noise_precision_diagonal(self) -> Tensor:
+        every = torch.arange(self.shape[0])
+        return torch.outer(self.time_noise.precision(every, every), self.B.square().sum(1))
+
+    def precision_diagonal(self) -> Tensor:
+        """The diagonal of C⁻¹, as a (T, N) grid."""
+        if not self.low_rank:
+            return self.A.square() @ self.J @ self.B.square().mT
+        return self.noise_precision_diagonal() + self.A.square() @ (self.J - 1) @ self.B.square().mT
+
+    @torch.no_grad()
+    def precision_block(self, times: Tensor, nodes: Tensor) -> Tensor:
+        """The lower triangle of C⁻¹ between cells that are sorted by node, in O(cells² · rank)."""
+        rows, block = self.A[times], self.J.new_zeros(len(times), len(times))
+        factors, end = self.J - 1 if self.low_rank else self.J, 0
+        for node, count in zip(*nodes.unique_consecutive(return_counts=True), strict=True):
+            own, end = slice(end, end + int(count)), end + int(count)
+            coupling = (self.B * self.B[node]) @ factors.mT
+            block[own, :end] = rows[own] @ coupling[nodes[:end]].mul_(rows[:end]).mT
+            if self.low_rank:
+                block[own, :end] += (
+                    self.time_noise.precision(times[own, None], times[:end]) * (self.B @ self.B[node])[nodes[:end]]
+                )
+        return block
+
+    def energy(self, grids: Tensor) -> Tensor:
+        """log|C| + Σ over draws of yᵀ C⁻¹ y. No gradient passes through an eigendecomposition."""
+        whitened = self.time_noise.whiten(grids @ self._node_whitener.mT)
+        noise = self.shape[1] * self.time_noise.log_determinant() + self.shape[0] * log_determinant(self._node_factor)
+        return _Energy.apply(self, self.whitened_time, self._nodes, whitened) + noise
+
+
+class _Energy(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, system: KroneckerSystem, time: Tensor, nodes: Tensor, grids: Tensor) -> Tensor:
+        rotated = grids @ system._U
+        weights = system._scale(rotated, system.J)
+        ctx.low_rank = system.low_rank
+        ctx.save_for_backward(time, weights, system.V, system._U, system.a, system.b, system.J)
+        return (rotated * weights).sum() - system.J.log().sum()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, by_result: Tensor) -> tuple[None, Tensor, Tensor, Tensor]:
+        time, weights, V, U, a, b, J = ctx.saved_tensors
+        across = (weights * b.sqrt()).flatten(1)  # α H αᵀ is this times its transpose
+        if ctx.low_rank:
+            by_time = 2 * (V @ ((J @ b).unsqueeze(-1) * (V.mT @ time)) - across @ (across.mT @ time))
+            along = over_time(time.mT, weights).flatten(0, 1)
+            fitted = along.mT @ along
+        else:
+            by_time = weighted_outer(V, J @ b).addmm_(across, across.mT, alpha=-1)
+            fitted = weights.flatten(0, 1).mT @ over_time(time, weights).flatten(0, 1)
+        by_nodes = U @ (torch.diag(a @ J) - fitted) @ U.mT
+        return None, by_time.mul_(by_result), by_result * by_nodes, 2 * by_result * weights @ U.mT
