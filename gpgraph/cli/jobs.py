@@ -89,6 +89,7 @@ class Regress(_OnNodes):
         "gaussian", "For outliers or counts."
     )
     inference: Literal["map", "nuts", "svi"] = option("map", "nuts and svi average over the hyperparameters.")
+    positive: Text | None = option(None, "Treat the target as this class (+1) against all others (-1).")
     exposure: Text | None = option(None, "For counts: the column of population or time at risk.")
     noise_std: Text | None = option(None, "The column of each reading's known standard error.")
     level: float = option(0.95, "The probability between lower and upper.", OUTPUT, gt=0, lt=1)

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import textwrap
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -36,10 +37,8 @@ class Report:
         self.say("Solver", f"{model.solver_} ({type(model).__name__})")
         for approximation in model.approximations_:
             self.say("Approximate", approximation)
-        self.say(
-            "Fitted",
-            ", ".join(f"{name} {_brief(value)}" for name, value in model.hyperparameters_.items()) or "nothing",
-        )
+        fitted = ", ".join(f"{name}={_brief(value)}" for name, value in model.hyperparameters_.items())
+        self.say("Fitted", textwrap.fill(fitted.replace("kernels.", ""), 100))
         if found := getattr(model, "diagnostics_", None):
             self.say(
                 "Sampler",

@@ -46,12 +46,14 @@ class KernelKalmanFilter(KalmanFilter):
         coupling: float | None = None,
         rank: int | None = None,
         noise_std: float | None = None,
+        adaptive: bool = True,
         optimize: bool = True,
         normalize_y: bool = True,
         progress: bool | None = None,
     ) -> None:
         self.graph, self.kernel, self.coupling, self.rank, self.noise_std = graph, kernel, coupling, rank, noise_std
         self.optimize, self.normalize_y, self.progress = optimize, normalize_y, progress
+        self.adaptive = adaptive
 
     def _make_model(self) -> StateSpaceModel:
         model = KernelModel(_kernel(self.kernel, self.graph_, 20.0, 0.5))
@@ -86,6 +88,7 @@ class KrigedKalmanFilter(KalmanFilter):
         levels: bool = True,
         rank: int | None = None,
         noise_std: float | None = None,
+        adaptive: bool = True,
         optimize: bool = True,
         normalize_y: bool = True,
         progress: bool | None = None,
@@ -93,6 +96,7 @@ class KrigedKalmanFilter(KalmanFilter):
         self.graph, self.kernel, self.state_kernel, self.transition = graph, kernel, state_kernel, transition
         self.instantaneous, self.decay, self.levels, self.rank = instantaneous, decay, levels, rank
         self.noise_std, self.optimize, self.normalize_y, self.progress = noise_std, optimize, normalize_y, progress
+        self.adaptive = adaptive
 
     def _make_model(self) -> StateSpaceModel:
         kernels = _kernel(self.kernel, self.graph_, 0.02), _kernel(self.state_kernel, self.graph_, 0.1, 0.01)
@@ -144,6 +148,7 @@ class MultiKernelKalmanFilter(KalmanFilter):
         levels: bool = True,
         rank: int | None = None,
         noise_std: float | None = None,
+        adaptive: bool = True,
         optimize: bool = True,
         normalize_y: bool = True,
         progress: bool | None = None,
@@ -151,6 +156,7 @@ class MultiKernelKalmanFilter(KalmanFilter):
         self.graph, self.kernels, self.state_kernels, self.forgetting = graph, kernels, state_kernels, forgetting
         self.penalty, self.transition, self.decay, self.levels, self.rank = penalty, transition, decay, levels, rank
         self.noise_std, self.optimize, self.normalize_y, self.progress = noise_std, optimize, normalize_y, progress
+        self.adaptive = adaptive
 
     def _dictionary(self, given: Any, amplitude: float) -> AdditiveKernel:
         given = [*diffusion_dictionary(self.graph_), IdentityKernel(self.graph_)] if given is None else given
@@ -165,8 +171,8 @@ class MultiKernelKalmanFilter(KalmanFilter):
             check_range("penalty", self.penalty)
         return _kriged_model(self, self._dictionary(self.kernels, 0.05), self._dictionary(self.state_kernels, 0.1))
 
-    def _new_tracker(self, memory: dict[str, Any] | None = None) -> Tracker:
-        return MultiKernelTracker(self.model_, self._basis, memory, self.forgetting, self.penalty)  # type: ignore[arg-type]
+    def _new_tracker(self) -> Tracker:
+        return MultiKernelTracker(self.model_, self._basis, self.forgetting, self.penalty)  # type: ignore[arg-type]
 
     @property
     def weights_(self) -> np.ndarray:

@@ -6,6 +6,8 @@ from gpgraph.estimators.base import location_and_scale
 from gpgraph.estimators.regressor import GraphGPRegressor
 from gpgraph.graphs import Graph
 
+_IMAGINED = 3  # readings of a typical node, which steady a node that has few of its own
+
 
 def node_levels(graph: Graph, table: np.ndarray, per_node: bool) -> dict[str, np.ndarray]:
     """`offset`, `scale` and `offset_variance` for each column of a (times, all nodes) table with NaN gaps."""
@@ -15,25 +17,43 @@ def node_levels(graph: Graph, table: np.ndarray, per_node: bool) -> dict[str, np
     if not per_node:
         return levels
     known = seen.any(axis=0)
-    values, seen = table[:, known], seen[:, known]
-    counts, offset = seen.sum(axis=0), np.nanmean(values, axis=0)
-    squares = np.nansum((values - offset) ** 2, axis=0)
-    varied = squares > (1e-13 * offset) ** 2 * counts
-    typical = np.median(squares[varied] / (counts[varied] - 1)) if varied.any() else pooled**2
-    # A node with few readings, or a stuck one, says little about its own spread.
-    scale = np.sqrt(
-        np.where(varied & (counts >= 10), squares, squares + 3 * typical)
-        / np.where(varied & (counts >= 10), counts, counts + 2)
-    )
-    for _ in range(20):  # a node that was only read in summer is not thereby a warm one
-        common = np.nansum((values - offset) / scale, axis=1) / (seen.sum(axis=1) + 1)
-        offset = np.nanmean(values - np.outer(common - common[seen.any(axis=1)].mean(), scale), axis=0)
+    offset, scale = _moments(table[seen.any(axis=1)][:, known], pooled)
     levels["offset"][known], levels["scale"][known] = offset, scale
     if not known.all():
         old, new, regressor = graph.nodes[known], graph.nodes[~known], GraphGPRegressor(graph, progress=False)
-        mean, std = regressor.fit(old, offset).predict(new, return_std=True)
+        levels["offset"][~known], std = regressor.fit(old, offset).predict(new, return_std=True)
         # With one or two nodes, or equal offsets, the regression has nothing to set its scale by.
-        levels["offset"][~known] = mean
-        levels["offset_variance"][~known] = typical if len(offset) < 3 else np.minimum(std**2, 4 * offset.var())
+        doubt = np.mean(scale**2) if len(offset) < 3 else np.minimum(std**2, 4 * offset.var())
+        levels["offset_variance"][~known] = doubt
         levels["scale"][~known] = np.exp(regressor.fit(old, np.log(scale)).predict(new))
     return levels
+
+
+def _moments(values: np.ndarray, fallback: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's mean and standard deviation over all the times, not only those at which it was read.
+
+    A node read only in summer is neither a warm nor a steady one. Each column is therefore regressed on the others'
+    average, and corrected for how that average differs between its own times and all times.
+    """
+    seen = ~np.isnan(values)
+    counts, mean = seen.sum(axis=0), np.nanmean(values, axis=0)
+    centred = np.nan_to_num(values - mean)
+    variance = (centred**2).sum(axis=0) / counts
+    varied = variance > (1e-13 * mean) ** 2
+    typical = np.median(variance[varied]) if varied.any() else fallback**2
+    variance = np.where(
+        varied & (counts >= 10), variance, (counts * variance + _IMAGINED * typical) / (counts + _IMAGINED - 1)
+    )
+    offset, scale, others = mean, np.sqrt(variance), seen.sum(axis=1, keepdims=True) - seen
+    for _ in range(0 if seen.all() else 5):
+        z = np.nan_to_num((values - offset) / scale)
+        common = (z.sum(axis=1, keepdims=True) - z) / np.maximum(others, 1)
+        common -= common.mean(axis=0)
+        spread, shift = common.var(axis=0) + 1e-12, (common * seen).sum(axis=0) / counts
+        own = (((common - shift) * seen) ** 2).sum(axis=0)
+        products = (centred * common).sum(axis=0) / scale
+        usual = products.sum() / (own.sum() + 1e-12)
+        slope = scale * (products + _IMAGINED * spread * usual) / (own + _IMAGINED * spread)
+        extra = np.where(counts >= 10, slope**2 * (spread - own / counts), 0.0)
+        offset, scale = mean - slope * shift, np.sqrt(np.maximum(variance + extra, variance / 4))
+    return offset, scale

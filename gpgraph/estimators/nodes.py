@@ -156,6 +156,7 @@ class KrigingEstimator(RegressorMixin, NodeEstimator):
 
         They describe a new reading, noise included, or with `latent=True` the noiseless signal.
         """
+        self._check_fitted()
         if return_std and return_cov:
             raise InputError("Ask for return_std or return_cov, not both.")
         if return_cov:

@@ -139,8 +139,8 @@ class KernelGraphRegressor(BayesianMixin, Estimator):
 
     def _learn_table(self, X: Any, Y: Any) -> None:
         labels, table = tables.readings(self.graph_, Y)
-        if len(table) < 2 or np.isnan(table).all():
-            raise InputError("Y needs at least two times and one reading: for a single time, use GraphGPRegressor.")
+        if (~np.isnan(table)).any(axis=1).sum() < 2:
+            raise InputError("Y needs readings at two or more times: for a single time, use GraphGPRegressor.")
         features = self._features(X, len(labels))
         if isinstance(X, pd.DataFrame) and not isinstance(Y, pd.DataFrame):
             labels = as_labels(X.index)
@@ -155,6 +155,8 @@ class KernelGraphRegressor(BayesianMixin, Estimator):
         self._encoding = inputs.learn_encoding(features, labels)
         self._x = self._time_inputs(features.iloc[order], self._labels, self._stamps).numpy()
         self._columns = np.flatnonzero(~np.isnan(table).all(axis=0))
+        # An empty row is just a time to predict, unless the flip-flop needs it to keep the times even.
+        self._modelled = ~np.isnan(table).all(axis=1) | (self.inference == "flip-flop")
         self._levels = node_levels(self.graph_, table, self.standardize)
         self._y = ((table - self._levels["offset"]) / self._levels["scale"])[:, self._columns]
 
@@ -210,7 +212,7 @@ class KernelGraphRegressor(BayesianMixin, Estimator):
     @cached_property
     def model_(self) -> KroneckerGraphGP:
         self._check_fitted()
-        x, y, times = map(torch.tensor, (self._x, self._y, self._stamps))
+        x, y, times = (torch.tensor(values[self._modelled]) for values in (self._x, self._y, self._stamps))
         return KroneckerGraphGP(x, y, self.kernel_, self.likelihood_, times).eval()
 
     @cached_property

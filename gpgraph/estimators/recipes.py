@@ -123,12 +123,12 @@ def rebuild(name: str, arguments: dict[str, Any], settings: dict[str, Any], hype
         (RootKernel if issubclass(kind, RootKernel) else MatrixKernel).__init__(
             module, next(iter(arguments.values())).numpy()
         )
+    elif "kernels" in arguments:
+        module = kind(*arguments["kernels"])
+    elif issubclass(kind, priors.Prior):  # their arguments and attributes are not all named alike
+        module = kind(*arguments.values())
     else:
-        module = (
-            kind(*arguments["kernels"])
-            if "kernels" in arguments
-            else kind(**{k: v for k, v in arguments.items() if v is not None or k != "ard_num_dims"})
-        )
+        module = kind(**arguments)
     for key in set(settings) & set(_SETTINGS):
         setattr(module, key, settings[key])
     owner = _owner(module)

@@ -31,7 +31,8 @@ class GraphGPRegressor(BayesianMixin, KrigingEstimator):
         inference: "map" for the hyperparameters' mode, or "nuts" or "svi" to average over their posterior.
         likelihood: "gaussian", "student-t", or for counts "poisson" and "negative-binomial". With counts, `fit` and the
             prediction methods take `exposure=`, and `latent=True` describes the expected count.
-        laplacian: "combinatorial" or "normalized", for a kernel given by name.
+        laplacian: "combinatorial" or "normalized", for a kernel given by name. By default the first, except on a large
+            graph with hubs, where `approximations_` says so.
         num_eigenpairs: the rank of the "lowrank" solver.
         noise_std: the noise of every reading, if known. For noise known reading by reading, see `fit`.
         normalize_y: standardise the targets. A kernel's own amplitudes then refer to the standardised ones.
@@ -97,6 +98,8 @@ class GraphGPRegressor(BayesianMixin, KrigingEstimator):
         planner = Planner(self.graph_, kernel, len(self._y), 1 if self._observations is None else 5)
         choose_nu = planner.is_nu_free()
         self.solver_, self.approximations_ = planner.prepare(self.solver, self.num_eigenpairs)
+        if self.solver == "auto" and self.solver_ == "chebyshev":
+            self.kernel_ = kernel = self._for_hubs(kernel)
         self.kernel_ = with_amplitude(kernel, spread / self._prior_variance() if self.optimize else 1.0)
         expected = None
         if self._observations is not None:
@@ -106,6 +109,16 @@ class GraphGPRegressor(BayesianMixin, KrigingEstimator):
             self._targets, self._known_noise = self.model_.train_y.numpy(), self.model_.known_noise.numpy()
         self._draw_hyperparameters()
         self._posterior  # noqa: B018 (a model that cannot predict should fail here)
+
+    def _for_hubs(self, kernel: Any) -> Any:
+        """The polynomial's degree grows as the root of the largest degree, unless the Laplacian is normalised."""
+        graph = self.graph_
+        if not isinstance(self.kernel, str) or self.laplacian or graph.degrees.max() < 25 * graph.typical_eigenvalue():
+            return kernel
+        self.approximations_.append("the Laplacian is the normalized one, because hubs would make the other far slower")
+        kernel = make_kernel(self.kernel, graph, "normalized")
+        kernel.use("chebyshev")
+        return kernel
 
     def _start_gaussian(self, noise_std: np.ndarray | None) -> float:
         self._targets = (self._y - self._offset) / self._scale

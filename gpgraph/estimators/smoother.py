@@ -28,7 +28,7 @@ class GraphSmoother(KrigingEstimator):
     | "consistency" | D^-½ Δ D^-½ | |
     | "hub-authority" | γ M_hub + (1-γ) M_authority | `gamma` |
     | "manifold" | ambient + γΔ | `ambient`, `gamma` |
-    | "spectral" | transform(Δ); by default exp(Δ / typical degree) | `transform` |
+    | "spectral" | function(Δ); by default exp(Δ / typical degree) | `function` |
 
     "random-walk", "consistency" and "hub-authority" also pull unobserved nodes towards the mean μX. `strength` is λ;
     by default the value with the least leave-one-out error. Those errors also set the size of the error bars.
@@ -44,14 +44,14 @@ class GraphSmoother(KrigingEstimator):
         teleport: float | None = None,
         gamma: float | None = None,
         ambient: Any = None,
-        transform: Any = None,
+        function: Any = None,
     ) -> None:
         self.graph, self.method, self.strength, self.power = graph, method, strength, power
-        self.teleport, self.gamma, self.ambient, self.transform = teleport, gamma, ambient, transform
+        self.teleport, self.gamma, self.ambient, self.function = teleport, gamma, ambient, function
 
     def _options(self) -> dict[str, Any]:
         check_choice("method", self.method, SMOOTHERS)
-        names = ("power", "teleport", "gamma", "ambient", "transform")
+        names = ("power", "teleport", "gamma", "ambient", "function")
         given = {name: value for name in names if (value := getattr(self, name)) is not None}
         unused = [name for name in given if name not in inspect.signature(SMOOTHERS[self.method]).parameters]
         if unused := unused + ["strength"] * (self.method == "interpolated" and self.strength is not None):

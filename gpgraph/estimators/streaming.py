@@ -1,7 +1,7 @@
 """What the three Kalman filters share: learning, updating, smoothing and forecasting on labelled tables."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -38,6 +38,8 @@ class KalmanFilter(Estimator):
     All the filters take these arguments:
         rank: keep the state in this many smooth eigenvectors, at O(nodes · rank²) a step. Above 1,000 nodes, 100.
         noise_std: the noise of a reading, if known.
+        adaptive: widen or narrow the error bars by how surprising the last few steps' readings were. The means do not
+            change. False gives the model's own variances.
         optimize: False keeps the hyperparameters as given.
         normalize_y: standardise the readings. Kernel amplitudes then refer to the standardised ones.
 
@@ -49,6 +51,7 @@ class KalmanFilter(Estimator):
 
     rank: int | None
     noise_std: float | None
+    adaptive: bool
     optimize: bool
     normalize_y: bool
     progress: bool | None
@@ -56,13 +59,13 @@ class KalmanFilter(Estimator):
     def _make_model(self) -> StateSpaceModel:
         raise NotImplementedError
 
-    def _new_tracker(self, memory: dict[str, Any] | None = None) -> Tracker:
-        return Tracker(self.model_, self._basis, memory)
+    def _new_tracker(self) -> Tracker:
+        return Tracker(self.model_, self._basis)
 
     @cached_property
     def _tracker(self) -> Tracker:
         self._check_fitted()
-        return self._new_tracker(self._memory)
+        return self._new_tracker()
 
     @fitting
     def fit(self, Y: Any, graphs: Sequence[Any] | None = None) -> None:
@@ -130,27 +133,30 @@ class KalmanFilter(Estimator):
             graph = graph if new is graph or not (new.weights != graph.weights).nnz else new
             yield Reading(values[k], graph, elapsed)
 
-    def _frames(self, estimates: Any, labels: pd.Index, latent: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
+    def _frames(
+        self, estimates: Iterable[tuple[Estimate, float]], labels: pd.Index, latent: bool
+    ) -> list[pd.DataFrame]:
+        """Means and stds in the readings' units, from each step's estimate and its `Tracker.volatility`."""
         noise, (means, stds) = 0.0 if latent else self.model_.noise.item(), np.empty((2, len(labels), len(self.graph_)))
-        for k, estimate in enumerate(estimates):
-            means[k], stds[k] = estimate.mean.numpy(), np.sqrt(estimate.variance.numpy() + noise)
-        nodes = self.graph_.nodes
-        return pd.DataFrame(means * self._scale + self._offset, labels, nodes), pd.DataFrame(
-            stds * self._scale, labels, nodes
-        )
+        for k, (estimate, volatility) in enumerate(estimates):
+            means[k] = estimate.mean.numpy() * self._scale + self._offset
+            stds[k] = (
+                np.sqrt((estimate.variance.numpy() + noise) * (volatility if self.adaptive else 1.0)) * self._scale
+            )
+        return [pd.DataFrame(values, labels, self.graph_.nodes) for values in (means, stds)]
 
     @torch.no_grad()
     def _run(self, labels: pd.Index, table: np.ndarray, graphs: Any, latent: bool = False) -> Any:
         """Advance through every row, or if one fails, through none."""
         tracker, surprises = self._tracker, np.full(table.shape, np.nan)
-        tracker.memory = tracker.memory | self._memory
+        tracker.memory = tracker.start | self._memory
 
-        def estimates() -> Iterator[Estimate]:
+        def estimates() -> Iterator[tuple[Estimate, float]]:
             for k, reading in enumerate(self._readings(labels, table, graphs, self.time_, self._memory["graph"])):
                 step = tracker.advance(reading)
                 estimate = step.estimate()
                 surprises[k, step.rows.numpy()] = estimate.surprise.numpy()
-                yield estimate
+                yield estimate, tracker.volatility(estimate.surprise)
 
         frames = self._frames(estimates(), labels, latent)
         self._memory, self.surprise_ = tracker.memory, pd.DataFrame(surprises, labels, self.graph_.nodes)
@@ -190,7 +196,8 @@ class KalmanFilter(Estimator):
             5.0 * len(table) * size**2, f"Smoothing {len(table):,} steps", "smooth a shorter stretch, or give a rank"
         )
         steps = [tracker.advance(reading) for reading in self._readings(labels, table, graphs, None, self.graph_)]
-        mean, std = self._frames(smooth(steps) if steps else [], labels, latent)
+        volatilities = [tracker.volatility(step.estimate().surprise) for step in steps]
+        mean, std = self._frames(zip(smooth(steps) if steps else [], volatilities, strict=True), labels, latent)
         return (mean, std) if return_std else mean
 
     def forecast(self, steps: int = 1, return_std: bool = False, latent: bool = False) -> Any:

@@ -24,8 +24,10 @@ class Reading(NamedTuple):
 class Tracker:
     """`memory` is all that changes from step to step: plain tensors and the graph. It is replaced, never altered."""
 
-    def __init__(self, model: StateSpaceModel, basis: Tensor | None, memory: dict[str, Any] | None = None) -> None:
-        self.model, self.basis, self.memory = model, basis, memory or {}
+    def __init__(self, model: StateSpaceModel, basis: Tensor | None) -> None:
+        self.model, self.basis = model, basis
+        self.start: dict[str, Any] = {"surprises": (0.0, 0.0)}
+        self.memory = self.start
         self._known: dict[int, tuple[Graph, Any]] = {}
 
     def _on(self, graph: Graph) -> Any:
@@ -58,6 +60,18 @@ class Tracker:
     def _adapt(self, step: Step, reading: Reading) -> dict[str, Any]:
         return {}
 
+    def volatility(self, surprise: Tensor) -> float:
+        """Take in a step's z-scores, and return their recent mean square: about 1 while the model's variances hold.
+
+        Each step with readings fades the earlier ones by 0.8, ten imagined readings hold it to 1, and a failing sensor
+        counts as z = 4 at most.
+        """
+        total, count = self.memory["surprises"]
+        if len(surprise):
+            total, count = 0.8 * total + surprise.square().clamp_max(16).sum().item(), 0.8 * count + len(surprise)
+            self.memory = self.memory | {"surprises": (total, count)}
+        return (total + 10) / (count + 10)
+
     def log_likelihood(self, readings: Iterable[Reading]) -> Any:
         """The sum over the innovations, with gradients."""
         return sum(self.advance(reading).log_likelihood for reading in readings)
@@ -72,14 +86,12 @@ class MultiKernelTracker(Tracker):
 
     model: KrigedModel
 
-    def __init__(
-        self, model: KrigedModel, basis: Tensor | None, memory: Any, forgetting: float, penalty: float | None
-    ) -> None:
-        super().__init__(model, basis, memory)
+    def __init__(self, model: KrigedModel, basis: Tensor | None, forgetting: float, penalty: float | None) -> None:
+        super().__init__(model, basis)
         self.forgetting, self.penalty = forgetting, penalty
         self._sums = model.kernel.kernels, model.state_kernel.kernels
         fitted = [torch.stack([part.outputscale.detach() for part in parts]) for parts in self._sums]
-        self.memory = {"weights": fitted, "moments": None, "count": 20.0} | self.memory
+        self.memory = self.start = self.start | {"weights": fitted, "moments": None, "count": 20.0}
 
     def _prepare(self, graph: Graph) -> list[Dictionary]:
         move_to(self.model, graph)

@@ -5,10 +5,13 @@ from gpgraph.inference.flipflop import flip_flop
 from gpgraph.inference.lbfgs import FitResult
 from gpgraph.inference.mode import fit
 from gpgraph.inference.objective import set_default_priors
+from gpgraph.inference.programs import GraphGPPrior, PyroVariationalGraphGP
 
 __all__ = [
     "Draws",
     "FitResult",
+    "GraphGPPrior",
+    "PyroVariationalGraphGP",
     "fit",
     "flip_flop",
     "nuts",

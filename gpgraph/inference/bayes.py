@@ -158,6 +158,8 @@ class Draws:
 def _laplace(model: Any) -> tuple[Objective, Tensor, Tensor]:
     """The mode, and a root of the covariance there. Hyperparameters with no prior stay at their optimum."""
     objective = _sampled(model)
+    if not getattr(model, "has_exact_gradient", True):
+        raise InputError("The table has too many gaps for Bayesian inference, which needs exact gradients: use 'map'.")
     LBFGS().run(Objective(model))
     mode = objective.start()
     return objective, mode, torch.linalg.cholesky(objective.covariance(mode))
@@ -175,6 +177,17 @@ def _isolated(seed: int) -> Iterator[None]:
     with torch.random.fork_rng(devices=[]), pyro.get_param_store().scope(), torch.enable_grad():
         torch.manual_seed(seed)
         yield
+
+
+def _scattered(evaluate: Callable[[Tensor], Any], size: int) -> Tensor:
+    """A normal draw, pulled towards the mode until the model can be evaluated there."""
+    point = torch.randn(size, dtype=torch.float64)
+    while point.any():
+        with suppress(*_RECOVERABLE):
+            evaluate(point)
+            break
+        point = (point / 2).round(decimals=3)
+    return point
 
 
 def nuts(
@@ -200,7 +213,7 @@ def nuts(
                 target_accept_prob=0.85,
                 max_tree_depth=7,
             )
-            start = {"z": torch.randn(len(mode), dtype=torch.float64)}
+            start = {"z": _scattered(lambda z: objective(mode + root @ z), len(mode))}
             run = MCMC(kernel, n_draws, warmup, start, hook_fn=lambda *_: tick(), disable_progbar=True)
             run.run()
             chains.append(mode + run.get_samples()["z"] @ root.mT)

@@ -48,7 +48,7 @@ def _alternate(model: KroneckerGraphGP, stationarity: float, seed: int, tick: Ti
             likelihood.factor, likelihood.shrinkage = cholesky(estimate), ledoit_wolf_shrinkage(estimate, times)
         tick()
         moved = (likelihood.own_covariance() - system.node_noise).norm() / system.node_noise.norm()
-        if converged := bool(moved + (likelihood.over_time(model.times).theta - system.time_noise.theta).abs() < 2e-3):
+        if converged := bool(moved + (likelihood.over_time(model.times).theta - system.time_noise.theta).abs() < 5e-3):
             break
     return FitResult(math.nan, rounds, converged)
 

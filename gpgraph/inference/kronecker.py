@@ -1,6 +1,7 @@
 """Fitting a Kronecker model by marginal likelihood, with gaps by stochastic EM where the exact gradient is dear."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -28,12 +29,12 @@ class Imputer:
         self._solution: Tensor | None = None
         self._draws = min(64, math.ceil(10_000 / max(1, int(y.isnan().sum()))))
 
-    def __call__(self, system: KroneckerSystem) -> Tensor:
+    def __call__(self, system: KroneckerSystem, tolerance: float = 1e-3) -> Tensor:
         gaps, known = Gaps(system, self._y[:, 0].isnan()), self._y.nan_to_num()
         if not gaps.count:
             return known
         right = torch.cat([gaps.pull(known), gaps.push(self._draws, torch.Generator().manual_seed(self._seed))], dim=1)
-        self._solution = gaps.solve(right, 1e-3, self._solution)
+        self._solution = gaps.solve(right, tolerance, self._solution)
         grids = gaps.scatter(self._solution)
         return torch.cat([known + grids[:, :1], grids[:, 1:] / math.sqrt(self._draws)], dim=1)
 
@@ -64,14 +65,36 @@ def fit_kronecker(model: KroneckerGraphGP, seed: int = 0, tick: Tick = no_tick) 
             held.append(imputer(system))
         return -system.energy(held[0]) / 2
 
-    objective, share = Objective(model, expected_log_likelihood), gaps / y.numel()
-    for _ in range(100):
+    objective = Objective(model, expected_log_likelihood)
+    for _ in range(8):
         held.clear()
-        result = search.run(objective, tolerance, max_steps=8 if share < 0.2 else 3, patience=2)
-        # EM moves only (1 - share) of the way in a round, so a small gain means less when gaps are many.
-        if converged := result.gain < 20 * tolerance * (1 - share) ** 2:
-            break
-    return FitResult(result.log_posterior, search.evaluations, converged, result.gain), True
+        result = search.run(objective, tolerance, max_steps=8, patience=2)
+        # A round moves only part of the way, the less the more is missing.
+        if result.gain < 20 * tolerance * (1 - gaps / y.numel()) ** 4:
+            return replace(result, converged=True), True
+    return search.run(_Integrated(model, imputer), 10 * tolerance, max_steps=200, patience=2), True
+
+
+class _Integrated(Objective):
+    """For when EM crawls. Imputing afresh at every point gives the observed cells' own gradient (Fisher's identity), so
+    quasi-Newton steps apply. The value that the line search needs is that gradient's integral from the best point."""
+
+    def __init__(self, model: KroneckerGraphGP, imputer: Imputer) -> None:
+        def expected_log_likelihood() -> Tensor:
+            system = model.prior().system()
+            return -system.energy(imputer(system, 1e-4)) / 2
+
+        super().__init__(model, expected_log_likelihood)
+        self._best: tuple[Tensor, float, Tensor] | None = None
+
+    def __call__(self, z: Tensor) -> tuple[float, Tensor]:
+        value, gradient = super().__call__(z)
+        if self._best is not None:
+            point, there, slope = self._best
+            value = there + float((z - point) @ (gradient + slope)) / 2
+        if self._best is None or value < self._best[1]:
+            self._best = z, value, gradient
+        return value, gradient
 
 
 @torch.no_grad()

@@ -185,7 +185,7 @@ def times(table: Table, column: str) -> pd.Index:
         parsed = pd.Index(pd.to_numeric(cells.str.replace(",", "."), errors="coerce"))
         parsed = parsed.where(np.isfinite(parsed))
         parsed = parsed.astype("int64") if not parsed.hasnans and (parsed % 1 == 0).all() else parsed
-    elif compact or cells.str.contains(r"\d[-/.: ]\d|\d\W*[A-Za-z]{3}|[A-Za-z]{3}\W+\d").mean() > 0.5:
+    elif compact or cells.str.contains(r"\d[-/.:T ]\d|\d\W*[A-Za-z]{3}|[A-Za-z]{3}\W+\d").mean() > 0.5:
         dates = _dates(cells, table, column)
         parsed = dates if dates.notna().mean() > 0.5 or cells.str.match(r"\d+[-/.]\d+[-/.]\d").any() else parsed
     result = parsed[codes]

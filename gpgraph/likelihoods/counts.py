@@ -6,7 +6,6 @@ import torch
 from gpytorch.distributions import base_distributions as distributions
 from gpytorch.likelihoods import _OneDimensionalLikelihood
 from gpytorch.priors import Prior
-
 from torch import Tensor
 
 from gpgraph._hyperparameters import Hyperparameter, HyperparameterMixin, positive

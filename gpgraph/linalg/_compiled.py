@@ -3,11 +3,20 @@
 A factor is P = (I + L) D (I + L)ᵀ with L strictly lower triangular, in CSC form with sorted rows.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import njit
 
 Array = np.ndarray
-compiled = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+
+
+def compiled(function: Any) -> Any:
+    options = {"nogil": True, "fastmath": {"reassoc", "contract"}}
+    try:
+        return njit(cache=True, **options)(function)
+    except RuntimeError:  # there is no folder to cache in
+        return njit(**options)(function)
 
 
 @compiled

@@ -20,6 +20,7 @@ TOLERANCE = 1e-6
 """Every entry of the kernel is within this share of the mean prior variance."""
 
 MAX_DEGREE = 2048
+_SPARE_FLOATS = 100_000_000
 
 
 class ChebyshevOperator(MatrixFreeOperator):
@@ -89,7 +90,7 @@ class ChebyshevOperator(MatrixFreeOperator):
             cells = len(rows) * len(cols)
             _memory.require(count * cells, f"A polynomial kernel between {len(rows):,} nodes", "use the lowrank solver")
             # Lengthscales tend to grow during a fit, and starting again costs as much as the spare terms.
-            spare = min(2 * count, MAX_DEGREE) if series.requires_grad and _memory.fits(4 * count * cells) else count
+            spare = max(count, min(2 * count, MAX_DEGREE, _SPARE_FLOATS // cells)) if series.requires_grad else count
             moments = np.empty((spare, len(rows), len(cols)))
 
             def gather(part: slice, units: np.ndarray) -> None:

@@ -32,7 +32,7 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     if not matrix.isfinite().all():
         raise NumericalError("A covariance matrix has infinite or NaN entries: check the hyperparameters.")
     # SciPy's routine is the faster on large matrices; on small ones, waking its thread pool costs more than it saves.
-    if matrix.is_cpu and matrix.dim() == 2 and len(matrix) > 1500:
+    if matrix.is_cpu and matrix.dim() == 2 and len(matrix) > 1100:
         values, vectors = scipy.linalg.eigh(matrix.numpy(), driver="evd", check_finite=False)
         return torch.from_numpy(values), torch.from_numpy(vectors)
     return torch.linalg.eigh(matrix)

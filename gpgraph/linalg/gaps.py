@@ -107,7 +107,7 @@ class Gaps:
     def root(self, draws: int | None, generator: torch.Generator | None = None) -> Tensor:
         """R with R Rᵀ = M⁻¹: exactly if `draws` is None, and otherwise on average."""
         if draws is not None and not self.can_factor:
-            return self.solve(self.push(draws, generator), 1e-4) / math.sqrt(draws)
+            return self.solve(self.push(draws, generator), 1e-2) / math.sqrt(draws)
         factor = self.factor
         white = torch.eye(self.count) if draws is None else randn(generator, self.count, draws) / math.sqrt(draws)
         return torch.linalg.solve_triangular(factor.mT, white.to(factor), upper=True)

@@ -62,6 +62,12 @@ class KroneckerGraphGP(gpytorch.models.GP):
         cells = Cells(self.train_x, self.covar_module.nodes.to(self.train_x), self.times)
         return GridPrior(self.covar_module, self.likelihood, cells)
 
+    @property
+    def has_exact_gradient(self) -> bool:
+        """Whether the gaps are few enough to differentiate one by one."""
+        with torch.no_grad():
+            return Gaps(self.prior().system(), self.train_y.isnan()).flops_to_enumerate <= EXACT_GRADIENT_FLOPS
+
     def log_marginal_likelihood(self, y: Tensor | None = None) -> Tensor:
         """The log density of the observed cells, not divided by their number."""
         y = self.train_y if y is None else y

@@ -82,16 +82,16 @@ def manifold(graph: Graph, ambient: Any = None, gamma: float = 1.0) -> Smoother:
     )
 
 
-def spectral(graph: Graph, transform: Callable[[np.ndarray], np.ndarray] | None = None) -> Smoother:
+def spectral(graph: Graph, function: Callable[[np.ndarray], np.ndarray] | None = None) -> Smoother:
     plain = tikhonov(graph)
     values = (
         np.exp(np.minimum(plain.values / graph.typical_eigenvalue(), 100))
-        if transform is None
-        else transform(plain.values.copy())
+        if function is None
+        else function(plain.values.copy())
     )
     values = np.asarray(values, dtype=float)
     if values.shape != plain.values.shape or not (values >= 0).all():
-        raise InputError("transform must give one non-negative penalty for each eigenvalue.")
+        raise InputError("function must give one non-negative penalty for each eigenvalue.")
     return plain._replace(values=values)
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import scipy.sparse as sp
 from matplotlib import colormaps
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy.sparse.csgraph import dijkstra
@@ -18,6 +18,7 @@ from gpgraph.graphs.graph import as_graph
 from gpgraph.plotting.charts import INK, plain
 
 _MOST_EDGES, _MOST_NODES, _MOST_RINGS = 30_000, 300_000, 1500
+_DOUBT = ListedColormap(colormaps["magma_r"](np.linspace(0.12, 0.9, 256)))  # without the end that vanishes on white
 
 
 def layout(graph: Any) -> np.ndarray:
@@ -94,7 +95,7 @@ class _Map:
         ax.set_axis_off()
         return dots
 
-    def graded(self, side: int, title: str, values: np.ndarray, cmap: str) -> None:
+    def graded(self, side: int, title: str, values: np.ndarray, cmap: Any) -> None:
         low, high = np.quantile(values, [0.005, 0.995] if len(values) > 2000 else [0, 1])
         dots = self.panel(side, title, values, cmap=cmap, norm=Normalize(low, high))
         bar = self.figure.colorbar(dots, ax=self.axes[side], location="bottom", shrink=0.6, aspect=30, pad=0.02)
@@ -140,7 +141,7 @@ def plot_regression(
     graph = as_graph(graph)
     picture, prefix = _Map(graph, observed, coordinates, geographic), f"{plain(name)}: " if name else ""
     picture.graded(0, f"{prefix}predicted mean", _per_node(graph, mean), "viridis")
-    picture.graded(1, f"{prefix}standard deviation", _per_node(graph, std), "plasma_r")
+    picture.graded(1, f"{prefix}standard deviation", _per_node(graph, std), _DOUBT)
     return picture.finish([])
 
 

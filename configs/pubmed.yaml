@@ -1,0 +1,8 @@
+# Public data: docs/data.md says where it comes from. Set GPGRAPH_DATA to its folder.
+# Every paper is labelled: this is the many-labels case, fitted in minibatches on the smoothest eigenvectors.
+command: classify
+edges: ${GPGRAPH_DATA}/pubmed/edges.csv
+nodes: ${GPGRAPH_DATA}/pubmed/nodes.csv
+target: topic
+rank: 100
+output: pubmed.csv

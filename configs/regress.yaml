@@ -1,0 +1,20 @@
+# Run `gpgraph demo` first: it writes the simulated files that this reads. Then: gpgraph run configs/regress.yaml
+#
+# Every key is a flag or an argument of the command; `gpgraph regress --help` lists them all.
+# Inputs are looked for beside this file, then in the working folder. Outputs go in the working folder.
+command: regress
+edges: gpgraph-demo/edges.csv   # source,target[,weight]; or knn:8 or mst, to build the graph from coordinates
+nodes: gpgraph-demo/nodes.csv   # a row per node, blank where the target is unknown
+target: speed
+# covariates: [x, y]            # columns known at every node; they enter as a linear trend
+
+kernel: matern                  # or diffusion, random-walk, regularized-laplacian, autocorrelation, ...
+solver: auto                    # exact wherever something exact fits
+likelihood: gaussian            # student-t for outliers; poisson or negative-binomial for counts
+inference: map                  # nuts or svi to average over the hyperparameters
+
+output: speeds.csv
+plot: speeds.png
+save: speeds.gpgraph            # read by predict.yaml and suggest.yaml
+cv: 5                           # held-out scores beside plain baselines
+seed: 0

@@ -1,0 +1,259 @@
+"""Each filter against the batch minimiser of its objective, built here as one dense system."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy
+import torch
+
+import gpgraph
+from gpgraph import InputError
+from gpgraph.datasets import mesh_graph
+from gpgraph.estimators.defaults import scaled
+from gpgraph.filters import SpaceTimePrior
+from gpgraph.filters.weights import Dictionary
+from gpgraph.graphs import extended_graph
+from gpgraph.kernels import CovarianceKernel, DiffusionKernel, GraphMaternKernel, IdentityKernel
+from tests.reference import close, draw, krige, laplacian, log_likelihood, matern, random_graph, unit_variance
+
+N, T = 6, 7
+FIXED = {"optimize": False, "normalize_y": False, "noise_std": 0.3, "adaptive": False}
+GRAPHS = [random_graph(N, seed) for seed in (0, 0, 1, 1, 1, 2, 0)]
+
+
+def table(share=0.5):
+    rng = np.random.default_rng(0)
+    Y = pd.DataFrame(rng.standard_normal((T, N))).where(rng.random((T, N)) < share)
+    Y.iloc[0, 0], Y.iloc[3] = 1.0, np.nan
+    return Y
+
+
+def batch(covariance, Y, upto):
+    """(steps, N) means and variances given the first `upto` rows."""
+    cells = np.flatnonzero(Y[:upto].notna())
+    mean, posterior = krige(covariance, cells, Y.to_numpy().ravel()[cells], 0.09)
+    return mean.reshape(-1, N), np.diag(posterior).reshape(-1, N)
+
+
+def chain_precision(graphs, coupling):
+    steps = np.diff(np.eye(len(graphs)), axis=0)
+    spatial = [np.linalg.inv(matern(graph, 2, 2.0)) for graph in graphs]
+    return scipy.linalg.block_diag(*spatial) + coupling * np.kron(steps.T @ steps, np.eye(N))
+
+
+def follow(model, Y, graphs, covariance_at):
+    """Every update, the smoother and a forecast equal the batch solution."""
+    model.fit(Y[:1])
+    for t in range(1, T):
+        mean, std = model.update(Y.iloc[t].dropna(), graphs[t], latent=True)
+        means, variances = batch(covariance_at(t), Y, t + 1)
+        close([mean, std**2], [means[t], variances[t]], 1e-7)
+    mean, std = model.smooth(Y, return_std=True, latent=True, graphs=graphs)
+    close([mean, std**2], [means[:T], variances[:T]], 1e-7)
+    mean, std = model.forecast(2, return_std=True)
+    close([mean, std**2], [means[T : T + 2], variances[T : T + 2] + 0.09], 1e-7)
+
+
+def test_kernel_filter_on_changing_graphs():
+    model = gpgraph.KernelKalmanFilter(
+        GRAPHS[0], GraphMaternKernel(GRAPHS[0], 2, lengthscale=2.0), coupling=1.5, **FIXED
+    )
+    follow(model, table(), GRAPHS, lambda t: np.linalg.inv(chain_precision(GRAPHS[: t + 1] + [GRAPHS[t]] * 60, 1.5)))
+
+
+def test_known_horizon():
+    Y, covariance = table(), np.linalg.inv(chain_precision(GRAPHS, 1.5))
+    prior = SpaceTimePrior.from_graphs(GraphMaternKernel(GRAPHS[0], 2, lengthscale=2.0).double(), GRAPHS, 1.5)
+    y = torch.tensor(Y.to_numpy())
+    close(torch.stack(prior.estimate(y, 0.09)), batch(covariance, Y, T))
+    online = torch.stack(prior.estimate(y, 0.09, online=True))
+    for t in range(T):
+        close(online[:, t], np.array(batch(covariance, Y, t + 1))[:, t])
+    seen = Y.stack().dropna()
+    regressor = gpgraph.KernelRidgeRegressor(extended_graph(GRAPHS), prior.kernel(), mu=0.09 / len(seen), center=False)
+    close(regressor.fit(seen.index, seen).predict().reshape(T, N), batch(covariance, Y, T)[0])
+
+
+def kriged_covariance(transitions, innovations, instants, first, instantaneous=0.0, level=0.0):
+    """From the penalties |(I - A₀) χ_t - A χ_(t-1)|² in K_η and |ν_t|² in K_ν."""
+    steps = len(transitions)
+    operator = np.kron(np.eye(steps), np.eye(N) - instantaneous)
+    operator[N:, :-N] -= scipy.linalg.block_diag(*transitions[1:])
+    spread = np.linalg.inv(operator)
+    trend = spread @ scipy.linalg.block_diag(first * innovations[0], *innovations[1:]) @ spread.T
+    return trend + scipy.linalg.block_diag(*instants) + np.kron(np.ones((steps, steps)), level * np.ones((N, N)))
+
+
+def walk(graph):
+    weights = graph.adjacency.toarray()
+    return 0.8 * (0.8 * np.eye(N) + 0.2 * weights / weights.sum(axis=1, keepdims=True))
+
+
+MATRIX, MIXING = np.random.default_rng(0).normal(0, 0.25, (2, N, N))
+TRANSITIONS = {
+    "random walk": ({"decay": 0.8}, lambda graph: 0.8 * np.eye(N), 1 / 0.36),
+    "no decay": ({"decay": 1.0}, lambda graph: np.eye(N), 1.0),
+    "diffusion": ({"transition": "diffusion", "decay": 0.8}, walk, 1 / 0.36),
+    "matrix": ({"transition": MATRIX}, lambda graph: MATRIX, 1.0),
+    "structural": ({"transition": MATRIX, "instantaneous": MIXING}, lambda graph: MATRIX, 1.0),
+    "levels": ({"decay": 0.8, "levels": True}, lambda graph: 0.8 * np.eye(N), 1 / 0.36),
+}
+
+
+def kriged(options):
+    kernels = [GraphMaternKernel(GRAPHS[0], nu, lengthscale=2.0) for nu in (1, 2)]
+    return gpgraph.KrigedKalmanFilter(
+        GRAPHS[0], scaled(kernels[0], 0.4), kernels[1], **({"levels": False} | FIXED | options)
+    )
+
+
+def kriged_reference(graphs, options, transition, first):
+    level = 0.2 * matern(graphs[0], 1.5, 5 / np.median(graphs[0].degrees) ** 0.5) + 0.02 * np.eye(N)
+    kernels = [[scale * matern(graph, nu, 2.0) for graph in graphs] for scale, nu in ((1.0, 2), (0.4, 1))]
+    return kriged_covariance(
+        list(map(transition, graphs)),
+        *kernels,
+        first,
+        options.get("instantaneous", 0.0),
+        level * options.get("levels", 0),
+    )
+
+
+@pytest.mark.parametrize("name", TRANSITIONS)
+def test_kriged_filter_on_changing_graphs(name):
+    covariance = kriged_reference(GRAPHS + GRAPHS[-1:] * 2, *TRANSITIONS[name])
+    follow(kriged(TRANSITIONS[name][0]), table(), GRAPHS, lambda t: covariance)
+
+
+def test_innovations_likelihood_surprise_and_skipped_times():
+    Y, (options, *rest) = table(), TRANSITIONS["levels"]
+    covariance, model = kriged_reference(GRAPHS[:1] * T, options, *rest), kriged(options).fit(Y.drop(3))
+    cells, y = np.flatnonzero(Y.notna()), Y.stack().dropna().to_numpy()
+    rows = model._readings(Y.index, Y.to_numpy(), None, None, GRAPHS[0])
+    close(model._new_tracker().log_likelihood(rows), log_likelihood(covariance, cells, y, 0.09))
+    mean, posterior = krige(covariance, cells[:-1], y[:-1], 0.09)
+    close(
+        model.surprise_.stack().dropna().iloc[-1],
+        (y[-1] - mean[cells[-1]]) / np.sqrt(posterior[cells[-1], cells[-1]] + 0.09),
+        1e-7,
+    )
+
+
+@pytest.mark.parametrize("share", [0.3, 1.0])  # fewer readings than modes, and more
+def test_reduced_rank_is_exact_for_truncated_kernels(share):
+    values, vectors = (part[..., :3] for part in np.linalg.eigh(laplacian(GRAPHS[0])))
+    instant, innovation = (unit_variance(vectors * (nu / 2 + values) ** -nu @ vectors.T) for nu in (1, 2))
+    covariance = kriged_covariance([0.8 * np.eye(N)] * 9, [innovation] * 9, [0.4 * instant] * 9, 1 / 0.36)
+    model, Y = kriged({"decay": 0.8, "rank": 3}), table(share)
+    follow(model, Y, [None] * T, lambda t: covariance)
+    rows, cells = model._readings(Y.index, Y.to_numpy(), None, None, GRAPHS[0]), np.flatnonzero(Y.notna())
+    close(
+        model._new_tracker().log_likelihood(rows),
+        log_likelihood(covariance, cells, Y.stack().dropna().to_numpy(), 0.09),
+        1e-7,
+    )
+
+
+@pytest.mark.parametrize("penalty", [None, 0.1])
+def test_multi_kernel_filter_is_the_batch_solution_for_its_weights(penalty):
+    kernels, Y = [GraphMaternKernel(GRAPHS[0], nu, lengthscale=2.0) for nu in (1, 2)], table()
+    model = gpgraph.MultiKernelKalmanFilter(
+        GRAPHS[0], kernels, kernels, penalty=penalty, decay=0.8, levels=False, **FIXED
+    ).fit(Y[:1])
+    used = [(model.state_weights_, model.weights_)]
+    for t in range(1, T):
+        used.append((model.state_weights_, model.weights_))
+        mean, std = model.update(Y.iloc[t], GRAPHS[t], latent=True)
+        parts = [
+            [w[k][0] * matern(g, 1, 2.0) + w[k][1] * matern(g, 2, 2.0) for w, g in zip(used, GRAPHS, strict=False)]
+            for k in (0, 1)
+        ]
+        means, variances = batch(kriged_covariance([0.8 * np.eye(N)] * (t + 1), *parts, 1 / 0.36), Y, t + 1)
+        close([mean, std**2], [means[t], variances[t]], 1e-7)
+    assert not np.allclose(used[0], used[-1])
+
+
+@pytest.mark.parametrize("spectral", [True, False])
+def test_the_weight_step_minimises_equation_50(spectral):
+    graph, values = GRAPHS[0], torch.randn(5, N).double()
+    matrices = [matern(graph, 2, 3.0), np.eye(N)]
+    kernels = (
+        [GraphMaternKernel(graph, 2, lengthscale=3.0).double(), IdentityKernel(graph)]
+        if spectral
+        else list(map(CovarianceKernel, matrices))
+    )
+    with torch.no_grad():
+        dictionary = Dictionary(kernels, graph.index(), None)
+    moment = sum(map(dictionary.squared, values)) / 5
+    assert moment.dim() == (1 if spectral else 2)
+
+    def objective(theta):
+        return (
+            np.trace(values.numpy() @ np.linalg.solve(np.tensordot(theta, matrices, 1), values.numpy().T)) / 5
+            + 0.3 * theta @ theta
+        )
+
+    expected = scipy.optimize.minimize(objective, np.ones(2), bounds=[(1e-6, None)] * 2, tol=1e-12).x
+    close(dictionary.reweigh(torch.ones(2).double(), moment, 0.3, sweeps=300), expected, 1e-4)
+
+
+@pytest.mark.parametrize("penalty", [None, 1.0])
+def test_weights_follow_a_switch_of_the_true_kernel(penalty):
+    graph = mesh_graph(40)[0]
+    kernels = [DiffusionKernel(graph, lengthscale=scale).double() for scale in (0.3, 3.0)]
+    rough, smooth = (draw(kernel(graph.index()).to_dense().detach().numpy(), 0, 150) for kernel in kernels)
+    model = gpgraph.MultiKernelKalmanFilter(
+        graph, kernels, kernels[:1], penalty=penalty, decay=0.0, levels=False, **(FIXED | {"noise_std": 0.05})
+    )
+    model.set_params(state_kernels=[CovarianceKernel(1e-6 * np.ones((40, 40)))])
+    first = model.fit(pd.DataFrame(smooth)).weights_
+    model.filter(pd.DataFrame(rough, index=range(150, 300)))
+    margin = 10 if penalty is None else 1.5  # the ridge penalty spreads the weights
+    assert first[1] > margin * first[0] and model.weights_[0] > margin * model.weights_[1]
+
+
+def test_learning_recovers_the_dynamics_and_flags_a_failing_sensor():
+    graph, rng = mesh_graph(15)[0], np.random.default_rng(0)
+    signal = scipy.signal.lfilter([1.0], [1.0, -0.7], draw(matern(graph, 2, 1.5), 0, 260), axis=0)
+    truth = pd.DataFrame(20 + signal + rng.normal(0, 0.1, signal.shape))
+    Y = truth.where(rng.random(signal.shape) < 0.6)
+    model = gpgraph.KrigedKalmanFilter(graph).fit(Y[:100])
+    assert abs(model.hyperparameters_["decay"] - 0.7) < 0.08
+    assert (
+        0.92
+        < gpgraph.metrics.coverage(truth.where(Y.isna())[100:259], *model.filter(Y[100:259], return_std=True))
+        < 0.98
+    )
+    model.update(truth.iloc[259] + 8 * (np.arange(15) == 4))
+    assert model.surprise_.abs().idxmax() == 4 and model.surprise_[4] > 5
+
+
+@pytest.mark.parametrize(
+    "kind", [gpgraph.KernelKalmanFilter, gpgraph.KrigedKalmanFilter, gpgraph.MultiKernelKalmanFilter]
+)
+@pytest.mark.parametrize("rank", [None, 3])
+def test_bad_rows_and_forecasts_leave_the_state_alone(kind, rank):
+    Y = table()
+    model, twin = (kind(GRAPHS[0], rank=rank).fit(Y[:5]) for _ in range(2))
+    for row, message in (({"zebra": 1.0}, "zebra"), ({0: "warm"}, "warm"), ({0: np.inf}, "inf")):
+        with pytest.raises(InputError, match=message):
+            model.update(row)
+    with pytest.raises(InputError, match="sort"):
+        model.filter(Y[::-1])
+    ahead = model.forecast(2)
+    model.smooth(Y)
+    close(model.update({})[0], ahead.iloc[0])
+    close(model.filter(Y[6:]), twin.filter(Y[6:]))
+
+
+def test_error_bars_follow_a_change_of_volatility():
+    rng = np.random.default_rng(0)
+    truth = pd.DataFrame(rng.standard_normal((200, N)) * np.repeat([1.0, 3.0], 100)[:, None])
+    Y = truth.where(rng.random(truth.shape) < 0.6)
+    fixed, adaptive = (
+        gpgraph.KrigedKalmanFilter(GRAPHS[0], adaptive=each).fit(Y[:100]).filter(Y[100:], True)
+        for each in (False, True)
+    )
+    close(adaptive[0], fixed[0])
+    hidden = truth.where(Y.isna())[100:]
+    assert gpgraph.metrics.coverage(hidden, *fixed) < 0.6 < 0.85 < gpgraph.metrics.coverage(hidden, *adaptive)

@@ -1,0 +1,230 @@
+import gzip
+import io
+
+import networkx as nx
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+import scipy.io
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from gpgraph import GPGraphWarning, InputError, read_graph
+from gpgraph.io import text, values
+from gpgraph.io.output import write_table
+from gpgraph.io.readings import read_nodes, read_readings, stream_readings
+from gpgraph.io.text import FileOptions
+from tests.reference import close
+
+CLEAN = "source,target,weight\nZürich,007,1.5\n007,NA,2.25\nNA,Genève,1000\n"
+EDGES = {("Zürich", "007"): 1.5, ("007", "NA"): 2.25, ("NA", "Genève"): 1000.0}
+BODY = CLEAN.split("\n", 1)[1]
+
+
+def edges_of(graph):
+    return {(graph.nodes[i], graph.nodes[j]): weight for (i, j), weight in graph.weights.todok().items()}
+
+
+@pytest.fixture
+def file(tmp_path):
+    def write(content, name="file.csv"):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return tmp_path / name
+
+    return write
+
+
+def binary(method, **options):
+    buffer = io.BytesIO()
+    getattr(pd.read_csv(io.StringIO(CLEAN), dtype={"source": str, "target": str}, keep_default_na=False), method)(
+        buffer, index=False, **options
+    )
+    return buffer.getvalue()
+
+
+VARIANTS = {
+    "clean": CLEAN,
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
+    **{repr(mark): CLEAN.replace(",", mark) for mark in (";", "\t", " ", "   ", "|", " , ")},
+    **{repr(end): CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\n\n", ",\n", "\n,,\n", "\n# a, b, c\n")},
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ",").replace("1000", "1.000,0"),
+    "thousands": CLEAN.replace("1000", '"1,000"'),
+    "title": "Roads, rivers, rails\nExported on 1 May\n\n" + CLEAN,
+    "declared delimiter": "sep=;\n" + CLEAN.replace(",", ";"),
+    "no header": BODY,
+    "no header, comments": "# made by hand\n% from to weight of each road\n" + BODY.replace(",", "\t"),
+    "header in a comment": "# src dst w\n" + BODY.replace(",", " "),
+    "synonyms": "From Node,TO_NODE,Weight\n" + BODY,
+    "unknown names": "a,b,weight\n" + BODY,
+    "index column": ",source,target,weight\n" + "".join(f"{k},{line}\n" for k, line in enumerate(BODY.split())),
+    "quoted": "\n".join(",".join(f'"{cell}"' for cell in line.split(",")) for line in CLEAN.split()),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "xlsx": binary("to_excel", startrow=2),
+    "parquet": binary("to_parquet"),
+}
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_every_way_of_saving_gives_the_clean_result(name, file):
+    assert edges_of(read_graph(file(VARIANTS[name]), directed=True)) == EDGES
+
+
+@pytest.mark.parametrize(("encoding", "label"), [("cp1252", "Genève"), ("cp1251", "Екатеринбург")])
+def test_a_guessed_code_page_is_announced(encoding, label, file):
+    path = file(f"source,target\n{label},b\n".encode(encoding))
+    with pytest.warns(GPGraphWarning, match=f"{encoding}.*--encoding"):
+        assert read_graph(path).nodes[0] == label
+    assert read_graph(path, encoding=encoding).nodes[0] == label
+
+
+@pytest.mark.parametrize("suffix", ["graphml", "gml"])
+def test_graph_markup(suffix, tmp_path):
+    path = tmp_path / f"graph.{suffix}"
+    getattr(nx, f"write_{suffix}")(nx.DiGraph([(*ends, {"weight": weight}) for ends, weight in EDGES.items()]), path)
+    assert edges_of(read_graph(path)) == EDGES
+    getattr(nx, f"write_{suffix}")(nx.Graph([(1, 0, {"length": 4.0})]), path)
+    with pytest.raises(InputError, match="--distance"):
+        read_graph(path)
+    assert edges_of(read_graph(path, distance="length")) == {(0, 1): 0.25, (1, 0): 0.25}
+
+
+def test_matrix_market_and_gal(tmp_path, file):
+    matrix = np.array([[0, 2.0, 0], [2.0, 0, 0], [0, 0, 0]])
+    scipy.io.mmwrite(tmp_path / "graph.mtx", scipy.sparse.coo_array(matrix))
+    close(read_graph(tmp_path / "graph.mtx").adjacency.toarray(), matrix)
+    graph = read_graph(file("0 3 map ID\n01 1\n02\n03 0\n\n02 1\n01\n", "graph.gal"))
+    assert list(graph.nodes) == ["01", "03", "02"] and graph.num_edges == 1 and graph.adjacency[0, 2] == 1
+
+
+@pytest.mark.parametrize(
+    ("content", "labels"),
+    [
+        ("7,8.0\n8,9\n", [7, 8, 9]),
+        ("src,dst\n007,7\n", ["007", "7"]),
+        ("src,dst\n1.0,1.1\n1.10,1.1\n", ["1.0", "1.10", "1.1"]),
+        ("src,dst\n#python,#java\n# a remark\n", ["#python", "#java"]),
+        ("src,dst\n9007199254740993,9007199254740992\n", [9007199254740993, 9007199254740992]),
+    ],
+)
+def test_ids(content, labels, file):
+    assert list(read_graph(file(content)).nodes) == labels
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        ("source,target\n", "no edges"),
+        ("source,target,length_km\na,b,3\n", "length_km.*--distance"),
+        ("source;target;weight\na;b;1,234\n", "--decimal"),
+        ("a,b\nc,d\n", "--no-header"),
+        ("source,target,weight\na,b,1\n\nb,c,heavy\n", "line 4, column 'weight': 'heavy'"),
+        ("source,target,weight\na,b,\n", "line 2"),
+        ("source,target,weight\na,b,-1\n", "negative"),
+        ("source,target,weight\na,b,1,5\nb,c,2,5\n", "line 2.*4 cells"),
+        ("source,target\na,b\nc\n", "line 3.*blank"),
+        ('source,target\na,b\n"c,d\ne,f\n', "line 3.*quotation"),
+        ("source,target,source\na,b,c\n", "more than one"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\1\0\0\0\1\0", "not a text"),
+        (gzip.compress(CLEAN.encode())[:-9], "damaged"),
+        (b"PK\x03\x04 no workbook", "xlsx"),
+        ("%%MatrixMarket matrix coordinate real general\n9000000000 9000000000 1\n1 2 1\n", "limit"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*not UTF-8")
+def test_refusals_name_the_file_and_the_cause(content, message, file):
+    with pytest.raises(InputError, match=f"file.csv.*{message}"):
+        read_graph(file(content))
+
+
+def test_limits_apply_after_unpacking(file, monkeypatch):
+    monkeypatch.setattr(text, "MOST_BYTES", 5000)
+    with pytest.raises(InputError, match="limit"):
+        read_graph(file(gzip.compress(b"1,2\n" * 9000)))
+
+
+LABELS = st.text("abé #'\",;|=\t-07", min_size=1, max_size=5).map(lambda label: f"n{label}x")
+
+
+@settings(max_examples=150)
+@given(
+    st.dictionaries(
+        st.tuples(LABELS, LABELS).filter(lambda ends: ends[0] != ends[1]), st.floats(1e-9, 1e9), min_size=1, max_size=6
+    ),
+    st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", ","), ("|", ".")]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+)
+def test_the_reader_returns_what_was_written_or_its_own_error(tmp_path, edges, marks, encoding):
+    table = pd.DataFrame([(*ends, weight) for ends, weight in edges.items()], columns=["source", "target", "weight"])
+    table.to_csv(tmp_path / "edges.csv", sep=marks[0], decimal=marks[1], encoding=encoding, index=False)
+    try:
+        assert edges_of(read_graph(tmp_path / "edges.csv", directed=True)) == edges
+    except InputError as error:
+        assert "--decimal" in str(error)
+
+
+@settings(max_examples=300)
+@given(
+    st.binary(max_size=30) | st.text('ab12.,;"# \t\n\r\0é-', max_size=40).map(str.encode),
+    st.sampled_from([b"", b"source,target,weight\n", b"time,a\n"]),
+)
+@pytest.mark.filterwarnings("ignore::gpgraph.GPGraphWarning")
+def test_garbage_raises_only_the_readers_own_error(tmp_path, body, header):
+    (path := tmp_path / "garbage.csv").write_bytes(header + body)
+    for read in (
+        read_graph,
+        lambda p: read_nodes(p, FileOptions(), None)[1],
+        lambda p: read_readings(p, FileOptions(), None, None, None),
+    ):
+        try:
+            assert len(read(path)) > 0
+        except InputError as error:
+            assert "garbage.csv" in str(error)
+
+
+def test_missing_values(file):
+    table, ids = read_nodes(
+        file("Speed;ID\n1,5;NA\nn/a;2\n;3\n-;4\n#N/A;5\n−2;6\n-999;7\n"), FileOptions(missing="-999"), None
+    )
+    assert ids[0] == "NA"
+    np.testing.assert_equal(values.numbers(table, [table.find("speed")])[:, 0], [1.5, *[np.nan] * 4, -2, np.nan])
+
+
+@pytest.mark.parametrize(
+    "form",
+    ["%Y-%m-%d %H:%M", "%Y/%m/%d %H:%M:%S", "%d.%m.%Y %H:%M", "%m/%d/%y %I:%M %p", "%d %b %Y %H:%M", "%Y%m%dT%H%M"],
+)
+def test_dates(form, file):
+    times = pd.date_range("2024-02-11 13:30", periods=4)
+    content = "Date,a\n" + "".join(f"{time:{form}},1\n" for time in times)
+    assert list(read_readings(file(content), FileOptions(), None, None, None).index) == list(times)
+
+
+def test_ambiguous_dates_need_the_flag(file):
+    path = file("time,a\n01/02/2024,1\n01/03/2024,2\n")
+    with pytest.raises(InputError, match="--dates"):
+        read_readings(path, FileOptions(), None, None, None)
+    assert list(read_readings(path, FileOptions(dates="dmy"), None, None, None).index.month) == [2, 3]
+
+
+@pytest.mark.parametrize(
+    "content", ["t,a,7.0\n1,1.5,\n2,,4\n", "Time;Station;Reading\n1;a;1,5\n2;7;4\n"], ids=["wide", "long"]
+)
+def test_wide_long_and_streamed_readings_agree(content, file):
+    expected = pd.DataFrame({"a": [1.5, np.nan], "7": [np.nan, 4.0]}, [1, 2])
+    streamed = pd.concat(
+        stream_readings(io.BufferedReader(io.BytesIO(content.encode("utf-16"))), FileOptions(), None, None, None)
+    )
+    for frame in (read_readings(file(content), FileOptions(), None, None, None), streamed):
+        pd.testing.assert_frame_equal(frame, expected, check_names=False)
+
+
+def test_labels_never_run_as_formulas(tmp_path):
+    frame = pd.DataFrame({"node": ["=1+1", "@a", "-x", "-3", "007", "a\x1b[2J", "#N/A"], "mean": -1.0})
+    write_table(frame, tmp_path / "out.csv")
+    write_table(frame, tmp_path / "out.xlsx")
+    written = [line.split(",")[0] for line in (tmp_path / "out.csv").read_text().split()[1:]]
+    assert written == ["'=1+1", "'@a", "'-x", "-3", "007", r"a\x1b[2J", "#N/A"]
+    cells = openpyxl.load_workbook(tmp_path / "out.xlsx").active["A"][1:]
+    assert {cell.data_type for cell in cells} == {"s"} and cells[0].value == "=1+1"

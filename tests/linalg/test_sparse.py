@@ -1,0 +1,98 @@
+import math
+
+import networkx as nx
+import numpy as np
+import pytest
+import qdldl
+import scipy.sparse as sp
+import torch
+
+from gpgraph import GPGraphWarning, Graph, TooLargeError
+from gpgraph.datasets import mesh_graph, road_graph
+from gpgraph.linalg.eigen import Eigenbasis
+from gpgraph.linalg.fill import predict_fill
+from gpgraph.linalg.sparse import Pencil
+from tests.reference import close, laplacian, random_graph
+
+GRAPHS = {
+    "road": lambda: road_graph(300)[0],
+    "wide supernodes": lambda: random_graph(500, 0, extra=3.0),
+    "star": lambda: Graph(nx.star_graph(40)),
+    "pieces": lambda: Graph(nx.disjoint_union_all([nx.path_graph(9), nx.empty_graph(3), nx.complete_graph(5)])),
+    "no edges": lambda: Graph(np.zeros((3, 3))),
+}
+
+
+@pytest.mark.parametrize("library", ["qdldl", "cholmod"])
+@pytest.mark.parametrize("name", GRAPHS)
+def test_factor_against_dense(name, library):
+    if library == "cholmod":
+        pytest.importorskip("sksparse", reason="the cholmod extra is not installed")
+    graph = GRAPHS[name]()
+    n, matrix, pencil = len(graph), torch.tensor(laplacian(graph)), Pencil(graph, False, 2, library)
+    for weights in ([0.3, 1.0, 0.7], [2.0, 0.1, 0.2]):  # the second reuses the analysis
+        a, d = torch.tensor(weights).double().requires_grad_(), torch.rand(n).double().requires_grad_()
+        dense = torch.diag(a[0] + d) + a[1] * matrix + a[2] * matrix @ matrix
+        own, expected = pencil.log_determinant(a, d), dense.logdet()
+        close(own, expected)
+        for pair in zip(torch.autograd.grad(own, (a, d)), torch.autograd.grad(expected, (a, d)), strict=True):
+            close(*pair)
+        factor, inverse = pencil.factor(a, d), dense.inverse()
+        close(factor.solve(np.eye(n)), inverse)
+        close(factor.colour(np.eye(n)) @ factor.colour(np.eye(n)).T, inverse)
+
+
+@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize(
+    "make", [road_graph, mesh_graph, lambda n: [Graph(nx.barabasi_albert_graph(n // 4, 2, seed=0))]]
+)
+def test_predicted_fill_is_near_the_real_one(make, power):
+    graph = make(4000)[0]
+    matrix = sp.linalg.matrix_power(graph.laplacian() + sp.eye_array(len(graph)), power)
+    real = qdldl.Solver(sp.csc_matrix(matrix)).factors()[0].nnz
+    assert 0.8 < predict_fill(graph, power).entries / real < 1.6
+
+
+def test_a_factor_that_would_not_fit_is_refused(monkeypatch):
+    monkeypatch.setenv("GPGRAPH_MEMORY_GB", "0.02")
+    graph = Graph(nx.barabasi_albert_graph(6000, 3, seed=0))
+    assert math.isinf(predict_fill(graph, 1).entries)
+    with pytest.raises(TooLargeError, match="chebyshev"):
+        Pencil.of(graph, False, 1)
+
+
+def test_long_path_eigenvalues():
+    close(
+        Eigenbasis.of(Graph(nx.path_graph(20_000)), False, 6).values * 1e8,
+        4e8 * np.sin(np.pi * np.arange(6) / 40_000) ** 2,
+        1e-6,
+    )
+
+
+def _barbell():
+    network = nx.disjoint_union(nx.grid_2d_graph(30, 35), nx.grid_2d_graph(31, 33))
+    network.add_edge(0, 1500, weight=1e-6)
+    return network
+
+
+@pytest.mark.parametrize("normalized", [False, True])
+@pytest.mark.parametrize(
+    "make", [_barbell, lambda: nx.disjoint_union_all([nx.cycle_graph(700)] * 3 + [nx.path_graph(3), nx.empty_graph(2)])]
+)
+def test_sparse_eigensolver(make, normalized):
+    graph = Graph(make())
+    basis, matrix = Eigenbasis.of(graph, normalized, 18), laplacian(graph, normalized)
+    close(basis.values, np.linalg.eigvalsh(matrix)[:18])
+    close(matrix @ basis.vectors.numpy(), basis.vectors * basis.values)
+    close(basis.vectors.T @ basis.vectors, np.eye(18))
+
+
+def test_eigensolver_without_a_factor(monkeypatch):
+    graph = Graph(nx.barabasi_albert_graph(2100, 4, seed=0))
+    monkeypatch.setenv("GPGRAPH_MEMORY_GB", "0.005")
+    close(Eigenbasis.of(graph, True, 8).values, np.linalg.eigvalsh(laplacian(graph, True))[:8])
+
+
+def test_fewer_eigenpairs_than_components_is_announced():
+    with pytest.warns(GPGraphWarning, match="5 components"):
+        Eigenbasis.of(GRAPHS["pieces"](), False, 2)

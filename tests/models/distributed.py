@@ -1,0 +1,40 @@
+"""Run by torchrun: minibatch SVGP under DistributedDataParallel, step for step beside a single process."""
+
+import copy
+import os
+import socket
+
+import torch
+from torch import distributed
+
+from gpgraph.likelihoods import RobustMaxLikelihood
+from tests.models.test_variational import classifier
+from tests.reference import close, random_graph
+
+
+class Loss(torch.nn.Module):
+    def __init__(self, bound):
+        super().__init__()
+        self.bound = bound
+
+    def forward(self, x, y):
+        return -self.bound(self.bound.model(x), y)
+
+
+if __name__ == "__main__":
+    os.environ["GLOO_SOCKET_IFNAME"] = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+    distributed.init_process_group("gloo")
+    _, bound, x, y = classifier(random_graph(30, 0), RobustMaxLikelihood, inducing="nodes")
+    alone, shared = Loss(copy.deepcopy(bound)), torch.nn.parallel.DistributedDataParallel(Loss(bound))
+    optimizers = [torch.optim.SGD(each.parameters(), lr=0.5) for each in (alone, shared)]
+    for batch in torch.randperm(30, generator=torch.Generator().manual_seed(0)).split(10):
+        mine = batch[distributed.get_rank() :: 2]
+        alone(x[batch], y[batch]).backward()
+        shared(x[mine], y[mine]).backward()
+        for one, other in zip(alone.parameters(), shared.parameters(), strict=True):
+            close(one.grad, other.grad)
+        for optimizer in optimizers:
+            optimizer.step()
+            optimizer.zero_grad()
+    print("gradients agree")
+    distributed.destroy_process_group()

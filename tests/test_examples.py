@@ -1,0 +1,65 @@
+"""Everything that a newcomer is told to run: the docs' examples, the tutorials and the configs."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import jupytext
+import pandas as pd
+import pytest
+
+from tests.reference import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+CONFIGS = {path.stem: path for path in sorted((ROOT / "configs").glob("*.yaml"))}
+PUBLIC = [name for name, path in CONFIGS.items() if "GPGRAPH_DATA" in path.read_text()]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python") + blocks(page, "console")], ids=lambda page: page.name
+)
+def test_a_pages_examples_run(page, cli):
+    """`console` blocks are gpgraph commands, run after the demo; `python` blocks share one namespace."""
+    cli("demo --cv 2")
+    Path("configs").symlink_to(ROOT / "configs")
+    for line in "".join(blocks(page, "console")).replace("\\\n", "").splitlines():
+        assert "Note:" not in cli("", *shlex.split(line.removeprefix("gpgraph"), comments=True)).err
+    exec("\n".join(blocks(page, "python")), {"__name__": "example"})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert not [target for target in targets if not (page.parent / target).exists()]
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "tutorials").glob("*.py")), ids=lambda path: path.stem)
+def test_a_tutorial_runs_quietly_and_draws(path, tmp_path):
+    assert jupytext.read(path).cells[0].cell_type == "markdown"
+    done = subprocess.run([sys.executable, path], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0 and not done.stderr, done.stderr
+    assert list(tmp_path.glob("*.png")) and "nan" not in done.stdout
+
+
+def run_config(name, cli):
+    printed = cli("run", CONFIGS[name])
+    written = pd.read_csv(re.search(r"Wrote:.*?(\S+\.csv)", printed.out)[1])
+    assert len(written) and written.notna().all(axis=None)
+    return printed
+
+
+def test_the_example_configs(cli):
+    first = ["demo", "regress"]
+    for name in first + [name for name in CONFIGS if name not in first + PUBLIC]:
+        assert not run_config(name, cli).err
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_public_data_configs(name, public_data, cli):
+    assert "stopped short" not in run_config(name, cli).err

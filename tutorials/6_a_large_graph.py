@@ -1,0 +1,48 @@
+# %% [markdown]
+# # A large graph
+#
+# A simulated road network of 100,000 junctions, with readings at a tenth of them. A dense covariance would take 80 GB.
+# With a whole ν the Matérn precision is sparse, and the answer is still exact.
+
+# %%
+import numpy as np
+import torch
+
+import gpgraph
+from gpgraph.kernels import GraphMaternKernel
+
+graph, points = gpgraph.datasets.road_graph(100_000)
+truth = GraphMaternKernel(graph, nu=2, lengthscale=40.0, method="factor").double()
+with torch.no_grad():
+    signal = truth.sample(torch.arange(len(graph)), 1, torch.Generator().manual_seed(0))[:, 0].numpy()
+rng = np.random.default_rng(0)
+y = signal + rng.normal(0, 0.3, len(graph))
+train, test = np.split(rng.permutation(len(graph)), [10_000])
+
+# %% [markdown]
+# The call is the same as on a small graph. `solver="auto"` predicts the factor's fill before it commits to it. The
+# first sparse fit on a machine also compiles a few loops, which takes some seconds once.
+
+# %%
+model = gpgraph.GraphGPRegressor(graph).fit(train, y[train])
+mean, std = model.predict(return_std=True)
+print(model.solver_, model.hyperparameters_)
+print(gpgraph.metrics.scores(y[test], mean[test], std[test]))
+
+# %%
+figure = gpgraph.plotting.plot_regression(graph, mean, std, train, points, name="simulated signal")
+figure.savefig("roads.png")
+figure
+
+# %% [markdown]
+# Social graphs are different: their factors fill in. There the choice is a polynomial in the Laplacian, and
+# `approximations_` says what that costs in accuracy.
+
+# %%
+import networkx as nx
+
+social = gpgraph.Graph(nx.barabasi_albert_graph(40_000, 5, seed=0))
+popularity = np.log(social.adjacency @ social.degrees / social.degrees)
+asked = rng.permutation(len(social))[:100]
+model = gpgraph.GraphGPRegressor(social, laplacian="normalized").fit(asked, popularity[asked])
+print(model.solver_, *model.approximations_, sep="\n- ")
