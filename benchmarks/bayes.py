@@ -113,7 +113,7 @@ def calibration(simulations=150):
 
 
 def sensor_placement():
-    """Ten random sensors, then four rounds of ten suggested, against fifty random ones; all among the training nodes."""
+    """Ten random sensors, then four rounds of ten suggested, against fifty random ones; all training nodes."""
     graph, speeds, parts = load()
     rng, rows = np.random.default_rng(0), []
 

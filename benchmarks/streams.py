@@ -66,7 +66,7 @@ def step_speed():
     for levels in (False, True):
         model = gpgraph.KrigedKalmanFilter(graph, levels=levels, optimize=False, normalize_y=False).fit(Y[:2])
         with torch.no_grad():
-            dynamics = model.model_(graph)
+            dynamics = model.model_.dynamics(graph)
         size, rows = len(dynamics.first), torch.tensor(row.index)
         peer = kalman.KalmanFilter(size, len(row))
         peer.F, peer.Q, peer.H = (

@@ -38,7 +38,7 @@ def road_graph(n: int, random_state: int = 0) -> tuple[Graph, np.ndarray]:
 
 
 def simulated_traffic(n: int = 600, observed: float = 0.25, random_state: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """An edge table and a node table (`node`, `x`, `y`, `speed`, `traffic`) with readings at a share of the junctions."""
+    """An edge table and a node table (`node`, `x`, `y`, `speed`, `traffic`) with a share of the nodes observed."""
     check_range("observed", observed, 0.0, 1.0, closed=True)
     graph, points = road_graph(n, random_state)
     rng = np.random.default_rng(random_state + 1)

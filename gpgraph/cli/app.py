@@ -75,10 +75,10 @@ def _command(kind: type[Job]) -> Callable[..., None]:
     def command(**values: Any) -> None:
         execute(validated(kind, values, lambda name: f"--{name.replace('_', '-')}"))
 
-    fields = sorted(
-        kind.model_fields.items(),
-        key=lambda item: (not item[1].is_required(), _PANELS.index(item[1].json_schema_extra.get("panel", MODEL))),
-    )  # type: ignore[union-attr]
+    def place(item: tuple[str, Any]) -> tuple[bool, int]:
+        return not item[1].is_required(), _PANELS.index(item[1].json_schema_extra.get("panel", MODEL))
+
+    fields = sorted(kind.model_fields.items(), key=place)
     command.__signature__ = inspect.Signature([_parameter(name, field) for name, field in fields])  # type: ignore[attr-defined]
     command.__annotations__ = {}
     return command

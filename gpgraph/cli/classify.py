@@ -33,7 +33,8 @@ def _features(job: Classify, data: NodeData) -> sp.csr_array | None:
         raise InputError(f"{job.features} ({listing(ids.unique(), 3)}) has no node of the graph: use the same ids.")
     if not known.all():
         note(
-            f"{ids[~known].nunique():,} nodes of {job.features} are not in the graph, and are left out: {listing(ids[~known].unique())}."
+            f"{ids[~known].nunique():,} nodes of {job.features} are not in the graph, and are left out: "
+            f"{listing(ids[~known].unique())}."
         )
     if lacking := len(data.graph) - len(np.unique(rows[known])):
         note(f"{lacking:,} nodes have no row in {job.features}, so their features are zero.")
@@ -93,7 +94,8 @@ def run(job: Classify, report: Report) -> None:
     X, y = data.X[labels.notna()], pd.Series(values.typed(pd.Index(labels.dropna(), dtype=str)))
     if not 2 <= y.nunique() <= max(30, len(y) // 2):
         raise InputError(
-            f"{job.nodes}, column {column!r}: {y.nunique():,} classes among {len(y):,} labels; give at least two, or use gpgraph regress for numbers."
+            f"{job.nodes}, column {column!r}: {y.nunique():,} classes among {len(y):,} labels; give at least two, "
+            "or use gpgraph regress for numbers."
         )
     options: Any = {
         "likelihood": job.likelihood,

@@ -43,7 +43,8 @@ def _from_coordinates(job: Any, ids: pd.Index, places: tuple[np.ndarray, str] | 
     if places is None:
         where = f"{job.nodes} has no" if job.nodes else "--nodes must give a file of"
         raise InputError(
-            f"{where} coordinates, which {job.edges} needs: name the columns latitude,longitude or x,y, or give --coordinates."
+            f"{where} coordinates, which {job.edges} needs: name the columns latitude,longitude or x,y, "
+            "or give --coordinates."
         )
     points, metric = places[0][~ids.duplicated()][:, ::-1], places[1]
     if job.edges != "mst":
@@ -71,11 +72,13 @@ def load_graph(job: Any, report: Report, ids: pd.Index, source: Any, places: Any
         lonely, extra = ids[own.get_indexer(ids) < 0], own[ids.get_indexer(own) < 0]
         if len(ids) and len(lonely) == len(ids):
             raise InputError(
-                f"{source} ({listing(ids, 3)}) and {job.edges} ({listing(own, 3)}) share no node: use the same ids in both."
+                f"{source} ({listing(ids, 3)}) and {job.edges} ({listing(own, 3)}) share no node: "
+                "use the same ids in both."
             )
         if len(lonely):
             note(
-                f"{len(lonely):,} nodes of {source} are not in {job.edges}, so they have no neighbours: {listing(lonely)}."
+                f"{len(lonely):,} nodes of {source} are not in {job.edges}, so they have no neighbours: "
+                f"{listing(lonely)}."
             )
         if len(extra) and len(ids):
             note(f"{len(extra):,} nodes of {job.edges} are not in {source}, and are predicted too: {listing(extra)}.")

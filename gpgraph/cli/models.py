@@ -44,23 +44,21 @@ def check_options(job: Regress) -> None:
 
 def build(name: str, job: Regress, graph: Graph, X: pd.DataFrame) -> Any:
     """`X` has one row for each node."""
-    kernel, seed = job.kernel or "matern", {"random_state": job.seed}
-    if name == "gp":
-        options = {"likelihood": job.likelihood, "laplacian": job.laplacian, "num_eigenpairs": job.rank}
-        return gpgraph.GraphGPRegressor(graph, kernel, job.solver, job.inference, **options, **seed)  # type: ignore[arg-type]
-    if name.startswith("variogram"):
-        return gpgraph.VariogramKriging(graph, "weights" if name == "variogram" else "random-walk", job.rank, **seed)  # type: ignore[arg-type]
+    kernel = job.kernel or "matern"
     if name in SMOOTHERS:
         return gpgraph.GraphSmoother(graph, name, ambient=_ambient(graph, X) if name == "manifold" else None)
-    if name.startswith("semi-parametric"):
-        return gpgraph.SemiParametricRegressor(
-            graph, "epsilon-insensitive" if name.endswith("robust") else "squared", kernel=kernel, **seed
-        )  # type: ignore[arg-type]
-    if name == "ridge":
-        return gpgraph.KernelRidgeRegressor(graph, kernel, **seed)  # type: ignore[arg-type]
-    return gpgraph.MultiKernelRegressor(
-        graph, None, "superposition" if name == "multi-kernel" else "combination", **seed
-    )  # type: ignore[arg-type]
+    options: Any = {"likelihood": job.likelihood, "laplacian": job.laplacian, "num_eigenpairs": job.rank}
+    models: dict[str, Any] = {
+        "gp": gpgraph.GraphGPRegressor(graph, kernel, job.solver, job.inference, **options),
+        "variogram": gpgraph.VariogramKriging(graph, "weights", job.rank),
+        "variogram-walk": gpgraph.VariogramKriging(graph, "random-walk", job.rank),
+        "ridge": gpgraph.KernelRidgeRegressor(graph, kernel),
+        "multi-kernel": gpgraph.MultiKernelRegressor(graph),
+        "kernel-combination": gpgraph.MultiKernelRegressor(graph, method="combination"),
+        "semi-parametric": gpgraph.SemiParametricRegressor(graph, kernel=kernel),
+        "semi-parametric-robust": gpgraph.SemiParametricRegressor(graph, "epsilon-insensitive", kernel=kernel),
+    }
+    return models[name].set_params(random_state=job.seed)
 
 
 def _ambient(graph: Graph, X: pd.DataFrame) -> np.ndarray:

@@ -41,7 +41,8 @@ def run(job: Panel, report: Report) -> None:
         )
     if X is not None and len(lacking := times[~times.isin(X.index)]):
         raise InputError(
-            f"{job.features} has no row for {len(lacking):,} times of {job.readings} ({listing(lacking.astype(str), 3)}): add them."
+            f"{job.features} has no row for {len(lacking):,} times of {job.readings} "
+            f"({listing(lacking.astype(str), 3)}): add them."
         )
     graph = load_stations(job, report, Y.columns)
     rows = as_text(graph).get_indexer(Y.columns)

@@ -41,7 +41,8 @@ def _target(job: Regress, data: NodeData, name: str, report: Report) -> np.ndarr
         labels = values.labels(table, column)
         if not (labels == job.positive).any():
             raise InputError(
-                f"{job.nodes}, column {column!r} has no {job.positive!r}: give --positive one of {listing(labels.dropna().unique())}."
+                f"{job.nodes}, column {column!r} has no {job.positive!r}: "
+                f"give --positive one of {listing(labels.dropna().unique())}."
             )
         y = np.where(labels.isna(), np.nan, 2.0 * (labels == job.positive) - 1)
     elif values.looks_numeric(table, column):
@@ -53,7 +54,8 @@ def _target(job: Regress, data: NodeData, name: str, report: Report) -> np.ndarr
         report.say("Classes", f"{classes[0]} is -1 and {classes[1]} is +1")
     else:
         raise InputError(
-            f"{job.nodes}, column {column!r}: {listing(classes, 3)} are not numbers; correct them, give --positive, or use gpgraph classify."
+            f"{job.nodes}, column {column!r}: {listing(classes, 3)} are not numbers; correct them, give --positive, "
+            "or use gpgraph classify."
         )
     if np.isnan(y).all():
         raise InputError(f"{job.nodes}, column {column!r}: every cell is blank; give at least one reading.")

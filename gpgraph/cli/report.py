@@ -109,7 +109,8 @@ def check_paths(job: Job) -> None:
 @contextmanager
 def reporting(job: Job) -> Iterator[Report]:
     """Notes go to standard error as they arise. So does the summary, unless the results went to a file."""
-    started, shown = time.perf_counter(), set()
+    started = time.perf_counter()
+    shown: set[str] = set()
 
     def show(message: Any, *_: Any, **__: Any) -> None:
         if (text := printable(message)) not in shown:

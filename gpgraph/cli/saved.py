@@ -52,12 +52,13 @@ def _node_inputs(job: Predict | Suggest, model: Any) -> dict[str, Any]:
 
 def _over_time(job: Predict, model: Any) -> pd.DataFrame:
     if not isinstance(model, gpgraph.KernelGraphRegressor):
-        return series.long_table(*model.forecast(job.steps or 1, return_std=True), None)
+        return series.long_table(*model.forecast(job.steps or 1, return_std=True))
     wanted: Any = (
         job.steps if job.features is None else read_features(job.features, file_options(job), None).rename_axis("time")
     )
     seen = pd.DataFrame(model._y, model._labels, model.graph_.nodes[model._columns])
-    return series.long_table(*model.predict(wanted, return_std=True), seen)
+    mean, std = model.predict(wanted, return_std=True)
+    return series.long_table(mean, std, seen)
 
 
 def predict(job: Predict, report: Report) -> None:
@@ -84,7 +85,7 @@ def suggest(job: Suggest, report: Report) -> None:
     X = _node_inputs(job, model)["X"]
     X = X[["node", *model._encoding]]
     if not isinstance(model, gpgraph.GraphGPClassifier):
-        chosen = model.suggest(job.number, job.strategy, X, random_state=job.seed)  # type: ignore[attr-defined]
+        chosen = model.suggest(job.number, job.strategy, X, random_state=job.seed)
     elif job.strategy == "variance":
         chosen = model.suggest(job.number, X)
     else:

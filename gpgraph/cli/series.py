@@ -14,7 +14,7 @@ from gpgraph.errors import InputError, listing
 from gpgraph.graphs import Graph
 
 
-def long_table(mean: pd.DataFrame, std: pd.DataFrame, readings: pd.DataFrame | None) -> pd.DataFrame:
+def long_table(mean: pd.DataFrame, std: pd.DataFrame, readings: pd.DataFrame | None = None) -> pd.DataFrame:
     """A row per time and node."""
     seen = (
         False

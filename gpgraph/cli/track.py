@@ -132,7 +132,8 @@ def run(job: Track, report: Report) -> None:
             for given in _rows(job):
                 if not steps and not (given.columns.isin(as_text(follower.graph)).any() or live):
                     raise InputError(
-                        f"{job.readings} ({listing(given.columns, 3)}) and {job.edges} share no node: use the same ids in both."
+                        f"{job.readings} ({listing(given.columns, 3)}) and {job.edges} share no node: "
+                        "use the same ids in both."
                     )
                 if (row := follower.accept(given, "standard input" if live else job.readings)) is None:
                     continue
@@ -150,7 +151,8 @@ def run(job: Track, report: Report) -> None:
                 steps, readings = steps + 1, readings + int(row.count().sum())
                 if steps > 16 and len(odd := (z := follower.model.surprise_.iloc[-1])[z.abs() > _SURPRISE]):
                     note(
-                        f"At {row.index[0]}, the reading of {odd.abs().idxmax()} is {odd.abs().max():.1f} standard deviations from what was expected."
+                        f"At {row.index[0]}, the reading of {odd.abs().idxmax()} is {odd.abs().max():.1f} standard "
+                        "deviations from what was expected."
                     )
         except KeyboardInterrupt:
             if not (live and steps):

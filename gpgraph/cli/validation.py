@@ -60,7 +60,8 @@ def node_folds(job: Any, graph: Graph, X: pd.DataFrame) -> list[np.ndarray]:
     count = job.cv or 5
     if X.node.nunique() < max(count, 3):
         raise InputError(
-            f"{job.nodes} has readings at only {X.node.nunique()} nodes, too few for {count} folds: lower --cv, or leave it out."
+            f"{job.nodes} has readings at only {X.node.nunique()} nodes, too few for {count} folds: lower --cv, "
+            "or leave it out."
         )
     return folds_by_node(graph.positions(X.node), count, job.seed)
 

@@ -34,8 +34,8 @@ def _fix(model: Any, name: str, value: float | None) -> None:
 class KernelKalmanFilter(KalmanFilter):
     """Online kernel ridge regression with the prior Σ_t f_tᵀ K_t⁻¹ f_t + coupling · |f_t - f_(t-1)|².
 
-    The estimate equals the batch one on the readings so far, with the present graph taken to stay. `coupling` is learned
-    unless given. For a known horizon, see `gpgraph.filters.SpaceTimePrior`.
+    The estimate equals the batch one on the readings so far, with the present graph taken to stay. `coupling` is
+    learned unless given. For a known horizon, see `gpgraph.filters.SpaceTimePrior`.
     """
 
     def __init__(
@@ -126,7 +126,8 @@ class MultiKernelKalmanFilter(KalmanFilter):
     For streams whose spatial character changes. `fit` learns the starting weights; the kernels themselves stay fixed.
 
     Args:
-        kernels, state_kernels: lists of kernels or names. By default, diffusion kernels of six reaches and the identity.
+        kernels, state_kernels: lists of kernels or names. By default, diffusion kernels of six reaches and the
+            identity.
         forgetting: what remains of each step's evidence one step later; 1 forgets nothing.
         penalty: None fits the weights by online EM. A number uses the paper's ridge-penalised rule with that weight,
             whose error bars are not calibrated.
@@ -172,7 +173,7 @@ class MultiKernelKalmanFilter(KalmanFilter):
         return _kriged_model(self, self._dictionary(self.kernels, 0.05), self._dictionary(self.state_kernels, 0.1))
 
     def _new_tracker(self) -> Tracker:
-        return MultiKernelTracker(self.model_, self._basis, self.forgetting, self.penalty)  # type: ignore[arg-type]
+        return MultiKernelTracker(self.model_, self._basis, self.forgetting, self.penalty)
 
     @property
     def weights_(self) -> np.ndarray:

@@ -37,8 +37,9 @@ class KernelGraphRegressor(BayesianMixin, Estimator):
             by name also gets an independent term per node.
         noise: over time: "ar1" or "iid".
         time_kernel: "smooth" (linear plus RBF on the features; with none, Matérn over time), "nystrom" (the same on 200
-            landmarks, which is "auto" for long histories), "linear", "rbf", "compact", or a GPyTorch kernel. It sees the standardised features or, with none,
-            the time in steps. A graph kernel sees the time labels as its nodes: the product-graph variant.
+            landmarks, which is "auto" for long histories), "linear", "rbf", "compact", or a GPyTorch kernel. It sees
+            the standardised features or, with none, the time in steps. A graph kernel sees the time labels as its
+            nodes: the product-graph variant.
         node_noise: "graph" (a graph kernel plus a variance per node), "diagonal", "scalar" or "full". By default
             "graph", or "full" for the flip-flop, which knows no other.
         inference: "map", "flip-flop", "nuts" or "svi".
@@ -290,7 +291,7 @@ class KernelGraphRegressor(BayesianMixin, Estimator):
         return (mean, std) if return_std else mean
 
     def reconstruct(self, return_std: bool = False, latent: bool = False) -> Any:
-        """`predict` at the training times: gaps and unobserved nodes filled from the signal and the correlated noise."""
+        """`predict` at the training times: gaps and unobserved nodes filled from signal and correlated noise."""
         return self.predict(None, return_std, latent)
 
     def predict_interval(self, X: Any = None, level: float = 0.95, latent: bool = False) -> list[pd.DataFrame]:

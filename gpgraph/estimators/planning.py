@@ -20,7 +20,10 @@ DEFAULT_EIGENPAIRS = 500
 
 
 class Planner:
-    """Decides for one graph, kernel and number of readings. `passes` > 1 says that the fit needs more factorisations."""
+    """Decides for one graph, kernel and number of readings.
+
+    `passes` > 1 says that the fit needs more factorisations.
+    """
 
     def __init__(self, graph: Graph, kernel: Any, readings: int, passes: int = 1, markov: bool = True) -> None:
         self.graph, self.kernel, self.readings, self.passes = graph, kernel, readings, passes

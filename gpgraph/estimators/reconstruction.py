@@ -34,7 +34,7 @@ class _PenalisedEstimator(KrigingEstimator):
     _has_trend = False
 
     def _dictionary(self) -> list[Any]:
-        return [self.kernel]  # type: ignore[attr-defined]
+        return [self.kernel]
 
     def _solve(self, kernels: np.ndarray, basis: np.ndarray, y: np.ndarray, mu: float) -> Solution:
         return np.ones(1), mu * len(y), y

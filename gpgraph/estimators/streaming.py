@@ -33,7 +33,7 @@ _LEARNING_STEPS = 1000
 
 
 class KalmanFilter(Estimator):
-    """Each row of readings is one step. Where times are numbers or dates, skipped times count as steps with no readings.
+    """Each row is one step. Where times are numbers or dates, skipped times count as steps with no readings.
 
     All the filters take these arguments:
         rank: keep the state in this many smooth eigenvectors, at O(nodes · rank²) a step. Above 1,000 nodes, 100.
@@ -55,6 +55,7 @@ class KalmanFilter(Estimator):
     optimize: bool
     normalize_y: bool
     progress: bool | None
+    _memory: dict[str, Any]
 
     def _make_model(self) -> StateSpaceModel:
         raise NotImplementedError
@@ -106,7 +107,7 @@ class KalmanFilter(Estimator):
 
     def _learn(self, readings: list[Reading]) -> None:
         with torch.no_grad():
-            size = len(self.model_.forward(self.graph_, self._basis).first)
+            size = len(self.model_.dynamics(self.graph_, self._basis).first)
         most = int(np.clip(_LEARNING_FLOATS / (3 * size**2 + len(self.graph_) * size), 20, _LEARNING_STEPS))
         last = max(k for k, reading in enumerate(readings) if not reading.values.isnan().all()) + 1
         if last > most:
@@ -114,9 +115,18 @@ class KalmanFilter(Estimator):
         window = readings[max(last - most, 0) : last]
         set_default_priors(self.model_)
         count = sum(int((~reading.values.isnan()).sum()) for reading in window)
-        objective = Objective(self.model_, lambda: Tracker(self.model_, self._basis).log_likelihood(window))
+
+        def objective(steps: int) -> Objective:
+            share = steps / len(window)
+            return Objective(
+                self.model_, lambda: Tracker(self.model_, self._basis).log_likelihood(window[-steps:]) / share
+            )
+
         with progress_bar("Learning", self.progress) as tick:
-            result = LBFGS(tick=tick).run(objective, tolerance=max(1e-3, 1e-5 * count), patience=2)
+            search, tolerance = LBFGS(tick=tick), max(1e-3, 1e-5 * count)
+            if count > 5000 and len(window) >= 50:  # a fifth of the steps finds the way and the curvature cheaply
+                search.run(objective(len(window) // 5), 3 * tolerance)
+            result = search.run(objective(len(window)), tolerance, patience=2)
         result.warn_unless_converged()
 
     def _readings(
@@ -188,7 +198,10 @@ class KalmanFilter(Estimator):
     def smooth(
         self, Y: Any, return_std: bool = False, latent: bool = False, graphs: Sequence[Any] | None = None
     ) -> Any:
-        """Estimates for each row of the history `Y` from all its rows. The filter's own state is not used or changed."""
+        """Estimates for each row of the history `Y` from all its rows.
+
+        The filter's own state is not used or changed.
+        """
         self._check_fitted()
         (labels, table), tracker = tables.readings(self.graph_, Y), self._new_tracker()
         size = len(self._memory["mean"])

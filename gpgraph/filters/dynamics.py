@@ -1,4 +1,7 @@
-"""State-space models made from graph kernels (Ioannidis et al., 2018, section 3). Each turns a graph into `Dynamics`."""
+"""State-space models made from graph kernels (Ioannidis et al., 2018, section 3).
+
+Each turns a graph into `Dynamics`.
+"""
 
 from typing import Any
 
@@ -42,7 +45,7 @@ class StateSpaceModel(HyperparameterMixin, gpytorch.Module):
         super().__init__()
         self.add_hyperparameter("noise", 0.02, (), positive(1e-8))
 
-    def forward(self, graph: Graph, basis: Tensor | None = None) -> Dynamics:
+    def dynamics(self, graph: Graph, basis: Tensor | None = None) -> Dynamics:
         """The dynamics on `graph`; of reduced rank if `basis` gives orthonormal columns for the state."""
         move_to(self, graph)
         return self._dynamics(graph, graph.index(), basis)

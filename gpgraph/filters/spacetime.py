@@ -68,7 +68,8 @@ class SpaceTimePrior:
             raise InputError(
                 f"y must be {tuple(self.diagonal.shape[:2])} finite readings or NaN, not {tuple(y.shape)}."
             )
-        noises, steps = torch.as_tensor(noise, dtype=torch.float64).expand(len(y)), []
+        noises = torch.as_tensor(noise, dtype=torch.float64).expand(len(y))
+        steps: list[Step] = []
         for (transition, covariance), row, variance in zip(self.state_space(), y.double(), noises, strict=True):
             dynamics = Dynamics(transition, covariance, covariance, variance, torch.zeros_like(row))
             rows = (~row.isnan()).nonzero()[:, 0]

@@ -37,7 +37,7 @@ class Tracker:
         return self._known[id(graph)][1]
 
     def _prepare(self, graph: Graph) -> Any:
-        return self.model.forward(graph, self.basis)
+        return self.model.dynamics(graph, self.basis)
 
     def dynamics(self, graph: Graph) -> Dynamics:
         return self._on(graph)
@@ -80,8 +80,8 @@ class Tracker:
 class MultiKernelTracker(Tracker):
     """Re-weighs the two sums of scaled kernels in a `KrigedModel` after each step.
 
-    With no `penalty`, the running moments include the posterior spread and the weights maximise their likelihood (online
-    EM), which keeps the error bars honest. With one, they follow eq. 50. Old steps fade by `forgetting` each.
+    With no `penalty`, the running moments include the posterior spread and the weights maximise their likelihood
+    (online EM), which keeps the error bars honest. With one, they follow eq. 50. Old steps fade by `forgetting` each.
     """
 
     model: KrigedModel

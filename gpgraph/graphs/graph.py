@@ -34,6 +34,8 @@ class Graph:
         weights: CSR weights from row to column; the same as `adjacency` unless the graph is directed.
     """
 
+    weights: sp.csr_array
+
     def __init__(self, source: Any, nodes: Any = None, weight: Any = "weight", directed: bool = False) -> None:
         if isinstance(source, Graph):
             if nodes is not None:

@@ -19,7 +19,7 @@ from torch import Tensor
 from gpgraph.errors import GPGraphWarning, InputError, NumericalError, check_count
 from gpgraph.inference.lbfgs import LBFGS
 from gpgraph.inference.objective import Objective, Site
-from gpgraph.inference.progress import progress_bar
+from gpgraph.inference.progress import Tick, progress_bar
 
 _RECOVERABLE = (NumericalError, NotPSDError, NanError)
 
@@ -104,7 +104,10 @@ def pyro_model(model: Any) -> Callable[[], None]:
 
 @dataclass
 class Draws:
-    """Posterior draws by site name, each shaped (chains, draws, ...). `diverging` is (chains, draws), or None for SVI."""
+    """Posterior draws by site name, each shaped (chains, draws, ...).
+
+    `diverging` is (chains, draws), or None for SVI.
+    """
 
     samples: dict[str, Tensor]
     diverging: Tensor | None
@@ -195,32 +198,44 @@ def nuts(
 ) -> Draws:
     """`n_draws` per chain from the No-U-Turn sampler. The model is left at its mode.
 
-    Chains start scattered around the mode, in coordinates whitened by the curvature there, so warm-up only has to find
-    a step size.
+    Chains start scattered around the mode. They run in coordinates whitened by the curvature there and then by a short
+    pilot chain, so that their own warm-up only has to find a step size.
     """
     check_count("n_draws", n_draws, 4)
     check_count("n_chains", n_chains)
     _recover_from_bad_proposals()
     objective, mode, root = _laplace(model)
-    warmup, chains = max(30, n_draws // 4), []
-    diverging = torch.zeros(n_chains, n_draws, dtype=torch.bool)
-    with _isolated(random_state), progress_bar("Sampling", progress, n_chains * (warmup + n_draws)) as tick:
-        for chain in range(n_chains):
-            kernel = NUTS(
-                potential_fn=lambda point: objective.energy(mode + root @ point["z"]),
-                step_size=0.5,
-                adapt_mass_matrix=False,
-                target_accept_prob=0.85,
-                max_tree_depth=7,
-            )
-            start = {"z": _scattered(lambda z: objective(mode + root @ z), len(mode))}
-            run = MCMC(kernel, n_draws, warmup, start, hook_fn=lambda *_: tick(), disable_progbar=True)
-            run.run()
-            chains.append(mode + run.get_samples()["z"] @ root.mT)
-            diverging[chain, run.diagnostics()["divergences"]["chain 0"]] = True
-    draws = Draws(_by_site(objective, torch.stack(chains)), diverging)
+    warmup, pilot = max(20, n_draws // 8), max(4, n_draws // 3)
+    total = (n_chains + 1) * warmup + pilot + n_chains * n_draws
+    with _isolated(random_state), progress_bar("Sampling", progress, total) as tick:
+        # Scales have skewed posteriors, which reach much further than the curvature at the mode suggests.
+        found = _chain(objective, mode, root, warmup, pilot, tick)[0]
+        found -= found.mean(0)
+        root = torch.linalg.cholesky((found.mT @ found + 5 * len(mode) * root @ root.mT) / (pilot + 5 * len(mode)))
+        chains = [_chain(objective, mode, root, warmup, n_draws, tick) for _ in range(n_chains)]
+    points, diverging = map(torch.stack, zip(*chains, strict=True))
+    draws = Draws(_by_site(objective, points), diverging)
     draws.warn_if_poor()
     return draws
+
+
+def _chain(
+    objective: Objective, mode: Tensor, root: Tensor, warmup: int, count: int, tick: Tick
+) -> tuple[Tensor, Tensor]:
+    """The draws, and which of them diverged."""
+    kernel = NUTS(
+        potential_fn=lambda point: objective.energy(mode + root @ point["z"]),
+        step_size=0.5,
+        adapt_mass_matrix=False,
+        target_accept_prob=0.85,
+        max_tree_depth=7,
+    )
+    start = {"z": _scattered(lambda z: objective(mode + root @ z), len(mode))}
+    run = MCMC(kernel, count, warmup, start, hook_fn=lambda *_: tick(), disable_progbar=True)
+    run.run()
+    diverging = torch.zeros(count, dtype=torch.bool)
+    diverging[run.diagnostics()["divergences"]["chain 0"]] = True
+    return mode + run.get_samples()["z"] @ root.mT, diverging
 
 
 def svi(model: Any, n_draws: int = 600, steps: int = 400, random_state: int = 0, progress: bool | None = None) -> Draws:

@@ -59,7 +59,7 @@ def _bounds(limits: Any) -> tuple[float, float]:
     return torch.as_tensor(low).max().item(), torch.as_tensor(high).min().item()
 
 
-def priors_of(root: torch.nn.Module) -> Iterator[tuple[str, Callable[[], Tensor], Slot | None]]:
+def priors_of(root: torch.nn.Module) -> Iterator[tuple[str, "_Term", Slot | None]]:
     """Each prior's name, its log density at the current values, and the hyperparameter that it is directly on."""
     for path, module in root.named_modules():
         for name, (prior, closure, _) in module._priors.items() if isinstance(module, gpytorch.Module) else ():
@@ -158,7 +158,10 @@ class Objective:
 
     @contextmanager
     def holding(self, values: list[Tensor]) -> Iterator[None]:
-        """Let the module compute with these values, gradients included, as `functional_call` does. Nothing is copied."""
+        """Let the module compute with these values, gradients included, as `functional_call` does.
+
+        Nothing is copied.
+        """
         raws = self._raw(values)
         try:
             for home, name, k in self._homes:

@@ -89,32 +89,27 @@ def read_edges(
         table.use_first_row_as_header()
     if table.cells.shape[1] < 2 or not len(table.cells):
         raise InputError(f"{path} has no edges: it needs two columns, source and target, and a row per edge.")
-    ends = [table.find(*_SOURCES), table.find(*_TARGETS)]
-    first, second = (
-        [c for c in table.cells if c != "column 1" or table.cells.shape[1] == 2][:2] if None in ends else ends
-    )
-    codes, labels = values.ids(table, first, second)
-    others = [column for column in table.cells if column not in (first, second, "column 1")]
-    if not table.named and weight == "auto" and distance is None and len(others) > 1:
-        raise InputError(
-            f"{path} has {len(others) + 2} columns and no header: give --weight a column's number, or none."
-        )
-    named = (
-        table.require(distance, "--distance")
-        if distance
-        else weight
-        if weight in ("auto", None)
-        else table.require(weight, "--weight")
-    )
-    column = (
-        _weight_column(path, others if table.named else [], named)
-        if table.named or named != "auto"
-        else [*others, None][0]
-    )
+    usable = [name for name in table.cells if name != "column 1" or table.cells.shape[1] == 2]  # not a row counter
+    source, target = table.find(*_SOURCES), table.find(*_TARGETS)
+    ends = [source, target] if source and target else usable[:2]
+    codes, labels = values.ids(table, *ends)
+    column = _table_weights(table, [name for name in usable if name not in ends], weight, distance)
     weights = None if column is None else values.numbers(table, [column], required=True)[:, 0]
     if weights is not None and (weights < 0).any():
         table.complain(table.cells.index[weights < 0], column, "{} is negative; weights and distances must not be")
     return labels, from_edges(labels, codes[0], codes[1], _inverse(weights) if distance else weights), directed
+
+
+def _table_weights(table: Table, others: list[str], weight: str | None, distance: str | None) -> str | None:
+    if distance is not None:
+        return table.require(distance, "--distance")
+    if weight != "auto":
+        return weight and table.require(weight, "--weight")
+    if table.named:
+        return _weight_column(table.path, others, weight)
+    if len(others) > 1:
+        raise InputError(f"{table.path} has {len(others) + 2} columns and no header: give --weight a number, or none.")
+    return others[0] if others else None
 
 
 def _starts_with_header(table: Table, nodes: Collection[str]) -> bool:
@@ -192,7 +187,8 @@ def _from_matrix(data: bytes, weight: str | None, distance: str | None) -> tuple
     rows, cols, entries, *_ = scipy.io.mminfo(io.BytesIO(data))
     if max(rows, cols) > MOST_NODES or entries > len(data):
         raise InputError(
-            f"It declares {rows:,} nodes and {entries:,} entries; the limit is {MOST_NODES:,} nodes, all entries present."
+            f"It declares {rows:,} nodes and {entries:,} entries; the limit is {MOST_NODES:,} nodes, "
+            "all entries present."
         )
     matrix = sp.coo_array(scipy.io.mmread(io.BytesIO(data)))
     matrix.data = _inverse(matrix.data) if distance else matrix.data

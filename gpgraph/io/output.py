@@ -33,8 +33,8 @@ def write_csv(frame: pd.DataFrame, file: Any, header: bool = True) -> None:
 
 
 def check_format(path: Path) -> None:
-    if module := {".xlsx": "openpyxl", ".parquet": "pyarrow"}.get(path.suffix.lower()):
-        optional(module, path)
+    if path.suffix.lower() == ".xlsx":
+        optional("openpyxl", path)
 
 
 def write_table(frame: pd.DataFrame, path: Path) -> None:

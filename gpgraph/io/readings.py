@@ -63,7 +63,7 @@ def coordinates(
         columns = columns[::-1] if simplified(columns[0]) in _COORDINATES["haversine"][1] else columns
         metric = "haversine" if simplified(columns[1]) in _COORDINATES["haversine"][1] else "euclidean"
     else:
-        pairs = {metric: [table.find(*names) for names in pair] for metric, pair in _COORDINATES.items()}
+        pairs: Any = {metric: [table.find(*names) for names in pair] for metric, pair in _COORDINATES.items()}
         usable = [metric for metric, pair in pairs.items() if None not in pair and not set(pair) & set(taken)]
         if not usable:
             return None
@@ -125,7 +125,8 @@ def to_wide(table: Table, time: str | None, node: str | None, value: str | None)
     which, distinct = pd.factorize(index[keep])
     if len(distinct) * len(ids) > MOST_CELLS:
         raise InputError(
-            f"{table.path} spans {len(distinct):,} times by {len(ids):,} nodes, over the limit of {MOST_CELLS:,} cells: round the times."
+            f"{table.path} spans {len(distinct):,} times by {len(ids):,} nodes, "
+            f"over the limit of {MOST_CELLS:,} cells: round the times."
         )
     wide = np.full((len(distinct), len(ids)), np.nan)
     wide[which, cols[keep]] = readings[keep, 0]

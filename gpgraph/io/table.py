@@ -3,11 +3,15 @@
 import io
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow
+import pyarrow.csv
+import pyarrow.parquet
 
 from gpgraph.errors import InputError, listing
 from gpgraph.io import text
@@ -111,7 +115,7 @@ def _parse(data: bytes, layout: Layout, table: Table) -> pd.DataFrame:
         rows = [_fitted(line, skip + k + 1, layout, table) for k, line in enumerate(body.decode().split("\n"))]
         cells = pd.DataFrame(rows, columns=range(width), dtype=str)
     cells.index = pd.RangeIndex(skip + 1, skip + 1 + len(cells))
-    maybe_blank = cells[cells[0].isin(["", "\t"]) | (cells[width - 1] == "")]
+    maybe_blank = cells[cells[width - 1].str.strip() == ""]
     if len(maybe_blank):
         empty = np.all([column.str.strip() == "" for _, column in maybe_blank.items()], axis=0)
         short = maybe_blank.index[~empty]
@@ -124,6 +128,16 @@ def _parse(data: bytes, layout: Layout, table: Table) -> pd.DataFrame:
 
 def _tokenize(body: bytes, delimiter: str, width: int) -> pd.DataFrame | None:
     """None if some row does not fit."""
+    if delimiter != SPACES and b'"' not in body:
+        with suppress(pyarrow.ArrowInvalid):  # far quicker, but it takes no blank or short rows
+            names = [str(k) for k in range(width)]
+            cells = pyarrow.csv.read_csv(
+                pyarrow.py_buffer(body),
+                pyarrow.csv.ReadOptions(column_names=names),
+                pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pyarrow.large_string())),
+            )
+            return cells.to_pandas().set_axis(range(width), axis=1)
     # A full row of our own comes first, since pandas takes the width from there and would cut longer rows silently.
     source = io.BytesIO(delimiter.join("x" * width).encode() + b"\n" + body)
     options: Any = {
@@ -174,9 +188,8 @@ def _named(path: Any, cells: pd.DataFrame, names: list[str], keep_empty: bool = 
 
 
 def _read_parquet(data: bytes, path: Any) -> pd.DataFrame:
-    parquet = text.optional("pyarrow.parquet", path)
     try:
-        file = parquet.ParquetFile(io.BytesIO(data))
+        file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
         text.check_size(path, 2 * file.metadata.num_rows * file.metadata.num_columns)
         frame = file.read().to_pandas(integer_object_nulls=True)
     except InputError:

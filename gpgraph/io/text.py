@@ -120,7 +120,7 @@ def _decode_legacy(data: bytes, path: Any) -> str:
         best = from_bytes(
             b" ".join(re.findall(rb"[^\s,;]*[\x80-\xff][^\s,;]*", data[: 2**20])), cp_isolation=_CODE_PAGES
         ).best()
-        encoding = best and best.encoding
+        encoding = None if best is None else best.encoding
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeError:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow
 
 from gpgraph.errors import InputError
 from gpgraph.io.table import Table
@@ -109,12 +110,8 @@ def _plain_numbers(cells: pd.Series, table: Table) -> np.ndarray | None:
     ):
         return None
     try:
-        return (
-            cells.where(cells != "", "nan").to_numpy(object).astype(float)
-            if not cells[:200].str.contains("_").any()
-            else None
-        )
-    except ValueError:
+        return pyarrow.array(cells.where(cells != "", "nan")).cast(pyarrow.float64()).to_numpy()
+    except pyarrow.ArrowInvalid:
         return None
 
 
@@ -163,14 +160,18 @@ def looks_numeric(table: Table, column: str) -> bool:
 
 
 def labels(table: Table, column: str) -> pd.Series:
-    """Class labels, with NaN where unknown. Where blanks mark the unknown, `NA` and `None` are labels like any other."""
+    """Class labels, with NaN where unknown.
+
+    Where blanks mark the unknown, `NA` and `None` are labels like any other.
+    """
     cells = pd.Series(clean_ids(table.cells[column]), table.cells.index)
     unknown = _is_missing(cells, table, ("",) if (cells == "").any() else MISSING)
     if len(marks := cells[unknown & (cells != "")].unique()) and not table.options.missing:
         note(f"{table.path}, column {column!r}: {', '.join(marks)} is taken to mean unknown, since no cell is blank.")
     if len(odd := cells[~unknown & _is_missing(cells, table)].unique()):
         note(
-            f"{table.path}, column {column!r}: {', '.join(odd)} is taken for a class; if it means unknown, give --missing."
+            f"{table.path}, column {column!r}: {', '.join(odd)} is taken for a class; if it means unknown, "
+            "give --missing."
         )
     return cells.where(~unknown)
 

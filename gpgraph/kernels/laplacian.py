@@ -113,7 +113,8 @@ class LaplacianSpectralKernel(NodeKernel):
             choices = [f"method={name!r}" for name in self.methods if fits or name != "eigen"]
             raise TooLargeError(
                 f"A full eigenbasis of {len(graph):,} nodes {'takes minutes' if fits else 'does not fit in memory'}: "
-                f"give the kernel one of {', '.join([*choices, 'num_eigenpairs='])}, or use an estimator, which chooses."
+                f"give the kernel one of {', '.join([*choices, 'num_eigenpairs='])}, or use an estimator, "
+                "which chooses."
             )
         return Eigenbasis.of(graph, normalized, self.num_eigenpairs)
 

@@ -180,7 +180,8 @@ class EmpiricalVariogramKernel(RootKernel):
     Choose it where neighbours may be unlike. It has nothing to learn by gradient, and composes like any kernel.
 
     Args:
-        similarity: "weights" (s = W + Wᵀ), "random-walk" (the stationary flows), or a non-negative (nodes, nodes) matrix.
+        similarity: "weights" (s = W + Wᵀ), "random-walk" (the stationary flows), or a non-negative (nodes, nodes)
+            matrix.
         rank: keep only this many eigenvectors. With a rank, graphs above 1,000 nodes need no dense matrix.
         variance, noise: σ² and the noise variance 1/λ, in the readings' units. By default each is half the residuals'.
         scales, trend: v and X, per node. By default 1, or for the random walk √(nπ).

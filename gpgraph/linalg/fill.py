@@ -50,7 +50,9 @@ def reach(graph: Graph, power: int) -> sp.csr_array:
 
 def predict_fill(graph: Graph, power: int, most_flops: float = math.inf) -> Fill:
     """The cost of factorising a polynomial of the Laplacian of degree `power`, if it fits memory and `most_flops`."""
-    known = graph.cached(("fill", power, _memory.budget()), lambda: {"limit": -1.0, "fill": Fill(math.inf, math.inf)})
+    known: dict[str, Any] = graph.cached(
+        ("fill", power, _memory.budget()), lambda: {"limit": -1.0, "fill": Fill(math.inf, math.inf)}
+    )
     if math.isinf(known["fill"].flops) and most_flops > known["limit"]:
         known.update(limit=most_flops, fill=_count(graph, power, most_flops))
     return known["fill"] if known["fill"].flops <= most_flops else Fill(math.inf, math.inf)

@@ -119,7 +119,7 @@ def slices(total: int, width: int) -> Iterator[slice]:
 
 def _in_parallel(work: Callable[[slice], None], columns: int) -> None:
     with ThreadPoolExecutor(min(torch.get_num_threads(), os.cpu_count() or 1, 8)) as pool:
-        list(pool.map(work, slices(columns, 16)))
+        list(pool.map(work, slices(columns, 32 if columns > 128 else 16)))
 
 
 def _spectral_measure(graph: Graph, normalized: bool) -> tuple[Tensor, Tensor]:

@@ -22,7 +22,8 @@ def reduce_variance(
     if len(allowed) > size:
         weights = posterior.marginals(x[allowed], basis[allowed])[1].square() + 1e-300
         allowed = allowed[torch.multinomial(weights, size, generator=generator)]
-    columns, chosen = posterior.covariance(x, basis, x[allowed], basis[allowed]), []
+    columns = posterior.covariance(x, basis, x[allowed], basis[allowed])
+    chosen: list[int] = []
     every = torch.arange(len(allowed))
     for _ in range(count):
         spread = columns[allowed, every].clamp_min(0) + noise

@@ -1,5 +1,7 @@
 """Universal kriging, y = Hβ + f + noise with a flat prior on β, on top of any solver."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -39,7 +41,7 @@ class Kriging:
     def _regress(self, y: Tensor) -> Tensor:
         return torch.cholesky_solve(self._solved.mT @ y, self._factor)
 
-    def _krige(self, x: Tensor, basis: Tensor, y: Tensor, variance: bool) -> tuple[Tensor, Tensor, Tensor | None]:
+    def _krige(self, x: Tensor, basis: Tensor, y: Tensor, variance: bool) -> tuple[Tensor, Tensor, Any]:
         """The prediction from `y`, a root of the covariance that β adds, and the variance given β."""
         carried, variances = self.solver.predict(x, torch.cat([self._basis, y], dim=1), variance)
         unexplained = basis - carried[:, : basis.shape[1]]

@@ -24,8 +24,8 @@ class KroneckerGraphGP(gpytorch.models.GP):
 
     Train it with `gpgraph.inference.fit`, or in an ordinary loop with `ExactMarginalLogLikelihood`. In eval mode,
     `model(x)` is the signal's posterior and `likelihood(model(x))` that of new readings. There, `nodes=` asks for other
-    nodes (a tensor from `graph.index`), and `times=` gives increasing stamps for `x`, so that readings near the training
-    times inherit their residuals.
+    nodes (a tensor from `graph.index`), and `times=` gives increasing stamps for `x`, so that readings near the
+    training times inherit their residuals.
 
     Args:
         train_x: (T, d) inputs of the time kernel.

@@ -33,7 +33,7 @@ class Solver(ABC):
         """The diagonal of C⁻¹."""
 
     @abstractmethod
-    def predict(self, x: Tensor, right: Tensor, variance: bool = False) -> tuple[Tensor, Tensor | None]:
+    def predict(self, x: Tensor, right: Tensor, variance: bool = False) -> tuple[Tensor, Any]:
         """K(x, ·) C⁻¹ R and, if asked, the diagonal of `covariance(x, x)`."""
 
     @abstractmethod
@@ -94,7 +94,7 @@ class DenseSolver(Solver):
     def inverse_diagonal(self) -> Tensor:
         return torch.cholesky_inverse(self._factor).diagonal()
 
-    def predict(self, x: Tensor, right: Tensor, variance: bool = False) -> tuple[Tensor, Tensor | None]:
+    def predict(self, x: Tensor, right: Tensor, variance: bool = False) -> tuple[Tensor, Any]:
         if not variance:
             solved, rows = self.solve(right), max(len(self.x), 4_000_000 // len(self.x))
             return torch.cat([evaluate(self.kernel, part, self.x) @ solved for part in x.split(rows)]), None
@@ -135,7 +135,7 @@ class WoodburySolver(Solver):
     def inverse_diagonal(self) -> Tensor:
         return 1 / self.noise - whiten(self._factor, self._weighted.mT).square().sum(0)
 
-    def predict(self, x: Tensor, right: Tensor, variance: bool = False) -> tuple[Tensor, Tensor | None]:
+    def predict(self, x: Tensor, right: Tensor, variance: bool = False) -> tuple[Tensor, Any]:
         weights, means, variances = self._weights(right), [], []
         for features in map(self._features, x.split(8192)):
             means.append(features @ weights)

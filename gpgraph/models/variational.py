@@ -26,7 +26,10 @@ _DISTRIBUTIONS = {
 
 
 class GraphVariationalStrategy(variational._VariationalStrategy):
-    """Reads `model.covar_module` and `model.mean_module`. `inducing` is a tensor of points or a count of eigenvectors."""
+    """Reads `model.covar_module` and `model.mean_module`.
+
+    `inducing` is a tensor of points or a count of eigenvectors.
+    """
 
     def __init__(self, model: Any, inducing: Tensor | int, num_classes: int | None, covariance: str) -> None:
         check_choice("covariance", covariance, _DISTRIBUTIONS)

@@ -99,7 +99,7 @@ class _Map:
         low, high = np.quantile(values, [0.005, 0.995] if len(values) > 2000 else [0, 1])
         dots = self.panel(side, title, values, cmap=cmap, norm=Normalize(low, high))
         bar = self.figure.colorbar(dots, ax=self.axes[side], location="bottom", shrink=0.6, aspect=30, pad=0.02)
-        bar.outline.set_visible(False)  # type: ignore[operator]
+        bar.outline.set_visible(False)
 
     def finish(self, handles: list[Any]) -> Figure:
         if 0 < len(self.marked) <= _MOST_RINGS:
@@ -135,8 +135,8 @@ def plot_regression(
 ) -> Figure:
     """The mean and the standard deviation of every node, side by side, with the `observed` labels ringed.
 
-    `coordinates` is (nodes, 2), as (longitude, latitude) if `geographic`; by default, `layout(graph)`. Edges are left out
-    above 30,000, rings above 1,500, and nodes are thinned above 300,000.
+    `coordinates` is (nodes, 2), as (longitude, latitude) if `geographic`; by default, `layout(graph)`. Edges are left
+    out above 30,000, rings above 1,500, and nodes are thinned above 300,000.
     """
     graph = as_graph(graph)
     picture, prefix = _Map(graph, observed, coordinates, geographic), f"{plain(name)}: " if name else ""

@@ -59,7 +59,8 @@ def test_every_model(model, cli, files):
 
 def test_compare_ranks_models_and_reports_auc_for_two_classes(cli):
     printed = cli(
-        "regress edges.csv nodes.csv --target traffic --positive heavy --compare --cv 2 --directed --model variogram -o out.csv --variogram v.png"
+        "regress edges.csv nodes.csv --target traffic --positive heavy --compare --cv 2 --directed --model variogram "
+        "-o out.csv --variogram v.png"
     )
     lines = printed.out.split("Held out:")[1].split("Wrote")[0].strip().split("\n")
     errors = [float(line.split()[-5]) for line in lines[1:]]
@@ -94,7 +95,8 @@ def test_classify(cli, files):
     pd.DataFrame({"node": files[1].node, "word": files[1].x.round()}).to_csv("words.csv", index=False)
     out = table(
         cli(
-            "classify edges.csv nodes.csv --target traffic --features words.csv --plot c.png --cv 2 --reliability r.png --save model"
+            "classify edges.csv nodes.csv --target traffic --features words.csv --plot c.png --cv 2 --reliability "
+            "r.png --save model"
         )
     )
     assert list(out) == ["node", "label", "confidence", "observed", "p_heavy", "p_light", "p_moderate"]

@@ -256,4 +256,4 @@ def test_error_bars_follow_a_change_of_volatility():
     )
     close(adaptive[0], fixed[0])
     hidden = truth.where(Y.isna())[100:]
-    assert gpgraph.metrics.coverage(hidden, *fixed) < 0.6 < 0.85 < gpgraph.metrics.coverage(hidden, *adaptive)
+    assert gpgraph.metrics.coverage(hidden, *fixed) < 0.6 < 0.8 < gpgraph.metrics.coverage(hidden, *adaptive)

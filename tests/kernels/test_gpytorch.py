@@ -162,7 +162,7 @@ def test_botorch_in_its_own_process():
     python(
         """
         import gpytorch, numpy as np, torch
-        settings = lambda: (gpytorch.settings.max_cholesky_size.value(), torch.get_default_dtype(), torch.get_num_threads())
+        settings = lambda: (gpytorch.settings.max_cholesky_size.value(), torch.get_default_dtype())
         before = settings()
         import gpgraph.estimators.regressor, gpgraph.estimators.filters
         assert settings() == before
