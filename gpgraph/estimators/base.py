@@ -4,7 +4,7 @@ import copy
 import functools
 import os
 from collections.abc import Callable
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 import numpy as np
 import torch
@@ -51,6 +51,12 @@ class Estimator(BaseEstimator):
     def __getstate__(self) -> dict[str, Any]:
         derived = functools.cached_property
         return {k: v for k, v in self.__dict__.items() if not isinstance(getattr(type(self), k, None), derived)}
+
+    def __copy__(self) -> Self:
+        """Unlike a pickle, a shallow copy keeps what has been derived."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
 
     def _forget(self) -> None:
         """Drop what was derived from the fitted state."""

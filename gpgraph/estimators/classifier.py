@@ -86,7 +86,6 @@ class GraphGPClassifier(ClassifierMixin, NodeEstimator):
         planner = Planner(
             self.graph_, kernel, len(labels), passes=30, markov=self.likelihood != "robust-max" and not sizes
         )
-        choose_nu = planner.is_nu_free()
         self.solver_, self.approximations_ = planner.prepare(self.solver, self.num_eigenpairs)
         name = self.likelihood if self.likelihood != "auto" else "softmax" if self.solver_ == "sparse" else "robust-max"
         self.likelihood_ = _LIKELIHOODS[name](len(self.classes_))
@@ -98,7 +97,7 @@ class GraphGPClassifier(ClassifierMixin, NodeEstimator):
             return
         targets = 4.0 * (np.eye(len(self.classes_))[labels] - 1 / len(self.classes_))
         self._sites = targets, np.full(len(labels), 4.0)
-        train(self, self.model_, planner, choose_nu, lambda at: self.likelihood_.expected_log_prob(labels, at))
+        train(self, self.model_, planner, lambda at: self.likelihood_.expected_log_prob(labels, at))
         self._sites = self.model_.train_y.numpy(), self.model_.known_noise.numpy()
         self._calibration = calibrate(left_out_sites(self.model_), labels) if self.calibrate else None
 

@@ -10,12 +10,12 @@ import torch
 from gpytorch.kernels import Kernel
 
 from gpgraph.errors import InputError, check_choice, check_count, check_range
-from gpgraph.estimators import inputs, tables, time_kernels
-from gpgraph.estimators.base import Estimator, fitting, hyperparameters
+from gpgraph.estimators import tables, time_kernels
+from gpgraph.estimators.base import fitting, hyperparameters
 from gpgraph.estimators.bayesian import INFERENCE, BayesianMixin
 from gpgraph.estimators.defaults import make_kernel, scaled, with_amplitude, with_nugget
 from gpgraph.estimators.levels import node_levels
-from gpgraph.graphs.sources import as_labels, to_numpy
+from gpgraph.estimators.time_inputs import TimeInputs
 from gpgraph.inference.flipflop import flip_flop
 from gpgraph.inference.kronecker import blocked_error, fit_kronecker
 from gpgraph.inference.objective import set_default_priors
@@ -29,7 +29,7 @@ from gpgraph.models import KroneckerGraphGP
 from gpgraph.models.grids import Cells, GridPosterior
 
 
-class KernelGraphRegressor(BayesianMixin, Estimator):
+class KernelGraphRegressor(BayesianMixin, TimeInputs):
     """Kernel graph regression with correlated noise: covariance K ⊗ H + Σ_T ⊗ Σ_N, for any pattern of gaps.
 
     Args:
@@ -67,12 +67,8 @@ class KernelGraphRegressor(BayesianMixin, Estimator):
         progress: bool | None = None,
     ) -> None:
         self.graph, self.noise, self.kernel, self.time_kernel = graph, noise, kernel, time_kernel
-        self.node_noise, self.inference, self.laplacian, self.standardize = (
-            node_noise,
-            inference,
-            laplacian,
-            standardize,
-        )
+        self.node_noise, self.inference = node_noise, inference
+        self.laplacian, self.standardize = laplacian, standardize
         self.n_draws, self.n_chains, self.random_state, self.progress = n_draws, n_chains, random_state, progress
 
     @fitting
@@ -112,7 +108,7 @@ class KernelGraphRegressor(BayesianMixin, Estimator):
         cross-validation tells whether this is such a case.
         """
         self._lagged_features = False
-        if self._encoding and abs(self.theta_) > 0.05 and len(self._y) >= 100:
+        if self._encoding and abs(self.theta_) > 0.05 and self._modelled.sum() >= 100:
             errors = [blocked_error(model, 4, hide_nodes=False) for model in (self._unwhitened(), self.model_)]
             self._lagged_features = errors[0] < 0.99 * errors[1]
         if self._lagged_features:
@@ -142,53 +138,12 @@ class KernelGraphRegressor(BayesianMixin, Estimator):
         labels, table = tables.readings(self.graph_, Y)
         if (~np.isnan(table)).any(axis=1).sum() < 2:
             raise InputError("Y needs readings at two or more times: for a single time, use GraphGPRegressor.")
-        features = self._features(X, len(labels))
-        if isinstance(X, pd.DataFrame) and not isinstance(Y, pd.DataFrame):
-            labels = as_labels(X.index)
-        elif isinstance(X, pd.DataFrame) and not (_is_unlabelled(X) or X.index.equals(labels)):
-            if X.index.has_duplicates or not labels.isin(X.index).all():
-                raise InputError("X and Y must have the same times in their indices, each once.")
-            features = features.loc[labels]
-        self._clock = tables.learn_clock(labels)
-        stamps = np.arange(len(labels), dtype=float) if self._clock is None else tables.stamps(self._clock, labels)
-        order = np.argsort(stamps)
-        self._labels, self._stamps, table = labels[order], stamps[order], table[order]
-        self._encoding = inputs.learn_encoding(features, labels)
-        self._x = self._time_inputs(features.iloc[order], self._labels, self._stamps).numpy()
+        table = table[self._learn_times(X, labels)]
         self._columns = np.flatnonzero(~np.isnan(table).all(axis=0))
         # An empty row is just a time to predict, unless the flip-flop needs it to keep the times even.
         self._modelled = ~np.isnan(table).all(axis=1) | (self.inference == "flip-flop")
         self._levels = node_levels(self.graph_, table, self.standardize)
         self._y = ((table - self._levels["offset"]) / self._levels["scale"])[:, self._columns]
-
-    @staticmethod
-    def _features(X: Any, length: int | None = None) -> pd.DataFrame:
-        if X is None:
-            return pd.DataFrame(index=range(length or 0))
-        frame = (
-            X
-            if isinstance(X, pd.DataFrame)
-            else X.to_frame()
-            if isinstance(X, pd.Series)
-            else pd.DataFrame(to_numpy(X))
-        )
-        if length not in (None, len(frame)) or not len(frame):
-            raise InputError(f"X has {len(frame)} rows{f' and Y has {length}' if length else ''}: give one per time.")
-        return frame
-
-    @property
-    def _time_graph(self) -> Any:
-        kernel = self.kernel_.time_kernel if hasattr(self, "kernel_") else self.time_kernel
-        parts = kernel.modules() if isinstance(kernel, Kernel) else ()
-        return next((part.graph for part in parts if hasattr(part, "graph")), None)
-
-    def _time_inputs(self, features: pd.DataFrame, labels: pd.Index, stamps: np.ndarray) -> torch.Tensor:
-        encoded = torch.from_numpy(inputs.encode(self._encoding, features, labels))
-        if self._time_graph is not None:
-            if self._encoding:
-                raise InputError("A graph over times replaces the features: pass X=None.")
-            return self._time_graph.index(labels)
-        return encoded if encoded.shape[1] else torch.tensor(stamps).unsqueeze(-1)
 
     def _make_modules(self) -> None:
         if isinstance(self.time_kernel, Kernel):
@@ -233,41 +188,12 @@ class KernelGraphRegressor(BayesianMixin, Estimator):
         scale, nodes = self._levels["scale"][self._columns], self.graph_.nodes[self._columns]
         return pd.DataFrame(self._posterior.system.node_noise.numpy() * np.outer(scale, scale), nodes, nodes)
 
-    def _cells(self, X: Any) -> tuple[pd.Index, torch.Tensor, np.ndarray]:
-        """Labels, kernel inputs and stamps of the times that `X` asks for."""
-        self._check_fitted()
-        if X is None:
-            return self._labels, torch.tensor(self._x), self._stamps
-        if self._encoding:
-            features = self._features(X)
-            if not isinstance(X, pd.DataFrame | pd.Series) and features.shape[1] == len(self._encoding):
-                features.columns = list(self._encoding)
-            labels, unlabelled = as_labels(features.index), _is_unlabelled(features)
-        elif isinstance(X, int | np.integer):
-            check_count("The number of steps", X)
-            labels, unlabelled = tables.following(self._labels[-1], self._clock, int(X)), True
-            features = self._features(None, len(labels))
-        else:
-            labels, unlabelled = as_labels(X.index if isinstance(X, pd.DataFrame) else X), False
-            features = X if isinstance(X, pd.DataFrame) else self._features(None, len(labels))
-        if unlabelled:
-            stamps = self._stamps[-1] + np.arange(1.0, len(labels) + 1)
-        elif self._clock is None:
-            found = self._labels.get_indexer(labels)
-            stamps = np.where(found >= 0, found, self._stamps[-1] + np.cumsum(found < 0))
-        else:
-            stamps = tables.stamps(self._clock, labels)
-        x = self._time_inputs(features, labels, stamps)
-        if unlabelled and self._encoding and np.array_equal(x, self._x[: len(x)]):
-            stamps = self._stamps[: len(x)]  # the training features themselves
-        return labels, x, stamps
-
     def _all_nodes(self, x: torch.Tensor, stamps: np.ndarray) -> Cells:
         return Cells(x, self.graph_.index(), torch.tensor(stamps))
 
     @torch.no_grad()
-    def _summarise(self, X: Any, latent: bool, spread: bool, summary: Any) -> list[pd.DataFrame]:
-        labels, x, stamps = self._cells(X)
+    def _summarise(self, X: Any, latent: bool, spread: bool, summary: Any) -> tuple[pd.DataFrame, ...]:
+        labels, x, stamps = self._times(X)
         offset, scale, doubt = (self._levels[key] for key in ("offset", "scale", "offset_variance"))
         results = []
         for part in slices(len(x), max(1, 20_000_000 // (self._components * len(offset)))):
@@ -279,7 +205,7 @@ class KernelGraphRegressor(BayesianMixin, Estimator):
                 variances.append((variance.numpy() * scale**2 + doubt).ravel())
             results.append(summary(normal_mixture(np.array(means), np.array(variances))))
         columns = (np.concatenate(column).reshape(len(x), -1) for column in zip(*results, strict=True))
-        return [pd.DataFrame(values, index=labels, columns=self.graph_.nodes) for values in columns]
+        return tuple(pd.DataFrame(values, index=labels, columns=self.graph_.nodes) for values in columns)
 
     def predict(self, X: Any = None, return_std: bool = False, latent: bool = False) -> Any:
         """DataFrames of times by every node: the mean and, on request, the std of a new reading or the `latent` signal.
@@ -294,7 +220,7 @@ class KernelGraphRegressor(BayesianMixin, Estimator):
         """`predict` at the training times: gaps and unobserved nodes filled from signal and correlated noise."""
         return self.predict(None, return_std, latent)
 
-    def predict_interval(self, X: Any = None, level: float = 0.95, latent: bool = False) -> list[pd.DataFrame]:
+    def predict_interval(self, X: Any = None, level: float = 0.95, latent: bool = False) -> tuple[pd.DataFrame, ...]:
         """The lower and upper ends of central intervals, from the predictive quantiles."""
         check_range("level", level, 0.0, 1.0)
         return self._summarise(X, latent, True, lambda p: (p.quantile(0.5 - level / 2), p.quantile(0.5 + level / 2)))
@@ -303,17 +229,12 @@ class KernelGraphRegressor(BayesianMixin, Estimator):
     def sample(self, X: Any = None, n_samples: int = 1, latent: bool = False, random_state: Any = None) -> np.ndarray:
         """(n_samples, times, nodes) joint draws. At observed cells, draws of readings equal the readings."""
         check_count("n_samples", n_samples)
-        cells, generator = self._all_nodes(*self._cells(X)[1:]), self._generator(random_state)
-        shares = torch.bincount(
-            torch.randint(self._components, (n_samples,), generator=generator), minlength=self._components
-        )
+        cells, generator = self._all_nodes(*self._times(X)[1:]), self._generator(random_state)
+        component = torch.randint(self._components, (n_samples,), generator=generator)
+        counts = torch.bincount(component, minlength=self._components).tolist()
         parts = [
-            p.sample(cells, not latent, int(k), generator) for p, k in zip(self._posteriors(), shares, strict=True) if k
+            p.sample(cells, not latent, k, generator) for p, k in zip(self._posteriors(), counts, strict=True) if k
         ]
         draws = (torch.cat(parts)[torch.randperm(n_samples, generator=generator)] + self._shift(cells, latent)).numpy()
         shifts = randn(generator, n_samples, 1, len(self.graph_)).numpy() * np.sqrt(self._levels["offset_variance"])
         return draws * self._levels["scale"] + self._levels["offset"] + shifts
-
-
-def _is_unlabelled(frame: pd.DataFrame) -> bool:
-    return frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))

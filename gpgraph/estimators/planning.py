@@ -1,6 +1,5 @@
 """The choice of solver, from sizes and predicted fill, before anything large is allocated."""
 
-import math
 from typing import Any
 
 from gpgraph import _memory
@@ -9,7 +8,7 @@ from gpgraph.graphs import Graph
 from gpgraph.kernels import LaplacianSpectralKernel
 from gpgraph.kernels.evaluation import unscaled
 from gpgraph.linalg.eigen import FLOATS_PER_CELL
-from gpgraph.linalg.fill import has_cholmod, predict_fill
+from gpgraph.linalg.fill import has_cholmod, is_affordable
 from gpgraph.linalg.spectral import EXACT_SPECTRUM_NODES, PROBES
 from gpgraph.models.markov import is_markov
 
@@ -31,25 +30,20 @@ class Planner:
         self.spectral = [part for part in kernel.modules() if isinstance(part, LaplacianSpectralKernel)]
         # Flops of one factorisation that keep a whole fit to a few minutes.
         self.most_flops = (3e11 if has_cholmod() else 6e10) / passes
+        self.chooses_nu = self.markov and self._fixed_nu is None
 
     @property
-    def fixed_nu(self) -> float | None:
+    def _fixed_nu(self) -> float | None:
         """A Matérn kernel's ν if the sparse solver must keep it: frozen, or given as a whole number."""
         matern = unscaled(self.kernel)[0]
         nu = matern.nu.item()
         return nu if not matern.raw_nu.requires_grad or abs(nu - round(nu)) < 1e-6 else None
 
-    def is_nu_free(self) -> bool:
-        return self.markov and self.fixed_nu is None
-
-    def affordable(self, nu: int, most_flops: float | None = None) -> bool:
-        return math.isfinite(predict_fill(self.graph, nu, most_flops or self.most_flops).flops)
-
     def _sparse(self, most_flops: float, nu: int = 1) -> bool:
         if not self.markov:
             return False
-        wanted = self.fixed_nu or nu
-        return abs(wanted - round(wanted)) < 1e-6 and self.affordable(round(wanted), most_flops)
+        wanted = self._fixed_nu or nu
+        return abs(wanted - round(wanted)) < 1e-6 and is_affordable(self.graph, round(wanted), most_flops)
 
     def _dense(self) -> bool:
         n, m = len(self.graph), self.readings
@@ -78,8 +72,8 @@ class Planner:
         if n <= MEDIUM_NODES and self.readings <= SMALL_NODES and self._dense():
             return "dense"
         polynomial = self._columns() and all("chebyshev" in part.methods for part in self.spectral)
-        # A variational fit is not exact on any solver, so it does not give up a free nu for the sparse one.
-        if not (polynomial and self.passes > 1) and self._sparse(self.most_flops):
+        # A variational fit is not exact on any solver, so it does not settle for nu = 1 to get the sparse one.
+        if self._sparse(self.most_flops, 2 if polynomial and self.passes > 1 else 1):
             return "sparse"
         if polynomial:
             return "chebyshev"
@@ -87,6 +81,8 @@ class Planner:
             return "dense"
         if _memory.fits(5.0 * n * DEFAULT_EIGENPAIRS) and n <= 300_000 and self.graph.components.max() < 250:
             return "lowrank"
+        if self._sparse(5 * self.passes * self.most_flops):
+            return "sparse"
         raise TooLargeError(
             f"No solver fits {n:,} nodes and {self.readings:,} readings with this kernel in "
             f"{_memory.budget() / 1e9:,.1f} GB (GPGRAPH_MEMORY_GB changes that): use the Matérn kernel on a graph with "
@@ -115,10 +111,11 @@ class Planner:
                 raise InputError(f"solver={solver!r} does not suit {type(part).__name__}: use 'dense' or 'lowrank'.")
             if METHODS[solver] == "factor" and part.raw_nu.requires_grad and abs(part.nu - part.nu.round()) > 1e-6:
                 part.nu = 2.0 if solver == "columns" else 1.0
-            rank = num_eigenpairs if num_eigenpairs is not None or truncated else DEFAULT_EIGENPAIRS
-            if truncated and rank is None and not part.num_eigenpairs:
-                continue
-            part.use(METHODS[solver], (part.num_eigenpairs if rank is None else rank) if solver == "lowrank" else None)
+            rank = None
+            if solver == "lowrank":
+                own = part.num_eigenpairs if truncated else DEFAULT_EIGENPAIRS
+                rank = own if num_eigenpairs is None else num_eigenpairs
+            part.use(METHODS[solver], rank)
         return solver, self._approximations(solver)
 
     def _approximations(self, solver: str) -> list[str]:

@@ -96,7 +96,6 @@ class GraphGPRegressor(BayesianMixin, KrigingEstimator):
 
         self.kernel_ = kernel = make_kernel(self.kernel, self.graph_, self.laplacian)
         planner = Planner(self.graph_, kernel, len(self._y), 1 if self._observations is None else 5)
-        choose_nu = planner.is_nu_free()
         self.solver_, self.approximations_ = planner.prepare(self.solver, self.num_eigenpairs)
         if self.solver == "auto" and self.solver_ == "chebyshev":
             self.kernel_ = kernel = self._for_hubs(kernel)
@@ -104,7 +103,7 @@ class GraphGPRegressor(BayesianMixin, KrigingEstimator):
         expected = None
         if self._observations is not None:
             expected = self._observations.expected(self.likelihood_, (self._y - self._offset) / self._scale, **given)
-        train(self, self.model_, planner, choose_nu, expected)
+        train(self, self.model_, planner, expected)
         if expected is not None:
             self._targets, self._known_noise = self.model_.train_y.numpy(), self.model_.known_noise.numpy()
         self._draw_hyperparameters()

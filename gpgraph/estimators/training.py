@@ -15,11 +15,7 @@ from gpgraph.models import ExactGraphGP, MarkovGraphGP
 
 
 def train(
-    estimator: Any,
-    model: ExactGraphGP,
-    planner: Planner,
-    choose_nu: bool,
-    expected: Callable[[Marginals], Tensor] | None,
+    estimator: Any, model: ExactGraphGP, planner: Planner, expected: Callable[[Marginals], Tensor] | None
 ) -> None:
     """Fit `model` in place and note any approximation. `expected` is given if the likelihood is not Gaussian."""
     likelihood, optimize, result = estimator.likelihood_, getattr(estimator, "optimize", True), None
@@ -31,8 +27,8 @@ def train(
                 "the posterior is the closest normal one (variational, all nodes inducing)"
             )
             result = fit_sites(model, likelihood, expected, optimize, tick)
-        if optimize and isinstance(model, MarkovGraphGP) and (choose_nu or expected is None):
-            result, skipped = fit_markov(model, planner.affordable if choose_nu else None, tick)
+        if optimize and isinstance(model, MarkovGraphGP) and (planner.chooses_nu or expected is None):
+            result, skipped = fit_markov(model, planner.chooses_nu, planner.most_flops, tick)
             estimator.approximations_ += [f"nu={nu} was not tried, because its factor would fill in" for nu in skipped]
             if expected is not None:
                 result = fit_sites(model, likelihood, expected, optimize, tick)

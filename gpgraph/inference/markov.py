@@ -1,7 +1,7 @@
 """Fitting a Markov model: ν by likelihood, and few passes over a large graph."""
 
 import copy
-from collections.abc import Callable
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +9,13 @@ import torch
 from scipy.sparse.csgraph import dijkstra
 
 from gpgraph._hyperparameters import Slot
-from gpgraph.errors import NumericalError, TooLargeError
+from gpgraph.errors import NumericalError
 from gpgraph.graphs import Graph
 from gpgraph.inference.lbfgs import LBFGS, FitResult
 from gpgraph.inference.objective import Objective
 from gpgraph.inference.progress import Tick
 from gpgraph.kernels.evaluation import unscaled
+from gpgraph.linalg.fill import is_affordable
 from gpgraph.models.markov import MarkovGraphGP
 
 _REHEARSAL_NODES = 40_000
@@ -36,28 +37,28 @@ def _winner(fits: dict[int, _Candidate]) -> int:
     return max(fits, key=lambda nu: fits[nu].leave_one_out + _DECISIVE_NATS * (nu == likeliest))
 
 
-def fit_markov(
-    model: MarkovGraphGP, affordable: Callable[[int], bool] | None, tick: Tick
-) -> tuple[FitResult, list[int]]:
-    """Fit in place. If `affordable` is given, also choose ν among the values 1, 2 and 3 that it accepts.
+def fit_markov(model: MarkovGraphGP, choose_nu: bool, most_flops: float, tick: Tick) -> tuple[FitResult, list[int]]:
+    """Fit in place; if `choose_nu`, also choose among ν = 1, and 2 and 3 where a factorisation is within `most_flops`.
 
     A large graph is first rehearsed on a few patches of itself. That settles ν if the evidence there is decisive, and
     gives the start and the Hessian of the full fit. Returns the result, and any ν passed over for its cost.
     """
-    matern = unscaled(model.covar_module)[0]
-    orders = [matern.whole_nu()] if affordable is None else [1, 2, 3]
-    start, small = copy.deepcopy(model.state_dict()), _rehearsal(model)
-    rehearsed = {} if small is None else _fit_each(small, orders, lambda nu: True, start, {}, tick)[0]
-    usable = affordable or (lambda nu: True)
+    matern, limit = unscaled(model.covar_module)[0], most_flops if choose_nu else math.inf
+    starts: dict[int, Any] = dict.fromkeys([1, 2, 3] if choose_nu else [matern.whole_nu()], (_state(model), None))
+    small = _rehearsal(model)
     skipped: list[int] = []
-    if rehearsed:
-        while len(rehearsed) > 1 and not usable(best := _winner(rehearsed)):
+    if small is not None:
+        rehearsed, skipped = _fit_each(small, starts, limit / 5, tick)
+        while len(rehearsed) > 1 and not _can_try(model, best := _winner(rehearsed), limit):
             skipped.append(best)
             del rehearsed[best]
-        best, lead = _winner(rehearsed), max(fit.result.log_posterior for fit in rehearsed.values())
-        orders = [nu for nu, fit in rehearsed.items() if nu == best or fit.result.log_posterior > lead - _DECISIVE_NATS]
-    hints = {nu: _transfer(small, model, rehearsed[nu].state) for nu in orders if nu in rehearsed}
-    fits, unaffordable = _fit_each(model, orders, usable, start, hints, tick)
+        if rehearsed:
+            best, lead = _winner(rehearsed), max(fit.result.log_posterior for fit in rehearsed.values())
+            close = [
+                nu for nu, fit in rehearsed.items() if nu == best or fit.result.log_posterior > lead - _DECISIVE_NATS
+            ]
+            starts = {nu: _transfer(small, model, rehearsed[nu].state) for nu in close}
+    fits, unaffordable = _fit_each(model, starts, limit, tick)
     if not fits:
         raise NumericalError(
             "The sparse precision is too ill-conditioned for float64: use edge weights that span fewer orders of "
@@ -65,31 +66,35 @@ def fit_markov(
         )
     result, state, _ = fits[_winner(fits)]
     model.load_state_dict(state)
-    return result, skipped + unaffordable
+    return result, sorted({*skipped, *unaffordable})
+
+
+def _state(model: MarkovGraphGP) -> Any:
+    return copy.deepcopy(model.state_dict())
+
+
+def _can_try(model: MarkovGraphGP, nu: int, most_flops: float) -> bool:
+    return nu == 1 or math.isinf(most_flops) or is_affordable(unscaled(model.covar_module)[0].graph, nu, most_flops)
 
 
 def _fit_each(
-    model: Any, orders: list[int], usable: Callable[[int], bool], start: Any, hints: dict[int, Any], tick: Tick
+    model: MarkovGraphGP, starts: dict[int, Any], most_flops: float, tick: Tick
 ) -> tuple[dict[int, _Candidate], list[int]]:
+    """Fit each ν, in rising order, from its state and inverse Hessian. Also returns one that cost too much."""
     fits: dict[int, _Candidate] = {}
-    for nu in orders:
+    for nu, (state, covariance) in starts.items():
         if nu == 3 and len(fits) == 2 and fits[2].result.log_posterior < fits[1].result.log_posterior:
             break  # smoother has stopped helping
-        if not usable(nu):
+        if not _can_try(model, nu, most_flops):
             return fits, [nu]
-        state, covariance = hints.get(nu, (start, None))
         model.load_state_dict(state)
         unscaled(model.covar_module)[0].nu = float(nu)
         try:
             result = LBFGS(covariance, tick).run(Objective(model), 1e-3 if covariance is None else 0.05)
-            held_out = model.posterior().leave_one_out_score() if len(orders) > 1 else 0.0
+            held_out = model.posterior().leave_one_out_score() if len(starts) > 1 else 0.0
         except NumericalError:
             break
-        except TooLargeError:
-            if not fits:
-                raise
-            return fits, [nu]
-        fits[nu] = _Candidate(result, copy.deepcopy(model.state_dict()), held_out)
+        fits[nu] = _Candidate(result, _state(model), held_out)
     return fits, []
 
 
@@ -125,4 +130,4 @@ def _transfer(small: Any, model: MarkovGraphGP, state: Any) -> tuple[Any, Any]:
         there, here = (unscaled(each.covar_module)[0].resolvent()[2] for each in (small, model))
         amplitude = Slot(model.covar_module, "outputscale")
         amplitude.set(amplitude.get() * there / here)  # the two graphs normalise differently
-    return copy.deepcopy(model.state_dict()), covariance
+    return _state(model), covariance

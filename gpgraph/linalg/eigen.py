@@ -14,7 +14,7 @@ from gpgraph import _memory
 from gpgraph.errors import GPGraphWarning
 from gpgraph.graphs import Graph
 from gpgraph.linalg.dense import eigh, randn, weighted_outer
-from gpgraph.linalg.fill import predict_fill
+from gpgraph.linalg.fill import is_affordable
 from gpgraph.linalg.spectral import SpectralOperator, slices
 
 FLOATS_PER_CELL = 4.5  # the matrix, its eigenvectors and LAPACK's workspace
@@ -124,7 +124,7 @@ def _lanczos(graph: Graph, normalized: bool, laplacian: sp.csr_array, count: int
 
     null, bound = graph.null_space(normalized).toarray(), 2 * laplacian.diagonal().max()
     factor = None
-    if math.isfinite(predict_fill(graph, 1, 2e10).flops):
+    if is_affordable(graph, 1, 2e10):
         factor = Pencil.of(graph, normalized, 1).factor(torch.tensor([1e-10 * bound, 1.0], dtype=torch.float64))
 
     def multiply(x: np.ndarray) -> np.ndarray:

@@ -58,6 +58,10 @@ def predict_fill(graph: Graph, power: int, most_flops: float = math.inf) -> Fill
     return known["fill"] if known["fill"].flops <= most_flops else Fill(math.inf, math.inf)
 
 
+def is_affordable(graph: Graph, power: int, most_flops: float) -> bool:
+    return math.isfinite(predict_fill(graph, power, most_flops).flops)
+
+
 def _count(graph: Graph, power: int, most_flops: float) -> Fill:
     from gpgraph.linalg._compiled import minimum_degree_cost
 
