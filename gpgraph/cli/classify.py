@@ -14,20 +14,16 @@ from gpgraph.cli.loading import NodeData, as_text, file_options, load_nodes
 from gpgraph.cli.report import Report
 from gpgraph.errors import InputError, listing
 from gpgraph.io import values
-from gpgraph.io.readings import read_nodes
+from gpgraph.io.readings import read_node_features
 from gpgraph.io.text import note
 
 
 def _features(job: Classify, data: NodeData) -> sp.csr_array | None:
     if job.features is None:
         return None
-    table, ids = read_nodes(job.features, file_options(job), None)
-    if table.cells.shape[1] not in (2, 3):
-        raise InputError(
-            f"{job.features} needs the columns node,feature and optionally value: use --covariates for a wide table."
-        )
-    rows, codes = as_text(data.graph).get_indexer(ids), values.ids(table, table.cells.columns[1])[0][0]
-    amounts = values.numbers(table, list(table.cells.columns[2:]), required=True).prod(axis=1)
+    nodes = as_text(data.graph)
+    ids, codes, amounts = read_node_features(job.features, file_options(job), nodes)
+    rows = nodes.get_indexer(ids)
     known = rows >= 0
     if not known.any():
         raise InputError(f"{job.features} ({listing(ids.unique(), 3)}) has no node of the graph: use the same ids.")

@@ -6,6 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 Text = Annotated[str, BeforeValidator(lambda value: ",".join(map(str, value)) if isinstance(value, list) else value)]
+Output = Annotated[Path | None, BeforeValidator(lambda value: None if str(value) == "-" else value)]
 FILES, MODEL, OUTPUT = "Reading the files", "Model", "Output"
 INPUTS = ("edges", "nodes", "readings", "features", "model", "resume")
 PICTURES = ("plot", "reliability", "variogram")
@@ -24,7 +25,7 @@ class Job(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True, allow_inf_nan=False)
     runner: ClassVar[str]  # "module.function" within this package
 
-    output: Path | None = option(None, "CSV, xlsx or Parquet file; by default CSV on standard output.", OUTPUT, "-o")
+    output: Output = option(None, "CSV, TSV, xlsx or Parquet file; by default CSV on standard output.", OUTPUT, "-o")
     seed: int = option(0, "Fixes every random choice.", ge=0, lt=2**32)
 
 

@@ -16,10 +16,12 @@ from gpgraph.graphs import Graph, knn_graph, perturbed_mst, terrain_distances
 from gpgraph.graphs.builders import pairwise_distances
 from gpgraph.io import readings, values
 from gpgraph.io.graphs import read_edges
+from gpgraph.io.layout import simplified
 from gpgraph.io.table import Table
 from gpgraph.io.text import FileOptions, note
 
 _MOST_MST_NODES = 5000
+_SUMMARIES = ("total", "totals", "grandtotal", "sum", "average", "mean")
 
 
 def file_options(job: Any) -> FileOptions:
@@ -36,7 +38,7 @@ def as_text(graph: Graph) -> pd.Index:
 
 
 def _built(job: Any) -> bool:
-    return re.fullmatch(r"mst|knn(:.*)?", job.edges) is not None and not Path(job.edges).is_file()
+    return re.fullmatch(r"mst|knn(:.*|[=-]?\d*)", job.edges) is not None and not Path(job.edges).is_file()
 
 
 def _from_coordinates(job: Any, ids: pd.Index, places: tuple[np.ndarray, str] | None) -> Graph:
@@ -48,8 +50,10 @@ def _from_coordinates(job: Any, ids: pd.Index, places: tuple[np.ndarray, str] | 
         )
     points, metric = places[0][~ids.duplicated()][:, ::-1], places[1]
     if job.edges != "mst":
-        if not job.edges[4:].isdecimal():
-            raise InputError(f"{job.edges} is not understood: write the number of neighbours, as in knn:8.")
+        if not (job.edges[3:4] == ":" and job.edges[4:].isdecimal() and 0 < int(job.edges[4:]) < len(points)):
+            raise InputError(
+                f"{job.edges} needs a number of neighbours below the {len(points):,} nodes of {job.nodes}, as in knn:8."
+            )
         return knn_graph(points, int(job.edges[4:]), metric)
     if len(points) > _MOST_MST_NODES:
         raise InputError(
@@ -58,6 +62,27 @@ def _from_coordinates(job: Any, ids: pd.Index, places: tuple[np.ndarray, str] | 
     return perturbed_mst(
         terrain_distances(points) if metric == "haversine" else pairwise_distances(points), random_state=job.seed
     )
+
+
+def _report_strays(job: Any, source: Any, ids: pd.Index, linked: pd.Index) -> None:
+    """Nodes that only one of the two files has."""
+    lonely, extra = ids[linked.get_indexer(ids) < 0], linked[ids.get_indexer(linked) < 0]
+    if len(ids) and len(lonely) == len(ids):
+        raise InputError(
+            f"{source} ({listing(ids, 3)}) and {job.edges} ({listing(linked, 3)}) share no node: "
+            "use the same ids in both."
+        )
+    if len(lonely) and lonely[-1] == ids[-1] and simplified(ids[-1]) in _SUMMARIES:
+        raise InputError(
+            f"{source} ends with {ids[-1]!r}, which is not in {job.edges} and looks like a summary of the rest: "
+            "delete it, or rename it if it is a node."
+        )
+    if len(lonely):
+        note(
+            f"{len(lonely):,} nodes of {source} are not in {job.edges}, so they have no neighbours: {listing(lonely)}."
+        )
+    if len(extra) and len(ids):
+        note(f"{len(extra):,} nodes of {job.edges} are not in {source}, and are predicted too: {listing(extra)}.")
 
 
 def load_graph(job: Any, report: Report, ids: pd.Index, source: Any, places: Any = None) -> tuple[Graph, pd.Index]:
@@ -69,20 +94,8 @@ def load_graph(job: Any, report: Report, ids: pd.Index, source: Any, places: Any
         weight = None if job.weight.lower() == "none" else job.weight
         own, weights, directed = read_edges(job.edges, file_options(job), weight, job.distance, job.directed, ids)
         ids = ids.unique()
-        lonely, extra = ids[own.get_indexer(ids) < 0], own[ids.get_indexer(own) < 0]
-        if len(ids) and len(lonely) == len(ids):
-            raise InputError(
-                f"{source} ({listing(ids, 3)}) and {job.edges} ({listing(own, 3)}) share no node: "
-                "use the same ids in both."
-            )
-        if len(lonely):
-            note(
-                f"{len(lonely):,} nodes of {source} are not in {job.edges}, so they have no neighbours: "
-                f"{listing(lonely)}."
-            )
-        if len(extra) and len(ids):
-            note(f"{len(extra):,} nodes of {job.edges} are not in {source}, and are predicted too: {listing(extra)}.")
-        text, edges = ids.append(extra), weights.tocoo()
+        _report_strays(job, source, ids, own)
+        text, edges = ids.append(own[ids.get_indexer(own) < 0]), weights.tocoo()
         place = text.get_indexer(own)
         weights = sp.csr_array((edges.data, (place[edges.row], place[edges.col])), shape=(len(text), len(text)))
     graph = Graph(weights, values.typed(text), directed=directed)
@@ -134,7 +147,8 @@ def covariate_table(table: Table, columns: Collection[str], numeric: Collection[
 def load_nodes(job: Any, report: Report, targets: list[str]) -> NodeData:
     covariates = names(job.covariates)
     table, ids = readings.read_nodes(job.nodes, file_options(job), job.node, [job.target, *targets])
-    taken = [found for name in targets if (found := table.find(name))]
+    whole = table.find(job.target)  # one column's name may have a comma in it
+    taken = [whole] if whole else [table.require(name, "--target") for name in targets]
     if leaked := [name for name in covariates if table.find(name) in taken or name == "node"]:
         raise InputError(
             f"{job.nodes}: {leaked[0]!r} is the target or the node, and cannot be a covariate too; leave it out."
@@ -164,5 +178,7 @@ def load_stations(job: Any, report: Report, seen: pd.Index) -> Graph:
     if job.nodes is None:
         return load_graph(job, report, seen, job.readings)[0]
     table, ids = readings.read_nodes(job.nodes, file_options(job), None)
+    if job.node and table.find(job.node):
+        table, ids = readings.read_nodes(job.nodes, file_options(job), job.node)
     places = readings.coordinates(table, job.coordinates, (), True) if _built(job) else None
     return load_graph(job, report, ids, job.nodes, places)[0]

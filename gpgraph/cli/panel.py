@@ -32,7 +32,10 @@ def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def run(job: Panel, report: Report) -> None:
-    Y = _in_order(read_readings(job.readings, file_options(job), job.time, job.node, job.value))
+    if str(job.readings) == "-":
+        raise InputError("panel needs the whole history in a file: name one, or use gpgraph track for a stream.")
+    given = read_readings(job.readings, file_options(job), job.time, job.node, job.value)
+    Y = _in_order(given)
     X = None if job.features is None else _in_order(read_features(job.features, file_options(job), job.time))
     times = Y.dropna(how="all").index
     if len(times) < 2:
@@ -45,10 +48,12 @@ def run(job: Panel, report: Report) -> None:
             f"({listing(lacking.astype(str), 3)}): add them."
         )
     graph = load_stations(job, report, Y.columns)
+    series.check_time_column(job, given.index.name, graph)
     rows = as_text(graph).get_indexer(Y.columns)
     if (rows < 0).any():
         raise InputError(
-            f"{job.readings} has the nodes {listing(Y.columns[rows < 0])}, which {job.nodes} lacks: add them."
+            f"{job.readings} has the nodes {listing(Y.columns[rows < 0])}, which {job.nodes} lacks: "
+            "add them, or call its column of ids node."
         )
     Y = Y.set_axis(graph.nodes[rows], axis=1)
     series.shown_nodes(job, graph)

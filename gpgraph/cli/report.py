@@ -90,6 +90,8 @@ def _brief(value: Any) -> str:
 def check_paths(job: Job) -> None:
     """Find mistakes in the output paths before the work, not after it."""
     given = {name: Path(value) for name in (*INPUTS, *OUTPUTS) if (value := getattr(job, name, None)) is not None}
+    if "edges" in given and given["edges"] in (given.get("nodes"), given.get("readings")):
+        raise InputError(f"{given['edges']} is given twice: name the edge file first, or knn:8 to use coordinates.")
     seen = {path.resolve(): name for name, path in given.items() if name in INPUTS and path.is_file()}
     for name, path in given.items():
         if name not in OUTPUTS or (path.exists() and not path.is_file() and not path.is_dir()):
@@ -103,7 +105,8 @@ def check_paths(job: Job) -> None:
             )
         if name in PICTURES and path.suffix.lower() not in _PICTURE_FORMATS:
             raise InputError(f"{path} is not a kind of picture: end --{name} in one of {', '.join(_PICTURE_FORMATS)}.")
-        check_format(path)
+        if name == "output":
+            check_format(path)
 
 
 @contextmanager

@@ -31,8 +31,9 @@ def _node_inputs(job: Predict | Suggest, model: Any) -> dict[str, Any]:
         if not hasattr(model, "_job") and (model._encoding or exposed):
             raise InputError(f"{job.model} needs covariates or exposures: name a table of nodes after it.")
         return saved
-    table, ids = read_nodes(job.nodes, file_options(job), job.node)
-    rows = as_text(model.graph_).get_indexer(ids)
+    nodes = as_text(model.graph_)
+    table, ids = read_nodes(job.nodes, file_options(job), job.node, nodes=nodes)
+    rows = nodes.get_indexer(ids)
     if (rows < 0).any():
         table.complain(
             table.cells.index[rows < 0],

@@ -12,6 +12,8 @@ from gpgraph.cli.report import Report
 from gpgraph.cli.validation import in_parallel
 from gpgraph.errors import InputError, listing
 from gpgraph.graphs import Graph
+from gpgraph.io.layout import simplified
+from gpgraph.io.table import TIME_NAMES
 
 
 def long_table(mean: pd.DataFrame, std: pd.DataFrame, readings: pd.DataFrame | None = None) -> pd.DataFrame:
@@ -23,6 +25,14 @@ def long_table(mean: pd.DataFrame, std: pd.DataFrame, readings: pd.DataFrame | N
     )
     place = {"time": mean.index.repeat(mean.shape[1]), "node": np.tile(mean.columns, len(mean))}
     return pd.DataFrame(place | {"mean": mean.to_numpy().ravel(), "std": std.to_numpy().ravel(), "observed": seen})
+
+
+def check_time_column(job: Any, column: Any, graph: Graph) -> None:
+    """With no column of times, the first node's readings would pass for them."""
+    if job.time is None and simplified(column) not in TIME_NAMES and column in as_text(graph):
+        raise InputError(
+            f"{job.readings} starts with the node {column!r}, not with times: add a column of times, or give --time."
+        )
 
 
 def shown_nodes(job: Any, graph: Graph) -> list[Any]:

@@ -10,6 +10,7 @@ from gpgraph.io.text import optional
 
 _FORMULA = r"\s*[=+\-@]|[\t\r]"
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_OTHER_FORMATS = (".xls", ".ods", ".json", ".geojson", ".html", ".png", ".jpg", ".svg", ".pdf", ".yaml", ".yml")
 _SHEET_ROWS = 1_048_575
 
 
@@ -27,22 +28,28 @@ def _safe(frame: pd.DataFrame, quote_formulas: bool) -> pd.DataFrame:
     )
 
 
-def write_csv(frame: pd.DataFrame, file: Any, header: bool = True) -> None:
+def write_csv(frame: pd.DataFrame, file: Any, header: bool = True, delimiter: str = ",") -> None:
     """A label that a spreadsheet would take for a formula gets a leading apostrophe."""
-    _safe(frame, True).to_csv(file, index=False, header=header, lineterminator="\n")
+    _safe(frame, True).to_csv(file, sep=delimiter, index=False, header=header, lineterminator="\n")
+
+
+def delimiter_of(path: Path | None) -> str:
+    return "\t" if str(path).lower().endswith((".tsv", ".tsv.gz")) else ","
 
 
 def check_format(path: Path) -> None:
+    if path.suffix.lower() in _OTHER_FORMATS:
+        raise InputError(f"{path} is not a kind of table that can be written: end it in .csv, .tsv, .xlsx or .parquet.")
     if path.suffix.lower() == ".xlsx":
         optional("openpyxl", path)
 
 
 def write_table(frame: pd.DataFrame, path: Path) -> None:
-    """As xlsx or Parquet if the suffix says so, and otherwise as CSV, gzipped for `.gz`."""
+    """As xlsx, Parquet or TSV if the suffix says so, and otherwise as CSV, gzipped for `.gz`."""
     if path.suffix.lower() == ".parquet":
         frame.to_parquet(path, index=False)
     elif path.suffix.lower() != ".xlsx":
-        write_csv(frame, path)
+        write_csv(frame, path, delimiter=delimiter_of(path))
     elif len(frame) > _SHEET_ROWS:
         raise InputError(f"{len(frame):,} rows are more than an xlsx sheet holds: write CSV or Parquet.")
     else:

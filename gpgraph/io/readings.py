@@ -1,32 +1,34 @@
-"""Tables of nodes, and of readings over time: wide or long, from a file or a live stream."""
+"""Tables of nodes, of features, and of readings over time, wide or long."""
 
-import io
-from collections.abc import Collection, Iterator
-from itertools import groupby, islice
+from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gpgraph.errors import InputError
+from gpgraph.errors import InputError, listing
 from gpgraph.io import text, values
-from gpgraph.io.layout import find_layout, simplified
-from gpgraph.io.table import NODE_NAMES, TIME_NAMES, Table, read_table, table_of_line
+from gpgraph.io.layout import simplified
+from gpgraph.io.table import NODE_NAMES, TIME_NAMES, Table, read_table
 from gpgraph.io.text import FileOptions
 
 MOST_CELLS = 200_000_000
 _VALUE_NAMES = ("value", "reading", "y", "measurement")
+_FEATURE_NAMES = ("feature", "word", "term")
 _COORDINATES = {
     "haversine": (("longitude", "lon", "lng", "long"), ("latitude", "lat")),
     "euclidean": (("x", "easting", "xcoord"), ("y", "northing", "ycoord")),
 }
 
 
-def read_named(path: Any, options: FileOptions, names: Collection[str], lenient: bool = False) -> Table:
-    """A table that must have a header, which is the first row with one of `names`, or else the first full one."""
+def read_named(
+    path: Any, options: FileOptions, names: Collection[str], lenient: bool = False, nodes: Collection[str] = ()
+) -> Table:
+    """The header is the first row with one of `names`, or else the first full one, unless it starts with a node."""
     wanted = set(map(simplified, names))
     table = read_table(path, options, lambda found: bool(found & wanted), lenient)
-    if not table.named and len(table.cells):
+    if not table.named and len(table.cells) and values.clean_ids(table.cells.iloc[:1, 0])[0] not in nodes:
         table.use_first_row_as_header()
     if not len(table.cells):
         raise InputError(f"{path} has column names but no rows: add the data.")
@@ -34,10 +36,13 @@ def read_named(path: Any, options: FileOptions, names: Collection[str], lenient:
 
 
 def read_nodes(
-    path: Any, options: FileOptions, column: str | None, expected: Collection[str] = ()
+    path: Any, options: FileOptions, column: str | None, expected: Collection[str] = (), nodes: Collection[str] = ()
 ) -> tuple[Table, pd.Index]:
-    """The table and each row's id, from `column`, a column with a usual name, or the first."""
-    table = read_named(path, options, [*expected, column] if column else [*expected, *NODE_NAMES[:-1]])
+    """The table and each row's id, from `column`, a column with a usual name, or the first.
+
+    If the graph's `nodes` are given, the table needs no header.
+    """
+    table = read_named(path, options, [*expected, column] if column else [*expected, *NODE_NAMES[:-1]], nodes=nodes)
     taken = {table.find(name) for name in expected}
     usual = [found for name in NODE_NAMES if (found := table.find(name)) and found not in taken]
     found = table.require(column, "--node") if column else [*usual, table.cells.columns[0]][0]
@@ -50,6 +55,23 @@ def read_nodes(
         return table, pd.RangeIndex(len(table.cells)).astype(str)
     codes, distinct = values.ids(table, found)
     return table, distinct[codes[0]]
+
+
+def read_node_features(path: Any, options: FileOptions, nodes: pd.Index) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+    """Each row's node, the number of its feature, and its value, which is 1 if there is no such column."""
+    table, ids = read_nodes(path, options, None, _FEATURE_NAMES, nodes)
+    node = table.find(*NODE_NAMES) or table.cells.columns[0]
+    others = [name for name in table.cells if name not in (node, "column 1")]
+    feature, value = table.find(*_FEATURE_NAMES), table.find(*_VALUE_NAMES, "count", "weight")
+    if not (feature and value):
+        if len(others) not in (1, 2):
+            raise InputError(
+                f"{path} needs the columns node,feature and optionally value: use --covariates for a wide table."
+            )
+        feature = feature or next((name for name in others if name != value), others[0])
+        value = next((name for name in others if name != feature), None)
+    amounts = values.numbers(table, [value], required=True)[:, 0] if value else np.ones(len(ids))
+    return ids, values.ids(table, feature)[0][0], amounts
 
 
 def coordinates(
@@ -76,60 +98,97 @@ def coordinates(
     return points, metric
 
 
-def _time_column(table: Table, named: str | None) -> str:
-    return table.require(named, "--time") if named else table.find(*TIME_NAMES) or table.cells.columns[0]
+def read_times(table: Table, named: str | None) -> tuple[pd.Index, list[str]]:
+    """Each row's time, and the columns that it came from: one, or a date and a time of day."""
+    day, clock = table.find("date", "day"), table.find("time", "hour")
+    if not named and day and clock and table.cells[clock].str.match(r"\s*\d\d?:\d\d").any():
+        joined = (table.cells[day].str.strip() + " " + table.cells[clock].str.strip()).to_frame(day)
+        return values.times(replace(table, cells=joined), day), [day, clock]
+    column = table.require(named, "--time") if named else table.find(*TIME_NAMES) or table.cells.columns[0]
+    return values.times(table, column), [column]
 
 
 def read_features(path: Any, options: FileOptions, time: str | None) -> pd.DataFrame:
     """Numbers by time."""
     table = read_named(path, options, [time] if time else TIME_NAMES)
-    column = _time_column(table, time if time and table.find(time) else None)
-    index, names = values.times(table, column), [name for name in table.cells if name != column]
+    index, when = read_times(table, time if time and table.find(time) else None)
+    names = _without_words(table, [name for name in table.cells if name not in (*when, "column 1")])
     if not names:
         raise InputError(f"{path} has times but no features: add a column of numbers, or leave out --features.")
     if index.has_duplicates:
-        table.complain(table.cells.index[index.duplicated()], column, "the time {} appears twice; keep one row for it")
+        table.complain(table.cells.index[index.duplicated()], when[0], "the time {} appears twice; keep one row for it")
     return pd.DataFrame(values.numbers(table, names, required=True), index, names)
 
 
+def _without_words(table: Table, columns: list[str]) -> list[str]:
+    """Remarks and the like are left out. One row of a stream is too little to tell them from a bad reading."""
+    if len(table.cells) < 2 or not (words := values.wordy(table, columns)):
+        return columns
+    text.note(f"{table.path} has no numbers under {listing(words)}, so that is left out.")
+    return [name for name in columns if name not in words]
+
+
+def node_column(table: Table, named: str | None) -> str | None:
+    """A table of readings is long if it has one."""
+    return table.require(named, "--node") if named else table.find(*NODE_NAMES)
+
+
 def to_wide(table: Table, time: str | None, node: str | None, value: str | None) -> pd.DataFrame:
-    """Times by text ids, in the file's order of times. A table is long if it has a column of node ids."""
-    when = _time_column(table, time)
-    where = table.require(node, "--node") if node else table.find(*NODE_NAMES)
-    index, others = values.times(table, when), [name for name in table.cells if name not in (when, where)]
-    if where is None:
-        others = [name for name in others if name != "column 1"]
-        if not others:
-            raise InputError(f"{table.path} has no readings: it needs a column of times, then one for each node.")
-        rows, cols, ids = index, None, values.clean_ids(others)
-        if ids.has_duplicates:
-            raise InputError(f"{table.path} has two columns for the node {ids[ids.duplicated()][0]!r}: merge them.")
-    else:
-        what = (
-            table.require(value, "--value") if value else others[0] if len(others) == 1 else table.find(*_VALUE_NAMES)
+    """Times by text ids, in the file's order of times. The index is named after the column of times."""
+    where = node_column(table, node)
+    if where == table.cells.columns[0] and not time and not table.find(*TIME_NAMES):
+        raise InputError(
+            f"{table.path} has a row per node but no column of times: name it with --time, "
+            "or transpose the table so that each row is a time."
         )
-        if what is None:
-            raise InputError(
-                f"{table.path} has {len(others)} columns besides the time and the node: name the readings with --value."
-            )
-        codes, ids = values.ids(table, where)
-        others, cols = [what], codes[0]
-        rows = pd.MultiIndex.from_arrays([index, cols])
-    readings, keep = values.numbers(table, others), index.notna() if cols is None else index.notna() & (cols >= 0)
-    if (repeated := rows.duplicated() & keep).any():
-        subject = "the time {}" if cols is None else "this node's reading at {}"
+    index, when = read_times(table, time)
+    others = [name for name in table.cells if name not in (*when, where, "column 1")]
+    if where is not None:
+        return _from_long(table, index, when[0], where, _value_column(table, others, value)).rename_axis(when[0])
+    if value or (index.dropna().has_duplicates and len(others) < 5 and values.wordy(table, others)):
+        raise InputError(
+            f"{table.path} has no column called node: if it has a row per reading, give --node one of "
+            f"{listing(others)}{', and otherwise leave out --value' if value else ''}."
+        )
+    return _from_wide(table, index, when[0], _without_words(table, others)).rename_axis(when[0])
+
+
+def _value_column(table: Table, others: list[str], named: str | None) -> str:
+    found = table.require(named, "--value") if named else others[0] if len(others) == 1 else table.find(*_VALUE_NAMES)
+    if found is None:
+        raise InputError(
+            f"{table.path} has {len(others)} columns besides the time and the node: name the readings with --value."
+        )
+    return found
+
+
+def _first_of_each(table: Table, keys: pd.Index, usable: np.ndarray, when: str, subject: str) -> np.ndarray:
+    if (repeated := keys.duplicated() & usable).any():
         table.complain(table.cells.index[repeated], when, f"{subject} appears twice; keep one row for it")
-    keep &= ~repeated
-    if cols is None:
-        return pd.DataFrame(readings[keep], index[keep], ids)
-    which, distinct = pd.factorize(index[keep])
+    return usable & ~repeated
+
+
+def _from_wide(table: Table, index: pd.Index, when: str, columns: list[str]) -> pd.DataFrame:
+    if not columns:
+        raise InputError(f"{table.path} has no readings: it needs a column of times, then one for each node.")
+    if (ids := values.clean_ids(columns)).has_duplicates:
+        raise InputError(f"{table.path} has two columns for the node {ids[ids.duplicated()][0]!r}: merge them.")
+    readings, keep = values.numbers(table, columns), _first_of_each(table, index, index.notna(), when, "the time {}")
+    return pd.DataFrame(readings[keep], index[keep], ids)
+
+
+def _from_long(table: Table, index: pd.Index, when: str, where: str, what: str) -> pd.DataFrame:
+    (cols,), ids = values.ids(table, where)
+    readings, keys = values.numbers(table, [what])[:, 0], pd.MultiIndex.from_arrays([index, cols])
+    keep = _first_of_each(table, keys, index.notna() & (cols >= 0), when, "this node's reading at {}")
+    rows, distinct = pd.factorize(index[keep])
     if len(distinct) * len(ids) > MOST_CELLS:
         raise InputError(
             f"{table.path} spans {len(distinct):,} times by {len(ids):,} nodes, "
             f"over the limit of {MOST_CELLS:,} cells: round the times."
         )
     wide = np.full((len(distinct), len(ids)), np.nan)
-    wide[which, cols[keep]] = readings[keep, 0]
+    wide[rows, cols[keep]] = readings[keep]
     return pd.DataFrame(wide, distinct, ids)
 
 
@@ -137,39 +196,3 @@ def read_readings(
     path: Any, options: FileOptions, time: str | None, node: str | None, value: str | None, lenient: bool = False
 ) -> pd.DataFrame:
     return to_wide(read_named(path, options, [time] if time else TIME_NAMES, lenient), time, node, value)
-
-
-def stream_readings(
-    source: io.BufferedReader, options: FileOptions, time: str | None, node: str | None, value: str | None
-) -> Iterator[pd.DataFrame]:
-    """One time's readings as soon as they are complete: at once if wide, and when the next time begins if long."""
-    path, wanted = "standard input", {simplified(name) for name in ([time] if time else TIME_NAMES)}
-    lines = enumerate(_lines(source, options.encoding), 1)
-    for _, line in islice(lines, 100):
-        try:
-            layout = find_layout([line], path, options.delimiter, lambda found: bool(found & wanted))
-        except InputError:
-            continue
-        if layout.named or (layout.delimiter != " " and len(layout.first) > 1):
-            break
-    else:
-        raise InputError(f"{path} has no header: start it with a line such as time,A,B or time,node,value.")
-    like = Table(path, pd.DataFrame(), options, layout.delimiter, lenient=True)
-    rows = (table for number, line in lines if len((table := table_of_line(line, number, layout, like)).cells))
-    header = table_of_line("", 0, layout, like)
-    if not (node or header.find(*NODE_NAMES)):
-        yield from (to_wide(table, time, node, value) for table in rows)
-        return
-    when = _time_column(header, time)
-    timed = ((stamp, table) for table in rows if pd.notna(stamp := values.times(table, when)[0]))
-    for _, group in groupby(timed, lambda pair: pair[0]):
-        cells = pd.concat([table.cells for _, table in group])
-        yield to_wide(Table(path, cells, options, layout.delimiter, lenient=True), time, node, value)
-
-
-def _lines(source: io.BufferedReader, encoding: str | None) -> Iterator[str]:
-    if encoding is not None:
-        text.check_encoding(encoding)
-    stream = io.TextIOWrapper(source, text.wide_encoding(source.peek(4)) or encoding or "utf-8", errors="replace")
-    while line := stream.readline(text.MOST_LINE_BYTES):
-        yield line.strip("\n\ufeff").replace("\0", "\ufffd")

@@ -100,14 +100,22 @@ def to_utf8(data: bytes, path: Any, encoding: str | None) -> bytes:
         try:
             data = data.decode(encoding or "utf-8").encode()
         except UnicodeError as error:
-            if encoding is not None:
+            if encoding is not None or _mostly_utf8(data):
                 line = data[: getattr(error, "start", 0)].count(b"\n") + 1
-                raise InputError(f"{path}, line {line}: this is not {encoding} text; name its --encoding.") from None
+                raise InputError(
+                    f"{path}, line {line}: this is not {encoding or 'UTF-8'} text; retype it, or name the --encoding."
+                ) from None
             data = _decode_legacy(data, path).encode()
     if b"\0" in data:
         raise InputError(f"{path} is not a text file: save it as CSV, xlsx or Parquet.")
     data = data.replace(codecs.BOM_UTF8, b"") if marked else data
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n").removesuffix(b"\x1a") if b"\r" in data else data
+
+
+def _mostly_utf8(data: bytes) -> bool:
+    """Then a code page would garble every good character for the sake of a few stray bytes."""
+    decoded = data.decode(errors="replace")
+    return len(decoded) - len(decoded.encode("ascii", "ignore")) > 2 * decoded.count("\ufffd")
 
 
 def _decode_legacy(data: bytes, path: Any) -> str:

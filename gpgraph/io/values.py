@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow
 
-from gpgraph.errors import InputError
+from gpgraph.errors import InputError, listing
 from gpgraph.io.table import Table
 from gpgraph.io.text import note
 
@@ -35,6 +35,7 @@ MISSING = (
 )
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{0}]\d{{3}})+"
 _SPACERS = "'’ \u00a0\u202f"
+_NUMERIC = rf"[+\-−]?[.,]?\d[\d.,{_SPACERS}]*(?:[eE][+-]?\d+)?"
 _WHOLE = r"0|-?[1-9][0-9]{0,17}"
 
 
@@ -66,7 +67,7 @@ def ids(table: Table, *columns: str) -> tuple[np.ndarray, pd.Index]:
     codes = codes.reshape(len(columns), -1)
     for column, own in zip(columns, codes, strict=True):
         if (own < 0).any():
-            table.complain(table.cells.index[own < 0], column, "the node is blank; fill it in or delete the row")
+            table.complain(table.cells.index[own < 0], column, "the id is blank; fill it in or delete the row")
     return codes, cleaned
 
 
@@ -156,7 +157,18 @@ def looks_numeric(table: Table, column: str) -> bool:
     """Whether most filled cells are numbers, so that the rest are mistakes and not categories."""
     cells = table.cells[column].iloc[:10_000].str.strip()
     cells = cells[~_is_missing(cells, table)]
-    return not len(cells) or cells.str.fullmatch(rf"[+\-−]?[.,]?\d[\d.,{_SPACERS}]*(?:[eE][+-]?\d+)?").mean() > 0.5
+    return not len(cells) or cells.str.fullmatch(_NUMERIC).mean() > 0.5
+
+
+def wordy(table: Table, columns: list[str]) -> list[str]:
+    """Those columns that have words in them, and no number at all."""
+    first = pd.Series(table.cells[columns].iloc[0], dtype=str)  # rules out most of a wide table at once
+    found = []
+    for column in first.index[~first.str.fullmatch(_NUMERIC)]:
+        cells = table.cells[column].str.strip()
+        if not cells.str.match(r"\W*\d").any() and not _is_missing(cells, table).all():
+            found.append(column)
+    return found
 
 
 def labels(table: Table, column: str) -> pd.Series:
@@ -173,6 +185,9 @@ def labels(table: Table, column: str) -> pd.Series:
             f"{table.path}, column {column!r}: {', '.join(odd)} is taken for a class; if it means unknown, "
             "give --missing."
         )
+    classes = pd.Series(cells[~unknown].unique(), dtype=str)
+    if len(alike := classes[classes.str.normalize("NFKC").str.casefold().str.rstrip(".").duplicated(keep=False)]):
+        note(f"{table.path}, column {column!r}: {listing(alike)} are separate classes; if not, spell them alike.")
     return cells.where(~unknown)
 
 

@@ -14,6 +14,8 @@ from gpgraph.cli.jobs import Regress
 from tests.reference import close, python
 
 REGRESS = "regress edges.csv nodes.csv --target speed"
+# pytest shows deprecations that users never see, and whichever test first imports GPyTorch would get this one.
+pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script")
 
 
 @pytest.fixture(autouse=True)
@@ -91,6 +93,11 @@ def test_ids_match_across_files_and_strays_are_reported(cli):
     assert "\x1b" not in printed.err
 
 
+def test_a_row_of_totals_is_no_reading(cli):
+    Path("nodes.csv").write_text("node,speed\nJ0,5\nJ1,7\nTotal,12\n")
+    assert "'Total'" in cli(REGRESS, status=2).err
+
+
 def test_classify(cli, files):
     pd.DataFrame({"node": files[1].node, "word": files[1].x.round()}).to_csv("words.csv", index=False)
     out = table(
@@ -131,6 +138,31 @@ def test_track_resumes_identically_and_never_looks_ahead(kind, split, cli, files
     second = cli(command.format("readings.csv") + "--resume state --save state")
     assert first + second.out.split("\n", 1)[1] == whole and "skipped" in second.err and drawn("t.png")
     assert len(table(cli("predict state --steps 3"))) == 18
+
+
+def test_track_writes_midnight_like_other_times_and_nothing_if_refused(cli):
+    assert table(cli("track links.csv readings.csv --learn 1")).time.str.len().nunique() == 1
+    assert not cli("track links.csv readings.csv --learn 1 --cv 500", status=2).out
+
+
+def test_track_waits_for_its_first_reading(cli, files):
+    files[3].iloc[:20, 1:] = np.nan
+    files[3].to_csv("readings.csv", index=False)
+    assert table(cli("track links.csv readings.csv --learn 1"))["mean"].count() == 4 * 6
+
+
+@pytest.mark.parametrize("command", ["panel", "track"])
+def test_a_nodes_readings_are_not_taken_for_times(command, cli):
+    Path("readings.csv").write_text("S0,S1\n1.5,2\n2.5,3\n")
+    assert "--time" in cli(f"{command} links.csv readings.csv", status=2).err
+
+
+def test_a_bare_list_of_nodes_and_the_kinds_of_output(cli):
+    cli(f"{REGRESS} --save model -o out.tsv")
+    assert Path("out.tsv").read_text().startswith("node\tmean")
+    Path("wanted.txt").write_text("J3\nJ1\n")
+    assert list(table(cli("predict model wanted.txt -o -")).node) == ["J3", "J1"]
+    assert ".xlsx" in cli("predict model -o out.xls", status=2).err
 
 
 def test_a_live_stream_is_flushed_and_survives_bad_rows():
@@ -190,6 +222,11 @@ def test_many_targets_in_processes_and_on_a_dask_cluster(cli, files):
         ("classify edges.csv nodes.csv --target x", ["regress"]),
         ("panel edges.csv readings.csv", ["share no node"]),
         ("track edges.csv readings.csv", ["share no node"]),
+        ("panel links.csv -", ["track"]),
+        ("panel links.csv readings.csv --value S0", ["--value"]),
+        ("regress nodes.csv edges.csv --target speed", ["edges.csv", "speed"]),
+        ("regress nodes.csv nodes.csv --target speed", ["twice"]),
+        ("regress knn:0 nodes.csv --target speed", ["knn:8"]),
         ("predict nodes.csv", ["nodes.csv", "not a saved"]),
         ("suggest nowhere", ["nowhere"]),
         ("run nodes.csv", ["command"]),

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from gpgraph import GPGraphWarning, InputError, read_graph
 from gpgraph.io import text, values
 from gpgraph.io.output import write_table
-from gpgraph.io.readings import read_nodes, read_readings, stream_readings
+from gpgraph.io.readings import read_node_features, read_nodes, read_readings
+from gpgraph.io.stream import stream_readings
 from gpgraph.io.text import FileOptions
 from tests.reference import close
 
@@ -213,11 +214,64 @@ def test_ambiguous_dates_need_the_flag(file):
 )
 def test_wide_long_and_streamed_readings_agree(content, file):
     expected = pd.DataFrame({"a": [1.5, np.nan], "7": [np.nan, 4.0]}, [1, 2])
-    streamed = pd.concat(
-        stream_readings(io.BufferedReader(io.BytesIO(content.encode("utf-16"))), FileOptions(), None, None, None)
-    )
-    for frame in (read_readings(file(content), FileOptions(), None, None, None), streamed):
+    for frame in (read_readings(file(content), FileOptions(), None, None, None), streamed(content.encode("utf-16"))):
         pd.testing.assert_frame_equal(frame, expected, check_names=False)
+
+
+def streamed(content):
+    return pd.concat(stream_readings(io.BufferedReader(io.BytesIO(content)), FileOptions(), None, None, None))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Date,Time,Zürich\n2024-01-13,23:00,1\n2024-01-14,0:00,2\n".encode(),
+        "Date,Time,site,pm\n2024-01-13,23:00,Zürich,1\n2024-01-14,00:00,Zürich,2\n".encode(),
+        ",Values\ntime,Zürich\n2024-01-13 23:00,1\n2024-01-14,2\n".encode(),
+        "when,Zürich\n2024-01-13 23:00,1\n2024-01-14,2\n".encode("cp1252"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*not UTF-8")
+def test_untidy_readings_from_a_file_or_a_stream(content, file):
+    expected = {"Zürich": {pd.Timestamp("2024-01-13 23:00"): 1, pd.Timestamp("2024-01-14"): 2}}
+    assert read_readings(file(content), FileOptions(), None, None, None).to_dict() == expected
+    assert streamed(content).to_dict() == expected
+
+
+def test_a_stream_needs_a_header():
+    with pytest.raises(InputError, match="no header"):
+        streamed(b"1,2.5,3\n2,2.5,4\n")
+
+
+def test_remarks_are_left_out_with_a_note(file):
+    with pytest.warns(GPGraphWarning, match="Remarks"):
+        frame = read_readings(file("time,a,b,Remarks\n1,,NA,\n2,3,,checked\n"), FileOptions(), None, None, None)
+    assert list(frame) == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("time,place,pm\n1,a,2\n1,b,3\n", "--node one of 'place'"),
+        ("station,2023,2024\na,1,2\n", "transpose"),
+        ("time,Zürich,Genève\n1,2,3\n".encode() + b"2,3,4\xe9\n", "line 3.*not UTF-8"),
+    ],
+)
+def test_unclear_readings_are_refused(content, message, file):
+    with pytest.raises(InputError, match=message):
+        read_readings(file(content), FileOptions(), None, None, None)
+
+
+@pytest.mark.parametrize("content", ["a,x,2\nb,y,3\n", "value,feature,node,note\n2,x,a,\n3,y,b,ok\n"])
+def test_node_features_in_any_order_or_with_no_header(content, file):
+    found = read_node_features(file(content), FileOptions(), pd.Index(["a", "b"]))
+    assert [list(each) for each in found] == [["a", "b"], [0, 1], [2, 3]]
+
+
+def test_classes_that_differ_only_in_case_get_a_note(file):
+    table, _ = read_nodes(file("node,kind\n1,town\n2,Town\n3,city\n"), FileOptions(), None)
+    with pytest.warns(GPGraphWarning, match="'town', 'Town'"):
+        values.labels(table, "kind")
 
 
 def test_labels_never_run_as_formulas(tmp_path):

@@ -1,0 +1,74 @@
+"""Feeding a Kalman filter one row of readings at a time."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpgraph.cli.loading import as_text
+from gpgraph.errors import listing
+from gpgraph.graphs import Graph
+from gpgraph.io.text import note
+
+_SURPRISE = 5.0
+_SETTLING_STEPS = 16  # until then the hyperparameters are too rough to call a reading surprising
+
+
+class Follower:
+    """Feeds a filter row by row. Early on it relearns from the rows so far, which it keeps on the saved model."""
+
+    def __init__(self, model: Any, graph: Graph, learn: int) -> None:
+        self.model, self.graph, self.learn = model, graph, learn
+        self._ids = as_text(graph)
+        self._strangers: set[str] = set()
+        self.steps = self.readings = self.stale = 0
+
+    def accept(self, row: pd.DataFrame, source: Any) -> pd.DataFrame | None:
+        """The row on the graph's nodes, or None if it must be skipped."""
+        places = self._ids.get_indexer(row.columns)
+        if new := set(row.columns[places < 0]) - self._strangers:
+            self._strangers |= new
+            note(f"{source}: the nodes {listing(sorted(new))} are not in the graph, so their readings are left out.")
+        time, last = row.index[0], getattr(self.model, "time_", None)
+        try:
+            late = last is not None and (
+                time == last if isinstance(time, str) and isinstance(last, str) else time <= last
+            )
+        except TypeError:
+            note(f"{source}: skipped the time {time!r}, which is not of the same kind as {last}.")
+            return None
+        if late:
+            self.stale += 1
+            if self.stale <= 3:
+                note(f"{source}: skipped the time {time}, which is not after {last}.")
+            return None
+        values = np.full((1, len(self._ids)), np.nan)
+        values[0, places[places >= 0]] = row.to_numpy()[0, places >= 0]
+        return pd.DataFrame(values, row.index.rename(None), self.graph.nodes)
+
+    def step(self, row: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The model is replaced only once the step is complete, so an interruption finds a whole state."""
+        model, fitted = copy.copy(self.model), hasattr(self.model, "graph_")
+        if not fitted and row.isna().all(axis=None):
+            note("Times before the first reading have no estimate, and are left blank.")
+            return row, row
+        history = getattr(model, "_job", {}).get("history") if fitted else row.iloc[:0]
+        history = None if history is None else pd.concat([history, row]) if len(history) else row
+        if history is not None and (len(history) >= self.learn or len(history).bit_count() == 1):
+            result = model.fit(history)._latest
+        else:
+            result = model.filter(row, return_std=True)
+        model._job = {"history": history if history is not None and len(history) < self.learn else None}
+        self.model, self.steps, self.readings = model, self.steps + 1, self.readings + int(row.count().sum())
+        if self.steps > _SETTLING_STEPS:
+            self._note_surprise(row.index[0])
+        return result
+
+    def _note_surprise(self, time: Any) -> None:
+        scores = self.model.surprise_.iloc[-1].abs()
+        if scores.max() > _SURPRISE:
+            note(
+                f"At {time}, the reading of {scores.idxmax()} is {scores.max():.1f} standard "
+                "deviations from what was expected."
+            )
