@@ -85,7 +85,7 @@ def sampler_speed():
     show(table | {"times more": {"per second": own["per second"] / peer["per second"]}})
 
 
-def calibration(simulations=150):
+def calibration(simulations=100):
     """Simulation-based calibration: the true value's rank among thinned draws must be uniform."""
     graph, ranks = road_graph(25)[0], {"lengthscale": [], "noise": []}
     torch.manual_seed(0)

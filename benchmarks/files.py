@@ -31,8 +31,10 @@ def reading():
                 rng.integers(count // 3, size=(count, 2)), columns=["source", "target"]
             ).astype(str)
             (edges.assign(weight=rng.uniform(0.1, 9, count).round(5)) if weighted else edges).to_csv(path, index=False)
-            parse = median_time(lambda: pd.read_csv(path, dtype={"source": str, "target": str}), 3)
-            own = median_time(lambda: read_graph(path), 3)
+            parse = median_time(
+                lambda: pd.read_csv(path, dtype={"source": str, "target": str}), 3 if count < 10**7 else 1
+            )
+            own = median_time(lambda: read_graph(path), 3 if count < 10**7 else 1)
             name = f"{count:,}, {'text' if prefix else 'integer'} ids{', weighted' * weighted}"
             table[name] = {
                 "pandas, s": parse,

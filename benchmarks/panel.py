@@ -122,6 +122,6 @@ def scaling():
     cases = {"default": (1000, 2000, 0.0, {})}
     cases |= {
         f"linear, {k + 1}": (50, times, gaps, linear)
-        for k, (gaps, times) in enumerate([(0, 10_000), (0, 100_000), (0.05, 10_000), (0.05, 100_000)])
+        for k, (gaps, times) in enumerate([(0, 5000), (0, 50_000), (0.05, 5000), (0.05, 50_000)])
     }
     show({name: isolated(_simulated, *case) for name, case in cases.items()}, "Time kernel")

@@ -165,7 +165,7 @@ class GraphGPClassifier(ClassifierMixin, NodeEstimator):
 
     @torch.no_grad()
     def predict_proba(self, X: Any = None) -> np.ndarray:
-        """(nodes, classes) probabilities. A component with no labels gets the same for every class."""
+        """(nodes, classes) probabilities. A component with no labels gets the class frequencies."""
         rows, features = self._inputs(X)
         x = kernel_inputs(self.kernel_, rows, features)
         if self.solver_ == "sparse":

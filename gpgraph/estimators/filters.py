@@ -47,13 +47,14 @@ class KernelKalmanFilter(KalmanFilter):
         rank: int | None = None,
         noise_std: float | None = None,
         adaptive: bool = True,
+        reject: float | None = None,
         optimize: bool = True,
         normalize_y: bool = True,
         progress: bool | None = None,
     ) -> None:
         self.graph, self.kernel, self.coupling, self.rank, self.noise_std = graph, kernel, coupling, rank, noise_std
         self.optimize, self.normalize_y, self.progress = optimize, normalize_y, progress
-        self.adaptive = adaptive
+        self.adaptive, self.reject = adaptive, reject
 
     def _make_model(self) -> StateSpaceModel:
         model = KernelModel(_kernel(self.kernel, self.graph_, 20.0, 0.5))
@@ -89,6 +90,7 @@ class KrigedKalmanFilter(KalmanFilter):
         rank: int | None = None,
         noise_std: float | None = None,
         adaptive: bool = True,
+        reject: float | None = None,
         optimize: bool = True,
         normalize_y: bool = True,
         progress: bool | None = None,
@@ -96,7 +98,7 @@ class KrigedKalmanFilter(KalmanFilter):
         self.graph, self.kernel, self.state_kernel, self.transition = graph, kernel, state_kernel, transition
         self.instantaneous, self.decay, self.levels, self.rank = instantaneous, decay, levels, rank
         self.noise_std, self.optimize, self.normalize_y, self.progress = noise_std, optimize, normalize_y, progress
-        self.adaptive = adaptive
+        self.adaptive, self.reject = adaptive, reject
 
     def _make_model(self) -> StateSpaceModel:
         kernels = _kernel(self.kernel, self.graph_, 0.02), _kernel(self.state_kernel, self.graph_, 0.1, 0.01)
@@ -150,6 +152,7 @@ class MultiKernelKalmanFilter(KalmanFilter):
         rank: int | None = None,
         noise_std: float | None = None,
         adaptive: bool = True,
+        reject: float | None = None,
         optimize: bool = True,
         normalize_y: bool = True,
         progress: bool | None = None,
@@ -157,7 +160,7 @@ class MultiKernelKalmanFilter(KalmanFilter):
         self.graph, self.kernels, self.state_kernels, self.forgetting = graph, kernels, state_kernels, forgetting
         self.penalty, self.transition, self.decay, self.levels, self.rank = penalty, transition, decay, levels, rank
         self.noise_std, self.optimize, self.normalize_y, self.progress = noise_std, optimize, normalize_y, progress
-        self.adaptive = adaptive
+        self.adaptive, self.reject = adaptive, reject
 
     def _dictionary(self, given: Any, amplitude: float) -> AdditiveKernel:
         given = [*diffusion_dictionary(self.graph_), IdentityKernel(self.graph_)] if given is None else given

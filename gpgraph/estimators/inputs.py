@@ -33,6 +33,9 @@ def split_nodes(graph: Graph, X: Any) -> tuple[np.ndarray, pd.DataFrame]:
 
 def vector(name: str, values: Any, nodes: pd.Index, least: float | None = None, strict: bool = False) -> np.ndarray:
     """One finite number per entry of `nodes`, as a copy. With a `least` value, a single number is repeated."""
+    labelled = isinstance(values, pd.Series) and (values.index.name == "node" or values.index.dtype.kind not in "iu")
+    if labelled and len(values) == len(nodes) and values.index.isin(nodes).all() and not values.index.equals(nodes):
+        raise InputError(f"{name} is indexed by the same nodes as X but in another order: pass {name}.loc[nodes].")
     given = to_numpy(values)
     given = np.repeat(given, len(nodes)) if given.ndim == 0 and least is not None else np.atleast_1d(given)
     if given.shape not in ((len(nodes),), (len(nodes), 1)) or given.dtype.kind in "cmM":
@@ -55,7 +58,7 @@ def learn_encoding(covariates: pd.DataFrame, nodes: pd.Index) -> Encoding:
     encoding: Encoding = {}
     for name, column in covariates.infer_objects().items():
         if column.dtype.kind in "biufcmM" or _mostly_numbers(column):
-            centre, scale = location_and_scale(vector(f"The covariate {name!r}", column, nodes))
+            centre, scale = location_and_scale(vector(f"The covariate {name!r}", column.array, nodes))
             encoding[name] = {"centre": centre, "scale": scale}
         else:
             encoding[name] = {"levels": sorted(column.dropna().unique().tolist(), key=str)}
@@ -73,13 +76,13 @@ def encode(encoding: Encoding, covariates: pd.DataFrame, nodes: pd.Index) -> np.
     if set(encoding) != set(covariates.columns):
         raise InputError(
             f"The model was fitted with the covariates [{listing(encoding, 12)}] but X has "
-            f"[{listing(covariates.columns, 12)}]: pass a DataFrame with 'node' and the same columns."
+            f"[{listing(covariates.columns, 12)}]: pass a DataFrame with the same ones."
         )
     columns = [np.empty((len(nodes), 0))]
     for name, rule in encoding.items():
         if "levels" not in rule:
             columns.append(
-                (vector(f"The covariate {name!r}", covariates[name], nodes) - rule["centre"]) / rule["scale"]
+                (vector(f"The covariate {name!r}", covariates[name].array, nodes) - rule["centre"]) / rule["scale"]
             )
             continue
         codes = pd.Index(rule["levels"]).get_indexer(covariates[name])

@@ -18,6 +18,9 @@ def node_levels(graph: Graph, table: np.ndarray, per_node: bool) -> dict[str, np
         return levels
     known = seen.any(axis=0)
     offset, scale = _moments(table[seen.any(axis=1)][:, known], pooled)
+    counts = seen.sum(axis=0)[known]
+    offset, levels["offset_variance"][known] = _pooled(offset, 2 * np.mean(scale**2) / counts, counts)
+    scale = np.exp(_pooled(np.log(scale), 1 / counts, counts)[0])
     levels["offset"][known], levels["scale"][known] = offset, scale
     if not known.all():
         old, new, regressor = graph.nodes[known], graph.nodes[~known], GraphGPRegressor(graph, progress=False)
@@ -27,6 +30,17 @@ def node_levels(graph: Graph, table: np.ndarray, per_node: bool) -> dict[str, np
         levels["offset_variance"][~known] = doubt
         levels["scale"][~known] = np.exp(regressor.fit(old, np.log(scale)).predict(new))
     return levels
+
+
+def _pooled(estimates: np.ndarray, errors: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Estimates from under twenty readings, shrunk towards the others' by empirical Bayes, and their variances.
+
+    `errors` are sampling variances, doubled by the caller because successive readings are alike.
+    """
+    few = counts < 20
+    between = max(estimates.var() - errors.mean(), estimates.var() / 4, 1e-300)
+    trust = np.where(few, between / (between + errors), 1.0)
+    return trust * estimates + (1 - trust) * estimates.mean(), few * trust * errors
 
 
 def _moments(values: np.ndarray, fallback: float) -> tuple[np.ndarray, np.ndarray]:

@@ -81,7 +81,7 @@ class KrigingEstimator(RegressorMixin, NodeEstimator):
     _scale: float
     _trend_columns: np.ndarray
     _known_noise: np.ndarray | None = None
-    _inflation = 1.0  # multiplies every variance, for methods whose own scale is arbitrary
+    _inflation = 1.0  # multiplies every variance, where held-out errors set their scale
 
     def _learn_trend(self, constant: bool = True) -> None:
         names = ["constant"] * constant + inputs.feature_names(self._encoding)

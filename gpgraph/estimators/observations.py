@@ -1,5 +1,6 @@
 """What the regressor needs to know about each likelihood that is not Gaussian."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ from gpytorch.constraints import GreaterThan
 from torch import Tensor
 
 from gpgraph._hyperparameters import Slot, positive
-from gpgraph.errors import InputError, listing
+from gpgraph.errors import GPGraphWarning, InputError, listing
 from gpgraph.inference.sites import Marginals
 from gpgraph.likelihoods import NegativeBinomialLikelihood, PoissonLikelihood, StudentTLikelihood, predictive
 from gpgraph.likelihoods.predictive import Predictive
@@ -39,6 +40,9 @@ class Observations:
     def expected(self, likelihood: Any, y: np.ndarray, **given: np.ndarray) -> Callable[[Marginals], Tensor]:
         targets, extra = torch.from_numpy(y), {name: torch.from_numpy(values) for name, values in given.items()}
         return lambda marginals: likelihood.expected_log_prob(targets, marginals, **extra)
+
+    def check(self, model: Any) -> None:
+        """Warn if the fitted model's summaries will mislead."""
 
     def predictive(self, likelihood: Any, signal: Predictive, scale: float, latent: bool, **_: Any) -> Predictive:
         return signal if latent else predictive.heavy_tailed(likelihood, signal.mean, signal.variance, scale)
@@ -72,6 +76,15 @@ class Counts(Observations):
     def sites(self, y: np.ndarray, exposure: Any = 1.0, **_: Any) -> tuple[np.ndarray, np.ndarray]:
         pooled = y.sum() / np.broadcast_to(exposure, y.shape).sum()
         return np.log((y + 1) / (exposure + 1 / pooled)), 1 / (y + 1) + 0.1
+
+    def check(self, model: Any) -> None:
+        if model.posterior().precisions().clamp_min(1e-12).reciprocal().sub(model.known_noise).median() > 3:
+            warnings.warn(
+                "Neighbouring rates differ by orders of magnitude, as when zeros sit beside large counts. Means and "
+                "stds away from the readings then reflect the far tail: rely on the intervals, or model log(1 + y).",
+                GPGraphWarning,
+                stacklevel=4,
+            )
 
     def predictive(
         self, likelihood: Any, signal: Predictive, scale: float, latent: bool, exposure: Any = 1.0, **_: Any

@@ -56,7 +56,7 @@ _ARGUMENTS: dict[Any, str] = {
     likelihoods.MatrixNormalLikelihood: "num_nodes time_noise node_noise kernel shrinkage",
     KernelModel: "kernel",
     KrigedModel: "kernel state_kernel level_kernel transition instantaneous",
-    Calibration: "",
+    Calibration: "frequencies",
     priors.NormalPrior: "loc scale",
     priors.LogNormalPrior: "loc scale",
     priors.GammaPrior: "concentration rate",

@@ -1,8 +1,7 @@
 """Kernel ridge, multi-kernel and semi-parametric regression (Ioannidis et al., 2018).
 
 Each is a kriging mean for some kernel, noise and targets, so each predicts through the same model. Kernels keep the
-hyperparameters they are given. `mu` is chosen by cross-validation unless given, and the held-out errors set the size
-of the error bars.
+hyperparameters they are given. `mu` is chosen by cross-validation unless given.
 """
 
 from typing import Any
@@ -17,7 +16,8 @@ from gpgraph.errors import InputError, check_choice, check_count, check_range
 from gpgraph.estimators import inputs
 from gpgraph.estimators.base import fitting, location_and_scale
 from gpgraph.estimators.defaults import diffusion_dictionary, make_kernel, scaled
-from gpgraph.estimators.nodes import KrigingEstimator, folds_by_node, gaussian_noise
+from gpgraph.estimators.nodes import folds_by_node, gaussian_noise
+from gpgraph.estimators.penalised import PenalisedEstimator
 from gpgraph.estimators.planning import Planner
 from gpgraph.inference.reconstruction import insensitive_fit, kernel_weights
 from gpgraph.kernels.evaluation import evaluate
@@ -28,10 +28,9 @@ from gpgraph.models.solvers import DenseSolver
 Solution = tuple[np.ndarray, float, np.ndarray]  # kernel weights, noise, and the targets to krige
 
 
-class _PenalisedEstimator(KrigingEstimator):
+class _KernelFit(PenalisedEstimator):
     mu: float | None
     cv: int
-    _has_trend = False
 
     def _dictionary(self) -> list[Any]:
         return [self.kernel]
@@ -69,6 +68,8 @@ class _PenalisedEstimator(KrigingEstimator):
         self.likelihood_, self.hyperparameters_ = gaussian_noise(noise, floor=0.0), {"mu": mu}
         if len(parts) > 1:
             self.hyperparameters_["weights"] = weights.tolist()
+        variance = float(np.einsum("m,mii->", weights, kernels)) / count
+        self._fit_companion(scaled(self.kernel_, 1 / variance) if variance else scaled(parts[0]))
 
     def _loss(self, errors: np.ndarray) -> np.ndarray:
         return errors**2
@@ -84,25 +85,18 @@ class _PenalisedEstimator(KrigingEstimator):
         folds = [held for held in folds if not basis.size or np.linalg.matrix_rank(basis[~held]) == basis.shape[1]]
         if not folds:
             return float(grid[len(grid) // 2])
-        errors, variances = np.array(
-            [np.hstack([self._held_out(kernels, basis, y, mu, held) for held in folds]) for mu in grid]
-        ).transpose(1, 0, 2)
-        best = int(np.argmin(self._loss(errors).mean(axis=1)))
-        self._inflation = max(float(np.mean(errors[best] ** 2 / variances[best])), 1e-12)
-        return float(grid[best])
+        errors = np.array([np.hstack([self._errors(kernels, basis, y, mu, held) for held in folds]) for mu in grid])
+        return float(grid[np.argmin(self._loss(errors).mean(axis=1))])
 
-    def _held_out(
-        self, kernels: np.ndarray, basis: np.ndarray, y: np.ndarray, mu: float, held: np.ndarray
-    ) -> np.ndarray:
+    def _errors(self, kernels: np.ndarray, basis: np.ndarray, y: np.ndarray, mu: float, held: np.ndarray) -> np.ndarray:
         weights, noise, targets = self._solve(kernels[:, ~held][:, :, ~held], basis[~held], y[~held], mu)
         x, trend = torch.arange(len(y), dtype=torch.float64).unsqueeze(-1), torch.from_numpy(basis)
         kernel = MatrixKernel(np.tensordot(weights, kernels, 1))
         solver = DenseSolver(kernel, x[~held], torch.full((len(targets),), noise, dtype=torch.float64))
-        mean, variance = Kriging(solver, torch.from_numpy(targets), trend[~held]).marginals(x[held], trend[held])
-        return np.stack([y[held] - mean.numpy(), variance.numpy() + noise])
+        return y[held] - Kriging(solver, torch.from_numpy(targets), trend[~held]).mean(x[held], trend[held]).numpy()
 
 
-class KernelRidgeRegressor(_PenalisedEstimator):
+class KernelRidgeRegressor(_KernelFit):
     """Minimises |y - f|²/S + μ |f|²_K over S readings: the GP mean with noise μS. `center` removes the mean first."""
 
     def __init__(
@@ -125,7 +119,7 @@ class KernelRidgeRegressor(_PenalisedEstimator):
         )
 
 
-class MultiKernelRegressor(_PenalisedEstimator):
+class MultiKernelRegressor(_KernelFit):
     """Learns which of several kernels suit the readings. The objectives are in standardised targets.
 
     Args:
@@ -170,7 +164,7 @@ class MultiKernelRegressor(_PenalisedEstimator):
         return *kernel_weights(kernels, y, mu, self.penalty if self.method == "combination" else None), y
 
 
-class SemiParametricRegressor(_PenalisedEstimator):
+class SemiParametricRegressor(_KernelFit):
     """Minimises Σ loss(y - Bβ - f)/S + μ |f|²_K, where B holds a constant and the covariates of `X`.
 
     `loss` is "squared", or "epsilon-insensitive": max(0, |error| - `epsilon`), which outliers hardly move. `epsilon`
@@ -212,7 +206,3 @@ class SemiParametricRegressor(_PenalisedEstimator):
         alpha, beta = insensitive_fit(kernels[0], basis, y, mu, self.epsilon)
         # Because Bᵀα = 0, kriging these cleaned targets gives back exactly Kα + Bβ.
         return np.ones(1), mu * len(y), kernels[0] @ alpha + mu * len(y) * alpha + basis @ beta
-
-    def _left_out(self) -> tuple[np.ndarray, np.ndarray]:
-        residuals, variances = super()._left_out()
-        return residuals + (self._y - self._offset) / self._scale - self._targets, variances

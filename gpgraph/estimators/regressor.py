@@ -106,6 +106,7 @@ class GraphGPRegressor(BayesianMixin, KrigingEstimator):
         train(self, self.model_, planner, expected)
         if expected is not None:
             self._targets, self._known_noise = self.model_.train_y.numpy(), self.model_.known_noise.numpy()
+            self._observations.check(self.model_)  # type: ignore[union-attr]
         self._draw_hyperparameters()
         self._posterior  # noqa: B018 (a model that cannot predict should fail here)
 

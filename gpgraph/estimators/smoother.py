@@ -6,18 +6,21 @@ from typing import Any
 
 import numpy as np
 import torch
+from sklearn.preprocessing import normalize
 
 from gpgraph import _memory
 from gpgraph.errors import InputError, check_choice, check_range
 from gpgraph.estimators import inputs
 from gpgraph.estimators.base import fitting, location_and_scale
-from gpgraph.estimators.nodes import KrigingEstimator, gaussian_noise
+from gpgraph.estimators.defaults import scaled
+from gpgraph.estimators.nodes import gaussian_noise
+from gpgraph.estimators.penalised import PenalisedEstimator
 from gpgraph.kernels.matrix import RootKernel
 from gpgraph.models import ExactGraphGP
 from gpgraph.models.smoothers import SMOOTHERS
 
 
-class GraphSmoother(KrigingEstimator):
+class GraphSmoother(PenalisedEstimator):
     """Minimises ZᵀMZ + λ |Z - Y*|² as a kriging model, which adds variances. Dense: up to a few thousand nodes.
 
     | method | M | options |
@@ -31,7 +34,8 @@ class GraphSmoother(KrigingEstimator):
     | "spectral" | function(Δ); by default exp(Δ / typical degree) | `function` |
 
     "random-walk", "consistency" and "hub-authority" also pull unobserved nodes towards the mean μX. `strength` is λ;
-    by default the value with the least leave-one-out error. Those errors also set the size of the error bars.
+    by default the value with the least leave-one-out error.
+    `center` first removes the readings' mean, unless they are ±1; the paper's forms do not.
     """
 
     def __init__(
@@ -45,9 +49,11 @@ class GraphSmoother(KrigingEstimator):
         gamma: float | None = None,
         ambient: Any = None,
         function: Any = None,
+        center: bool = True,
     ) -> None:
         self.graph, self.method, self.strength, self.power = graph, method, strength, power
         self.teleport, self.gamma, self.ambient, self.function = teleport, gamma, ambient, function
+        self.center = center
 
     def _options(self) -> dict[str, Any]:
         check_choice("method", self.method, SMOOTHERS)
@@ -68,39 +74,39 @@ class GraphSmoother(KrigingEstimator):
         options = self._options()
         smoother = SMOOTHERS[self.method](self.graph_, **options)
         self._learn_trend(constant=False)
-        self._trend, self._scale, self.solver_ = smoother.trend, location_and_scale(self._y)[1], "dense"
-        usable = smoother.trend[self._rows] > 0
+        self._scale, self.solver_ = location_and_scale(self._y)[1], "dense"
         signs = np.isin(self._y, (-1.0, 1.0)).all() and np.ptp(self._y) > 0
-        self._offset = (
-            0.0 if signs or not usable.any() else float(np.mean(self._y[usable] / self._trend[self._rows[usable]]))
-        )
+        centre = float(self._y.mean()) if self.center and not signs else 0.0
+        y, usable = self._y - centre, smoother.trend[self._rows] > 0
+        mu = 0.0 if signs or not usable.any() else np.mean(y[usable] / smoother.trend[self._rows[usable]])
         self._guessed = np.setdiff1d(np.arange(n), self._rows) if smoother.everywhere else self._rows[:0]
         root, self._null, free = smoother.as_kriging(np.append(self._rows, self._guessed))
-        self._fallback = self._offset * (free @ (free.T @ self._trend))  # a component with no readings gets the mean
-        targets = np.append(self._y, self._offset * self._trend[self._guessed])
+        self._guess = centre + mu * smoother.trend
+        self._fallback = centre + mu * (free @ (free.T @ smoother.trend))  # for a component with no readings
+        targets = np.append(self._y, self._guess[self._guessed])
         self._targets = (targets - self._fallback[np.append(self._rows, self._guessed)]) / self._scale
         # In units where the mean prior variance is 1, so that one grid of λ suits every graph.
         unit = float((root**2).sum() / n) or 1.0
         self.kernel_ = RootKernel(np.column_stack([root / unit**0.5, np.zeros(n)]))
-        noise = self._choose_noise(unit)
+        self._use_noise(noise := self._choose_noise(unit))
         self.hyperparameters_ = {"strength": np.inf if self.method == "interpolated" else 1 / (noise * unit)}
-        if free.size:
-            spread = free / np.maximum(np.linalg.norm(free, axis=1, keepdims=True), 1e-6) / self._inflation**0.5
-            self.kernel_ = RootKernel(np.column_stack([self.kernel_.root, spread]))
-        self._use_noise(noise)
+        companion, levels = scaled(self.kernel_), normalize(np.column_stack([self._null, free, np.zeros(n)]))
+        if levels.shape[1] > 2:  # components differ in level, by as much as the readings vary
+            companion = companion + scaled(RootKernel(levels)).requires_grad_(False)
+        self._fit_companion(companion)
 
     def _choose_noise(self, unit: float) -> float:
+        if self.method == "interpolated":
+            return 1e-11
         if self.strength is not None:
             check_range("strength", self.strength)
-        fixed = 1e-11 if self.method == "interpolated" else self.strength and 1 / (self.strength * unit)
-        scores = {}
-        for noise in [fixed] if fixed else np.logspace(-3, 3, 13).tolist():
+            return 1 / (self.strength * unit)
+
+        def error(noise: float) -> float:
             self._use_noise(noise)
-            residuals, variances = (part[np.isfinite(self._left_out()[0])] for part in self._left_out())
-            scores[noise] = (np.mean(residuals**2), np.mean(residuals**2 / variances)) if len(residuals) else (0.0, 1.0)
-        best = min(scores, key=lambda noise: scores[noise][0])
-        self._inflation = max(float(scores[best][1]), 1e-12)
-        return best
+            return np.nansum(self._own_residuals() ** 2)
+
+        return min(np.logspace(-3, 3, 13).tolist(), key=error)
 
     def _use_noise(self, noise: float) -> None:
         self.likelihood_ = gaussian_noise(noise, floor=0.0)
@@ -118,13 +124,10 @@ class GraphSmoother(KrigingEstimator):
         return ExactGraphGP(x, torch.tensor(self._targets), self.kernel_, self.likelihood_, basis)
 
     @torch.no_grad()
-    def _left_out(self) -> tuple[np.ndarray, np.ndarray]:
+    def _own_residuals(self) -> np.ndarray:
         if not len(self._guessed):
-            return super()._left_out()
+            return super()._own_residuals()
         # Here a reading that is left out is not dropped but replaced by the guess μX.
-        count, noise = len(self._rows), self.likelihood_.noise.item()
-        fitted, variance = (
-            part.numpy() for part in self._posterior.marginals(*self._points(self._rows, self._features))
-        )
-        surplus = self._targets[:count] - self._offset * self._trend[self._rows] / self._scale
-        return self._targets[:count] - fitted + variance / noise * surplus, variance + noise
+        fitted, variance = self.model_.posterior().marginals(*self._points(self._rows, self._features))
+        leverage, surplus = (variance / self.likelihood_.noise).numpy(), self._y - self._guess[self._rows]
+        return self._targets[: len(self._rows)] - fitted.numpy() + leverage * surplus / self._scale

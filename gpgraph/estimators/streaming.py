@@ -38,8 +38,9 @@ class KalmanFilter(Estimator):
     All the filters take these arguments:
         rank: keep the state in this many smooth eigenvectors, at O(nodes · rank²) a step. Above 1,000 nodes, 100.
         noise_std: the noise of a reading, if known.
-        adaptive: widen or narrow the error bars by how surprising the last few steps' readings were. The means do not
-            change. False gives the model's own variances.
+        adaptive: widen or narrow the error bars by how surprising recent readings were, overall and node by node. The
+            means do not change. False gives the model's own variances.
+        reject: leave out any reading whose surprise is above this, such as 10. By default all are used.
         optimize: False keeps the hyperparameters as given.
         normalize_y: standardise the readings. Kernel amplitudes then refer to the standardised ones.
 
@@ -52,6 +53,7 @@ class KalmanFilter(Estimator):
     rank: int | None
     noise_std: float | None
     adaptive: bool
+    reject: float | None
     optimize: bool
     normalize_y: bool
     progress: bool | None
@@ -83,10 +85,12 @@ class KalmanFilter(Estimator):
             check_range("noise_std", self.noise_std, closed=True)
             Slot(self.model_, "noise").set(max((self.noise_std / self._scale) ** 2, 2e-8))
             self.model_.raw_noise.requires_grad_(False)
+        if self.reject is not None:
+            check_range("reject", self.reject)
         self._reduce_rank()
         self.time_, self._memory = None, {"graph": self.graph_}
         if self.optimize:
-            self._learn(list(self._readings(labels, table, graphs, None, self.graph_)))
+            self._learn(list(self._readings(tables.elapsed(self._clock, None, labels)[0], table, graphs, self.graph_)))
         self._latest = tuple(frame.iloc[-1:].copy() for frame in self._run(labels, table, graphs))
 
     def _reduce_rank(self) -> None:
@@ -129,24 +133,20 @@ class KalmanFilter(Estimator):
             result = search.run(objective(len(window)), tolerance, patience=2)
         result.warn_unless_converged()
 
-    def _readings(
-        self, labels: pd.Index, table: np.ndarray, graphs: Any, previous: Any, graph: Graph
-    ) -> Iterator[Reading]:
+    def _readings(self, elapsed: list[int], table: np.ndarray, graphs: Any, graph: Graph) -> Iterator[Reading]:
         if graphs is not None and (not isinstance(graphs, list | tuple) or len(graphs) != len(table)):
             raise InputError(
                 f"graphs must be a list with an entry for each of the {len(table)} rows; None keeps a graph."
             )
         given = {id(each): aligned(each, self.graph_) for each in graphs or () if each is not None}
         values = torch.from_numpy((table - self._offset) / self._scale)
-        for k, elapsed in enumerate(tables.elapsed(self._clock, previous, labels)):
+        for k, steps in enumerate(elapsed):
             new = graph if graphs is None or graphs[k] is None else given[id(graphs[k])]
             graph = graph if new is graph or not (new.weights != graph.weights).nnz else new
-            yield Reading(values[k], graph, elapsed)
+            yield Reading(values[k], graph, steps)
 
-    def _frames(
-        self, estimates: Iterable[tuple[Estimate, float]], labels: pd.Index, latent: bool
-    ) -> list[pd.DataFrame]:
-        """Means and stds in the readings' units, from each step's estimate and its `Tracker.volatility`."""
+    def _frames(self, estimates: Iterable[tuple[Estimate, Any]], labels: pd.Index, latent: bool) -> list[pd.DataFrame]:
+        """Means and stds in the readings' units, from each step's estimate and its volatility at each node."""
         noise, (means, stds) = 0.0 if latent else self.model_.noise.item(), np.empty((2, len(labels), len(self.graph_)))
         for k, (estimate, volatility) in enumerate(estimates):
             means[k] = estimate.mean.numpy() * self._scale + self._offset
@@ -160,17 +160,16 @@ class KalmanFilter(Estimator):
         """Advance through every row, or if one fails, through none."""
         tracker, surprises = self._tracker, np.full(table.shape, np.nan)
         tracker.memory = tracker.start | self._memory
+        elapsed, reached = tables.elapsed(self._clock, self.time_, labels)
 
-        def estimates() -> Iterator[tuple[Estimate, float]]:
-            for k, reading in enumerate(self._readings(labels, table, graphs, self.time_, self._memory["graph"])):
-                step = tracker.advance(reading)
-                estimate = step.estimate()
-                surprises[k, step.rows.numpy()] = estimate.surprise.numpy()
-                yield estimate, tracker.volatility(estimate.surprise)
+        def estimates() -> Iterator[tuple[Estimate, Any]]:
+            for k, reading in enumerate(self._readings(elapsed, table, graphs, self._memory["graph"])):
+                _, estimate, volatility, surprises[k] = tracker.observe(reading, self.reject)
+                yield estimate, volatility
 
         frames = self._frames(estimates(), labels, latent)
-        self._memory, self.surprise_ = tracker.memory, pd.DataFrame(surprises, labels, self.graph_.nodes)
-        self.time_ = labels[-1] if len(labels) else self.time_
+        self._memory, self.time_ = tracker.memory, reached
+        self.surprise_ = pd.DataFrame(surprises, labels, self.graph_.nodes)
         return frames
 
     def filter(
@@ -208,9 +207,10 @@ class KalmanFilter(Estimator):
         _memory.require(
             5.0 * len(table) * size**2, f"Smoothing {len(table):,} steps", "smooth a shorter stretch, or give a rank"
         )
-        steps = [tracker.advance(reading) for reading in self._readings(labels, table, graphs, None, self.graph_)]
-        volatilities = [tracker.volatility(step.estimate().surprise) for step in steps]
-        mean, std = self._frames(zip(smooth(steps) if steps else [], volatilities, strict=True), labels, latent)
+        readings = self._readings(tables.elapsed(self._clock, None, labels)[0], table, graphs, self.graph_)
+        seen = [tracker.observe(reading, self.reject) for reading in readings]
+        smoothed = smooth([step for step, *_ in seen]) if seen else []
+        mean, std = self._frames(zip(smoothed, [each[2] for each in seen], strict=True), labels, latent)
         return (mean, std) if return_std else mean
 
     def forecast(self, steps: int = 1, return_std: bool = False, latent: bool = False) -> Any:

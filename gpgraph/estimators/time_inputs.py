@@ -64,8 +64,8 @@ class TimeInputs(Estimator):
         else:
             stamps = tables.stamps(self._clock, labels)
         x = self._kernel_inputs(features, labels, stamps)
-        if follows and self._encoding and np.array_equal(x, self._x[: len(x)]):
-            stamps = self._stamps[: len(x)]  # the training features themselves
+        if follows and self._encoding and np.array_equal(x, self._x):
+            stamps = self._stamps  # the training features themselves
         return labels, x, stamps
 
     def _request(self, X: Any) -> tuple[pd.DataFrame, bool]:

@@ -3,11 +3,12 @@
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gpgraph.filters.dynamics import KrigedModel, StateSpaceModel
-from gpgraph.filters.kalman import Dynamics, State, Step
+from gpgraph.filters.kalman import Dynamics, Estimate, State, Step
 from gpgraph.filters.weights import Dictionary
 from gpgraph.graphs import Graph
 from gpgraph.kernels.laplacian import move_to
@@ -22,11 +23,11 @@ class Reading(NamedTuple):
 
 
 class Tracker:
-    """`memory` is all that changes from step to step: plain tensors and the graph. It is replaced, never altered."""
+    """`memory` is all that changes from step to step: plain arrays and the graph. It is replaced, never altered."""
 
     def __init__(self, model: StateSpaceModel, basis: Tensor | None) -> None:
         self.model, self.basis = model, basis
-        self.start: dict[str, Any] = {"surprises": (0.0, 0.0)}
+        self.start: dict[str, Any] = {}
         self.memory = self.start
         self._known: dict[int, tuple[Graph, Any]] = {}
 
@@ -53,28 +54,54 @@ class Tracker:
         return Step(before, dynamics, rows, reading.values[rows], future)
 
     def advance(self, reading: Reading) -> Step:
-        step = self.peek(reading)
+        return self._accept(self.peek(reading), reading)
+
+    def _accept(self, step: Step, reading: Reading) -> Step:
         self.memory = self.memory | self._adapt(step, reading) | step.state._asdict() | {"graph": reading.graph}
         return step
 
     def _adapt(self, step: Step, reading: Reading) -> dict[str, Any]:
         return {}
 
-    def volatility(self, surprise: Tensor) -> float:
-        """Take in a step's z-scores, and return their recent mean square: about 1 while the model's variances hold.
+    def observe(self, reading: Reading, reject: float | None) -> tuple[Step, Estimate, np.ndarray, np.ndarray]:
+        """Advance. Returns the step, its estimate, each node's volatility, and each reading's surprise or NaN.
 
-        Each step with readings fades the earlier ones by 0.8, ten imagined readings hold it to 1, and a failing sensor
-        counts as z = 4 at most.
+        While some surprise is above `reject`, the worst reading is left out: it makes its neighbours surprising too.
         """
-        total, count = self.memory["surprises"]
-        if len(surprise):
-            total, count = 0.8 * total + surprise.square().clamp_max(16).sum().item(), 0.8 * count + len(surprise)
-            self.memory = self.memory | {"surprises": (total, count)}
-        return (total + 10) / (count + 10)
+        surprises = np.full(len(reading.values), np.nan)
+        while True:
+            step = self.peek(reading)
+            estimate, rows = step.estimate(), step.rows.numpy()
+            surprises[rows] = estimate.surprise.numpy()
+            if reject is None or not (estimate.surprise.abs() > reject).any():
+                break
+            worst = step.rows[estimate.surprise.abs().argmax()]
+            reading = reading._replace(values=reading.values.index_fill(0, worst, torch.nan))
+        self._accept(step, reading)
+        return step, estimate, self._volatility(rows, surprises), surprises
+
+    def _volatility(self, rows: np.ndarray, surprises: np.ndarray) -> np.ndarray:
+        """Recent mean squared z-scores, about 1 while the model's variances hold: a common factor times each node's.
+
+        The common one fades by 0.8 a step and a node's by 0.98 a reading. Ten imagined readings hold each to 1, and a
+        failing sensor counts as z = 4 at most.
+        """
+        common, own = self.memory.get("volatility", (np.zeros(2), np.zeros((2, len(surprises)))))
+        if len(rows):
+            squares, own = surprises[rows] ** 2, own.copy()
+            common = 0.8 * common + [np.minimum(squares / _level(own)[rows], 16).sum(), len(rows)]
+            latest = np.minimum(squares / _level(common), 16 * _level(own)[rows])
+            own[:, rows] = 0.98 * own[:, rows] + [latest, np.ones(len(rows))]
+            self.memory = self.memory | {"volatility": (common, own)}
+        return _level(common) * _level(own)
 
     def log_likelihood(self, readings: Iterable[Reading]) -> Any:
         """The sum over the innovations, with gradients."""
         return sum(self.advance(reading).log_likelihood for reading in readings)
+
+
+def _level(sums: np.ndarray) -> Any:
+    return (sums[0] + 10) / (sums[1] + 10)
 
 
 class MultiKernelTracker(Tracker):
@@ -91,7 +118,7 @@ class MultiKernelTracker(Tracker):
         self.forgetting, self.penalty = forgetting, penalty
         self._sums = model.kernel.kernels, model.state_kernel.kernels
         fitted = [torch.stack([part.outputscale.detach() for part in parts]) for parts in self._sums]
-        self.memory = self.start = self.start | {"weights": fitted, "moments": None, "count": 20.0}
+        self.memory = self.start = {"weights": fitted, "moments": None, "count": 20.0}
 
     def _prepare(self, graph: Graph) -> list[Dictionary]:
         move_to(self.model, graph)

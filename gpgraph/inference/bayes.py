@@ -15,6 +15,7 @@ from pyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide
 from pyro.ops.integrator import register_exception_handler
 from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from gpgraph.errors import GPGraphWarning, InputError, NumericalError, check_count
 from gpgraph.inference.lbfgs import LBFGS
@@ -126,9 +127,13 @@ class Draws:
             "divergences": int(self.diverging.sum()),
         }
 
+    def has_mixed(self) -> bool:
+        found = self.diagnostics()
+        return not found or (found["r_hat"] < 1.05 and found["effective_samples"] >= 100)
+
     def warn_if_poor(self) -> None:
         found = self.diagnostics()
-        if found and not (found["r_hat"] < 1.05 and found["effective_samples"] >= 100 and not found["divergences"]):
+        if not self.has_mixed() or (self.diverging is not None and self.diverging.double().mean() > 0.005):
             warnings.warn(
                 f"The sampler may not have explored the posterior (R-hat {found['r_hat']:.2f}, "
                 f"{found['effective_samples']:.0f} effective draws, {found['divergences']} divergences), so the error "
@@ -158,13 +163,40 @@ class Draws:
         return arviz.from_dict(posterior=posterior, sample_stats=stats)
 
 
+class _Straightened(Objective):
+    """With the log variances of signal and noise replaced by the log of their sum and their log ratio.
+
+    Few readings fix the sum but not the split, which bends the posterior into an L. The change has Jacobian 1.
+    """
+
+    def __init__(self, model: Any) -> None:
+        super().__init__(model, sites_only=True)
+        found = {site.name: k for k, site in enumerate(self.sites) if site.slot.raw.numel() == 1 and site.is_scale}
+        self._pair = (found["outputscale"], found["noise"]) if {"outputscale", "noise"} <= set(found) else None
+
+    def start(self) -> Tensor:
+        parts = [part.flatten() for part in super().split(super().start())]
+        if self._pair:
+            a, b = self._pair
+            parts[a], parts[b] = torch.logaddexp(parts[a], parts[b]), parts[a] - parts[b]
+        return torch.cat(parts)
+
+    def split(self, z: Tensor) -> list[Tensor]:
+        parts = super().split(z)
+        if self._pair:
+            a, b = self._pair
+            total, ratio = parts[a], parts[b]
+            parts[a], parts[b] = total + logsigmoid(ratio).view_as(total), total.view_as(ratio) + logsigmoid(-ratio)
+        return parts
+
+
 def _laplace(model: Any) -> tuple[Objective, Tensor, Tensor]:
     """The mode, and a root of the covariance there. Hyperparameters with no prior stay at their optimum."""
-    objective = _sampled(model)
+    _sampled(model)
     if not getattr(model, "has_exact_gradient", True):
         raise InputError("The table has too many gaps for Bayesian inference, which needs exact gradients: use 'map'.")
     LBFGS().run(Objective(model))
-    mode = objective.start()
+    mode = (objective := _Straightened(model)).start()
     return objective, mode, torch.linalg.cholesky(objective.covariance(mode))
 
 
@@ -199,7 +231,8 @@ def nuts(
     """`n_draws` per chain from the No-U-Turn sampler. The model is left at its mode.
 
     Chains start scattered around the mode. They run in coordinates whitened by the curvature there and then by a short
-    pilot chain, so that their own warm-up only has to find a step size.
+    pilot chain, so that their own warm-up only has to find a step size. Chains of 100 draws or more that have not
+    mixed are extended by as much again, at most twice.
     """
     check_count("n_draws", n_draws, 4)
     check_count("n_chains", n_chains)
@@ -213,14 +246,22 @@ def nuts(
         found -= found.mean(0)
         root = torch.linalg.cholesky((found.mT @ found + 5 * len(mode) * root @ root.mT) / (pilot + 5 * len(mode)))
         chains = [_chain(objective, mode, root, warmup, n_draws, tick) for _ in range(n_chains)]
-    points, diverging = map(torch.stack, zip(*chains, strict=True))
-    draws = Draws(_by_site(objective, points), diverging)
+        for extension in range(3):
+            points, diverging = map(torch.stack, zip(*chains, strict=True))
+            draws = Draws(_by_site(objective, points), diverging)
+            if extension == 2 or n_draws < 100 or draws.has_mixed():
+                break
+            for k, chain in enumerate(chains):
+                more = _chain(
+                    objective, mode, root, warmup, n_draws, tick, torch.linalg.solve(root, chain[0][-1] - mode)
+                )
+                chains[k] = torch.cat([chain[0], more[0]]), torch.cat([chain[1], more[1]])
     draws.warn_if_poor()
     return draws
 
 
 def _chain(
-    objective: Objective, mode: Tensor, root: Tensor, warmup: int, count: int, tick: Tick
+    objective: Objective, mode: Tensor, root: Tensor, warmup: int, count: int, tick: Tick, z: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """The draws, and which of them diverged."""
     kernel = NUTS(
@@ -230,7 +271,7 @@ def _chain(
         target_accept_prob=0.85,
         max_tree_depth=7,
     )
-    start = {"z": _scattered(lambda z: objective(mode + root @ z), len(mode))}
+    start = {"z": _scattered(lambda z: objective(mode + root @ z), len(mode)) if z is None else z}
     run = MCMC(kernel, count, warmup, start, hook_fn=lambda *_: tick(), disable_progbar=True)
     run.run()
     diverging = torch.zeros(count, dtype=torch.bool)

@@ -1,7 +1,7 @@
 """Class probabilities that hold up on left-out labels.
 
 A variational classifier ranks classes well, but its confidence is too low far from the labels and too high beside
-them. Two numbers correct that, fitted to leave-one-out latents that need no refitting. No predicted class changes.
+them, and it knows nothing of class frequencies. Three numbers correct that, fitted to leave-one-out latents.
 """
 
 from typing import Any
@@ -20,30 +20,39 @@ from gpgraph.linalg.spectral import slices
 
 
 class Calibration(HyperparameterMixin, gpytorch.Module):
-    """p = softmax(sharpness · z / |z|^flattening), where z is the centred latent mean over its standard deviation."""
+    """p = softmax(sharpness · z / |z|^flattening + exp(-|z| / reach) · log frequencies).
+
+    z is the centred latent mean over its standard deviation.
+    """
 
     sharpness = Hyperparameter("sharpness")
     flattening = Hyperparameter("flattening")
+    reach = Hyperparameter("reach")
 
-    def __init__(self) -> None:
+    def __init__(self, frequencies: Tensor) -> None:
         super().__init__()
+        self.frequencies = frequencies
         self.add_hyperparameter("sharpness", 1.8, (), positive())
         self.add_hyperparameter("flattening", 0.3, (), Interval(0.0, 1.0))
+        self.add_hyperparameter("reach", 0.1, (), positive())
 
     def forward(self, mean: Tensor, variance: Tensor) -> Tensor:
         """Log probabilities from (points, classes) latent moments."""
         z = (mean - mean.mean(-1, keepdim=True)) / variance.mean(-1, keepdim=True).clamp_min(1e-12).sqrt()
         size = z.norm(dim=-1, keepdim=True).clamp_min(1e-3)  # the floor keeps rounding error from becoming an opinion
-        return (self.sharpness * z / size**self.flattening).log_softmax(-1)
+        base = ((1e-3 - size) / self.reach).exp() * self.frequencies.log()
+        return (self.sharpness * z / size**self.flattening + base).log_softmax(-1)
 
 
 def calibrate(left_out: Marginals, labels: Tensor) -> Calibration:
     """Maximise the left-out labels' likelihood, with a normal prior that keeps a few labels from moving it far."""
-    result = Calibration().double()
+    result = Calibration(torch.bincount(labels).double() + 1).double()
     start = torch.stack(list(result.parameters())).detach()
 
     def log_posterior() -> Tensor:
-        distance = (torch.stack([result.raw_sharpness, result.raw_flattening]) - start) / start.new_tensor([0.5, 1.0])
+        distance = (
+            torch.stack([result.raw_sharpness, result.raw_flattening, result.raw_reach]) - start
+        ) / start.new_tensor([0.5, 1.0, 1.0])
         return result(*left_out).gather(-1, labels.unsqueeze(-1)).sum() - distance.square().sum() / 2
 
     LBFGS().run(Objective(result, log_posterior))

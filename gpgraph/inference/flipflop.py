@@ -22,7 +22,7 @@ def ar1_coefficient(residuals: Tensor, node_noise: Tensor, stationarity: float) 
     times, nodes = len(white), white.shape[-1]
     a = white.square().sum().item() + nodes * times * stationarity
     b, c, n = 2 * (white[1:] * white[:-1]).sum().item(), white[1:-1].square().sum().item(), nodes * (times - 1)
-    roots = np.roots([-n, b / 2, n - a - c, b / 2]).real.clip(-1 + 1e-6, 1 - 1e-6)
+    roots = np.roots([-n, b / 2, n - a - c, b / 2]).real.clip(-0.999, 0.999)
     return float(roots[np.argmin(n * np.log1p(-(roots**2)) + (a - b * roots + c * roots**2) / (1 - roots**2))])
 
 

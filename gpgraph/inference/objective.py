@@ -97,7 +97,7 @@ class Site:
             self.support = constraints.interval(low, high) if math.isfinite(high) else constraints.greater_than(low)
         elif math.isfinite(high):
             self.support = constraints.less_than(high)
-        self.transform = biject_to(self.support)
+        self.transform, self.is_scale = biject_to(self.support), low >= 0 and math.isinf(high)
 
     def start(self) -> Tensor:
         """The current value, unconstrained; or a point inside the support if it is not."""

@@ -50,7 +50,7 @@ class MatrixNormalLikelihood(HyperparameterMixin, _GaussianLikelihoodBase):
         self.num_nodes, self.time_noise, self.node_noise = num_nodes, time_noise, node_noise
         self.kernel, self.shrinkage = kernel, shrinkage
         if time_noise == "ar1":
-            self.add_hyperparameter("theta", 0.0, (), Interval(-1.0, 1.0), theta_prior)
+            self.add_hyperparameter("theta", 0.0, (), Interval(-0.9995, 0.9995), theta_prior)
         if node_noise == "full":
             self.add_hyperparameter("factor", 0.5 * torch.eye(num_nodes), (num_nodes, num_nodes))
         else:

@@ -42,7 +42,7 @@ class Predictive:
                 break
             above = self.family.cdf(middle, *self.arguments).mean(axis=0) >= level
             low, high = np.where(above, low, middle), np.where(above, middle, high)
-        return high
+        return high + 0.0  # never -0.0
 
 
 def normal_mixture(means: np.ndarray, variances: np.ndarray) -> Predictive:

@@ -86,3 +86,9 @@ def test_cross_validation_and_repeated_nodes(blocks):
 def test_bad_labels(y, message, blocks):
     with pytest.raises(InputError, match=message):
         GraphGPClassifier(blocks).fit([0, 1], y)
+
+
+def test_far_from_the_labels_the_class_frequencies_hold():
+    y = np.where(np.arange(100) % 50 < 3, "fraud", "ok")
+    model = GraphGPClassifier(nx.disjoint_union(nx.path_graph(400), nx.empty_graph(1))).fit(range(100), y)
+    close(model.predict_proba([399, 400])[:, 0], [0.07, 0.07], 0.03)

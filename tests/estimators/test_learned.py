@@ -1,17 +1,20 @@
 """Smoothers, multi-kernel and semi-parametric fits against direct minimisers; the variogram where neighbours differ."""
 
+from functools import partial
+
 import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
 import scipy
+import torch
 from sklearn.metrics import roc_auc_score
 
 import gpgraph
 from gpgraph import Graph, GraphSmoother, InputError, metrics
 from gpgraph.datasets import mesh_graph
 from gpgraph.kernels import CovarianceKernel, DiffusionKernel, GraphMaternKernel, NetworkAutocorrelationKernel
-from tests.reference import close, draw, krige, matern, random_graph, readings
+from tests.reference import close, draw, krige, matern, moments_match, random_graph, readings
 
 N = 14
 _PARTS = [random_graph(size, 0, 2.0, directed=True).weights for size in (7, 6)]
@@ -85,11 +88,28 @@ def test_kriging_equals_the_direct_minimiser(method, name):
     target = X * np.mean((y / np.where(X > 0, X, np.inf)[rows])[X[rows] > 0])
     target[rows] = y
     pull = np.diag((1e10 if method == "interpolated" else 0.7) * (everywhere | np.isin(range(N), rows)))
-    model = GraphSmoother(GRAPHS[name], method, **({"strength": 0.7} | OPTIONS[method])).fit(rows, y)
-    mean, std = model.predict(return_std=True, latent=True)
-    close(mean, np.linalg.solve(M + pull, pull @ target), 1e-7)
-    variance = np.diag(np.linalg.inv(M + pull))  # up to the one factor that leave-one-out sets
-    close(std**2 / (std**2).sum(), variance / variance.sum(), 1e-6)
+    model = GraphSmoother(GRAPHS[name], method, **({"strength": 0.7, "center": False} | OPTIONS[method])).fit(rows, y)
+    close(model.predict(), np.linalg.solve(M + pull, pull @ target), 1e-7)
+    with torch.no_grad():
+        variance = model.model_.posterior().marginals(*model._points(np.arange(N), None))[1]
+    expected = np.diag(np.linalg.inv(M + pull))
+    close(variance / variance.sum(), expected / expected.sum(), 1e-6)
+
+
+PENALISED = [gpgraph.KernelRidgeRegressor, gpgraph.MultiKernelRegressor, gpgraph.SemiParametricRegressor]
+PENALISED += [partial(GraphSmoother, method=name) for name in ("tikhonov", "interpolated", "consistency", "spectral")]
+
+
+@pytest.mark.parametrize("kind", PENALISED)
+def test_error_bars_hold_at_observed_nodes_too_whatever_the_offset(kind):
+    graph, rng = mesh_graph(150)[0], np.random.default_rng(1)
+    rows, signal = np.tile(rng.permutation(150)[:70], 2), 1000 + draw(matern(graph, 2, 2.0), 0)
+    model = kind(graph).fit(rows, signal[rows] + rng.normal(0, 0.4, 140))
+    (mean, std), fresh = model.predict(return_std=True), signal + rng.normal(0, 0.4, (20, 150))
+    inside = np.abs(fresh - mean) < 1.96 * std
+    assert inside[:, rows].mean() > 0.88 and np.delete(inside, rows, axis=1).mean() > 0.88
+    assert metrics.rmse(signal, mean) < 0.8 * signal.std() and len(model.outliers()) <= 1
+    moments_match(model.sample(range(4), 3000), *model.predict(range(4), return_cov=True))
 
 
 def test_a_smoother_on_a_component_with_no_readings():

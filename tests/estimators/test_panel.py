@@ -133,3 +133,11 @@ def test_bad_input(change, message):
     X, _, Y = simulate(20)
     with pytest.raises(InputError, match=message):
         KernelGraphRegressor(GRAPH).fit(*change(X, Y))
+
+
+def test_error_bars_hold_with_a_handful_of_readings_per_node():
+    truth = pd.DataFrame(
+        scipy.signal.lfilter([1], [1, -0.8], draw(matern(GRAPH, 2, 1.5), 0, 60), axis=0), columns=GRAPH.nodes
+    )
+    Y = truth.where(np.random.default_rng(0).random(truth.shape) < 0.12)
+    assert metrics.coverage(truth.where(Y.isna()), *KernelGraphRegressor(GRAPH).fit(None, Y).reconstruct(True)) > 0.88

@@ -1,5 +1,7 @@
 """Each filter against the batch minimiser of its objective, built here as one dense system."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -129,7 +131,7 @@ def test_innovations_likelihood_surprise_and_skipped_times():
     Y, (options, *rest) = table(), TRANSITIONS["levels"]
     covariance, model = kriged_reference(GRAPHS[:1] * T, options, *rest), kriged(options).fit(Y.drop(3))
     cells, y = np.flatnonzero(Y.notna()), Y.stack().dropna().to_numpy()
-    rows = model._readings(Y.index, Y.to_numpy(), None, None, GRAPHS[0])
+    rows = model._readings([1] * T, Y.to_numpy(), None, GRAPHS[0])
     close(model._new_tracker().log_likelihood(rows), log_likelihood(covariance, cells, y, 0.09))
     mean, posterior = krige(covariance, cells[:-1], y[:-1], 0.09)
     close(
@@ -146,7 +148,7 @@ def test_reduced_rank_is_exact_for_truncated_kernels(share):
     covariance = kriged_covariance([0.8 * np.eye(N)] * 9, [innovation] * 9, [0.4 * instant] * 9, 1 / 0.36)
     model, Y = kriged({"decay": 0.8, "rank": 3}), table(share)
     follow(model, Y, [None] * T, lambda t: covariance)
-    rows, cells = model._readings(Y.index, Y.to_numpy(), None, None, GRAPHS[0]), np.flatnonzero(Y.notna())
+    rows, cells = model._readings([1] * T, Y.to_numpy(), None, GRAPHS[0]), np.flatnonzero(Y.notna())
     close(
         model._new_tracker().log_likelihood(rows),
         log_likelihood(covariance, cells, Y.stack().dropna().to_numpy(), 0.09),
@@ -257,3 +259,26 @@ def test_error_bars_follow_a_change_of_volatility():
     close(adaptive[0], fixed[0])
     hidden = truth.where(Y.isna())[100:]
     assert gpgraph.metrics.coverage(hidden, *fixed) < 0.6 < 0.8 < gpgraph.metrics.coverage(hidden, *adaptive)
+
+
+def test_a_noisy_node_gets_wider_error_bars_and_a_wild_reading_can_be_rejected():
+    rng = np.random.default_rng(0)
+    truth = pd.DataFrame(rng.standard_normal((250, N)) * [1, 1, 1, 1, 1, 8])
+    Y = truth.where(rng.random(truth.shape) < 0.7)
+    model = gpgraph.KrigedKalmanFilter(GRAPHS[0], reject=50).fit(Y[:100])
+    mean, std = model.filter(Y[100:], return_std=True)
+    assert gpgraph.metrics.coverage(truth.where(Y.isna())[5][100:], mean[5], std[5]) > 0.85
+    expected = copy.copy(model).update({0: 0.5})
+    close(model.update({0: 0.5, 3: -9999.0}), expected)
+    assert model.surprise_[3] < -50
+
+
+@pytest.mark.parametrize("freq", ["MS", "B", "YE", "h"])
+def test_the_clock_follows_the_calendar_and_never_runs_back(freq):
+    times, Y = pd.date_range("2023-01-01", periods=T + 14, freq=freq), table()
+    numbered, dated = (kriged({"decay": 0.8}).fit(each) for each in (Y, Y.set_axis(times[:T])))
+    assert list(dated.forecast(14).index) == list(times[T:])
+    with pytest.warns(gpgraph.GPGraphWarning, match="not after"):
+        dated.update(pd.Series({0: 1.0}, name=times[1]))
+    numbered.update({0: 1.0})
+    close(dated.update(pd.Series({1: 2.0}, name=times[T + 3])), numbered.update(pd.Series({1: 2.0}, name=T + 3)))
