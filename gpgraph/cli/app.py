@@ -14,7 +14,7 @@ import typer
 from pydantic import ValidationError
 
 import gpgraph
-from gpgraph.cli.jobs import COMMANDS, FILES, MODEL, OUTPUT, Job
+from gpgraph.cli.jobs import COMMANDS, FILES, MODEL, OUTPUT, OUTPUTS, Job
 from gpgraph.errors import InputError, NumericalError, printable
 
 _PANELS = (OUTPUT, MODEL, FILES)
@@ -102,9 +102,11 @@ def run(
 
     kind, values = read_config(config)
     given = {"output": output, "plot": plot, "cv": cv, "save": save, "seed": seed}
-    execute(
-        validated(kind, values | {k: v for k, v in given.items() if v is not None}, lambda name: f"{config}: {name!r}")
-    )
+    values |= {name: value for name, value in given.items() if value is not None}
+    job = validated(kind, values, lambda name: f"{config}: {name!r}")
+    if any(path.resolve() == config.resolve() for name in OUTPUTS if (path := getattr(job, name, None))):
+        raise InputError(f"{config} is the config itself: choose another name for the output.")
+    execute(job)
 
 
 @app.callback(invoke_without_command=True)

@@ -40,7 +40,8 @@ class KalmanFilter(Estimator):
         noise_std: the noise of a reading, if known.
         adaptive: widen or narrow the error bars by how surprising recent readings were, overall and node by node. The
             means do not change. False gives the model's own variances.
-        reject: leave out any reading whose surprise is above this, such as 10. By default all are used.
+        reject: leave out any reading whose surprise is above this, such as 10. By default all are used, and
+            learning always uses all.
         optimize: False keeps the hyperparameters as given.
         normalize_y: standardise the readings. Kernel amplitudes then refer to the standardised ones.
 

@@ -61,7 +61,8 @@ class _Map:
         self.axes, self.graph = self.figure.subplots(1, 2), graph
         self.marked = graph.positions([] if observed is None else observed)
         self.shown = np.arange(0, len(graph), -(-len(graph) // _MOST_NODES))
-        self.size = float(np.clip(14_000 / len(self.shown), 0.3, 70))
+        area = 14_000 if graph.adjacency.nnz <= 2 * _MOST_EDGES else 250_000  # with no edges to show, dots fill the map
+        self.size = float(np.clip(area / len(self.shown), 1.0, 70))
 
     def panel(self, side: int, title: str, values: np.ndarray, **colours: Any) -> Any:
         ax, edges = self.axes[side], sp.triu(self.graph.adjacency, format="coo")

@@ -14,8 +14,6 @@ from gpgraph.cli.jobs import Regress
 from tests.reference import close, python
 
 REGRESS = "regress edges.csv nodes.csv --target speed"
-# pytest shows deprecations that users never see, and whichever test first imports GPyTorch would get this one.
-pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script")
 
 
 @pytest.fixture(autouse=True)
@@ -257,7 +255,7 @@ def test_a_full_disk_or_ctrl_c_leaves_all_earlier_outputs(failure, status, cli, 
 
 
 @pytest.mark.parametrize(
-    ("extra", "word"), [("kernal: matern", "kernal"), ("cv: many", "cv"), ("target: y", "twice"), ("cv: [", "line")]
+    ("extra", "word"), [("kernal: matern", "kernal"), ("cv: many", "cv"), ("target: y", "twice"), ("cv: [", "line"), ("save: job.yaml", "itself")]
 )
 def test_a_config_is_validated(extra, word, cli):
     Path("job.yaml").write_text(f"command: regress\nedges: edges.csv\nnodes: nodes.csv\ntarget: speed\n{extra}\n")
