@@ -56,11 +56,11 @@ def _peer_draws(graph, rows, y, priors):
 
     chains = []
     for _ in range(2):
-        run = MCMC(NUTS(program), 300, 150, disable_progbar=True)
+        run = MCMC(NUTS(program), 200, 100, disable_progbar=True)
         run.run()
         chains.append(run.get_samples())
     return inference.Draws(
-        {name: torch.stack([chain[name] for chain in chains]) for name in chains[0]}, torch.zeros(2, 300)
+        {name: torch.stack([chain[name] for chain in chains]) for name in chains[0]}, torch.zeros(2, 200)
     )
 
 

@@ -86,7 +86,10 @@ class _KernelFit(PenalisedEstimator):
         if not folds:
             return float(grid[len(grid) // 2])
         errors = np.array([np.hstack([self._errors(kernels, basis, y, mu, held) for held in folds]) for mu in grid])
-        return float(grid[np.argmin(self._loss(errors).mean(axis=1))])
+        # Held-out nodes cannot tell a rough kernel from noise, so near ties go to the μ that copies the least noise.
+        losses = self._loss(errors)
+        excess = losses - losses[losses.mean(axis=1).argmin()]
+        return float(grid[excess.mean(axis=1) <= excess.std(axis=1) / excess.shape[1] ** 0.5].max())
 
     def _errors(self, kernels: np.ndarray, basis: np.ndarray, y: np.ndarray, mu: float, held: np.ndarray) -> np.ndarray:
         weights, noise, targets = self._solve(kernels[:, ~held][:, :, ~held], basis[~held], y[~held], mu)

@@ -226,13 +226,13 @@ def _scattered(evaluate: Callable[[Tensor], Any], size: int) -> Tensor:
 
 
 def nuts(
-    model: Any, n_draws: int = 300, n_chains: int = 2, random_state: int = 0, progress: bool | None = None
+    model: Any, n_draws: int = 200, n_chains: int = 2, random_state: int = 0, progress: bool | None = None
 ) -> Draws:
     """`n_draws` per chain from the No-U-Turn sampler. The model is left at its mode.
 
     Chains start scattered around the mode. They run in coordinates whitened by the curvature there and then by a short
     pilot chain, so that their own warm-up only has to find a step size. Chains of 100 draws or more that have not
-    mixed are extended by as much again, at most twice.
+    mixed are extended by as much again, at most three times.
     """
     check_count("n_draws", n_draws, 4)
     check_count("n_chains", n_chains)
@@ -246,10 +246,10 @@ def nuts(
         found -= found.mean(0)
         root = torch.linalg.cholesky((found.mT @ found + 5 * len(mode) * root @ root.mT) / (pilot + 5 * len(mode)))
         chains = [_chain(objective, mode, root, warmup, n_draws, tick) for _ in range(n_chains)]
-        for extension in range(3):
+        for extension in range(4):
             points, diverging = map(torch.stack, zip(*chains, strict=True))
             draws = Draws(_by_site(objective, points), diverging)
-            if extension == 2 or n_draws < 100 or draws.has_mixed():
+            if extension == 3 or n_draws < 100 or draws.has_mixed():
                 break
             for k, chain in enumerate(chains):
                 more = _chain(
