@@ -255,7 +255,14 @@ def test_a_full_disk_or_ctrl_c_leaves_all_earlier_outputs(failure, status, cli, 
 
 
 @pytest.mark.parametrize(
-    ("extra", "word"), [("kernal: matern", "kernal"), ("cv: many", "cv"), ("target: y", "twice"), ("cv: [", "line"), ("save: job.yaml", "itself")]
+    ("extra", "word"),
+    [
+        ("kernal: matern", "kernal"),
+        ("cv: many", "cv"),
+        ("target: y", "twice"),
+        ("cv: [", "line"),
+        ("save: job.yaml", "itself"),
+    ],
 )
 def test_a_config_is_validated(extra, word, cli):
     Path("job.yaml").write_text(f"command: regress\nedges: edges.csv\nnodes: nodes.csv\ntarget: speed\n{extra}\n")
