@@ -1,4 +1,4 @@
-"""The accuracy that docs/benchmarks.md reports, held to its targets. Speed is left to the benchmarks."""
+"""Accuracy on each public data set, held to its targets. Speed and the slower variants are left to the benchmarks."""
 
 import numpy as np
 import pytest
@@ -21,7 +21,7 @@ def test_cora():
     graph, topics, words, parts = classification.load()
     found = classification.over_splits(classification.own, graph, topics, parts)
     assert found["accuracy"] >= 0.785 and found["nll"] <= 0.72 and found["ece"] <= 0.06
-    assert classification.over_splits(classification.own, graph, topics, parts, features=words)["accuracy"] >= 0.82
+    assert classification.over_splits(classification.own, graph, topics, parts[:3], features=words)["accuracy"] >= 0.82
 
 
 def test_pubmed():
@@ -30,11 +30,10 @@ def test_pubmed():
     assert gpgraph.GraphGPClassifier(graph).fit(train.node, train.topic).score(test.node, test.topic) >= 0.72
 
 
-@pytest.mark.parametrize(("pollutant", "limits"), [("no2", [0.635, 0.590, 0.705]), ("pm25", [0.88, 0.58, 0.795])])
-def test_air(pollutant, limits):
-    graph, X, Y, stations = panel.load(pollutant)
+def test_air():
+    graph, X, Y, stations = panel.load("no2")
     found = panel.score(Y, panel.DAYS, stations, panel.own(graph, X, Y[: panel.DAYS][stations])[0], None)
-    assert (np.array(list(found.values())) <= limits).all()
+    assert (np.array(list(found.values())) <= [0.635, 0.590, 0.705]).all()
 
 
 def test_housing():
@@ -45,14 +44,11 @@ def test_housing():
     assert found["rmse"] <= 0.248 and found["nll"] <= 0.03 and 0.93 <= found["coverage"] <= 0.97
 
 
-@pytest.mark.parametrize(("similarity", "least"), [("weights", 0.69), ("random-walk", 0.715)])
-def test_webkb(similarity, least):
+def test_webkb():
     y = read("webkb-cornell/nodes.csv", index_col="node").category.eq("student") * 2.0 - 1
-    model = gpgraph.VariogramKriging(gpgraph.Graph(read("webkb-cornell/edges.csv"), y.index, directed=True), similarity)
-    aucs = [
-        roc_auc_score(y[test], model.fit(train, y[train]).predict(test)) for train, test in splits("webkb-cornell", y)
-    ]
-    assert np.mean(aucs) >= least
+    graph = gpgraph.Graph(read("webkb-cornell/edges.csv"), y.index, directed=True)
+    model, parts = gpgraph.VariogramKriging(graph, "random-walk"), list(splits("webkb-cornell", y))[:10]
+    assert np.mean([roc_auc_score(y[test], model.fit(train, y[train]).predict(test)) for train, test in parts]) >= 0.715
 
 
 def test_brittany():

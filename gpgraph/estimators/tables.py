@@ -80,7 +80,7 @@ def learn_clock(labels: pd.Index) -> dict[str, Any] | None:
     # Months, years and working days are even on the calendar, though not in seconds.
     uneven = isinstance(ordered, pd.DatetimeIndex) and len(gaps) > 1 and gaps[0] != gaps[-1]
     step = gaps[(len(gaps) - 1) // 2] if len(gaps) else fallback
-    return {"origin": ordered[0], "step": step, "calendar": pd.infer_freq(ordered) if uneven else None}
+    return {"origin": ordered[0], "step": step, "calendar": _calendar(ordered) if uneven else None}
 
 
 def _on_calendar(clock: dict[str, Any], rough: np.ndarray) -> np.ndarray:
@@ -143,3 +143,11 @@ def following(last: Any, clock: dict[str, Any] | None, steps: int) -> pd.Index:
             times[0] + pd.tseries.frequencies.to_offset(clock["calendar"]), periods=steps, freq=clock["calendar"]
         )
     return pd.Index([times[0] + k * clock["step"] for k in range(1, steps + 1)])
+
+
+def _calendar(times: Any) -> str | None:
+    """The frequency's name, whether pandas infers a name or an offset."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*infer_freq")
+        found = pd.infer_freq(times)
+    return getattr(found, "freqstr", found)

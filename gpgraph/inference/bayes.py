@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -103,6 +104,10 @@ def pyro_model(model: Any) -> Callable[[], None]:
     return program
 
 
+def _too_many(diverging: Tensor) -> bool:
+    return bool(diverging.double().mean() > 0.005)
+
+
 @dataclass
 class Draws:
     """Posterior draws by site name, each shaped (chains, draws, ...).
@@ -133,7 +138,7 @@ class Draws:
 
     def warn_if_poor(self) -> None:
         found = self.diagnostics()
-        if not self.has_mixed() or (self.diverging is not None and self.diverging.double().mean() > 0.005):
+        if not self.has_mixed() or (self.diverging is not None and _too_many(self.diverging)):
             warnings.warn(
                 f"The sampler may not have explored the posterior (R-hat {found['r_hat']:.2f}, "
                 f"{found['effective_samples']:.0f} effective draws, {found['divergences']} divergences), so the error "
@@ -231,8 +236,8 @@ def nuts(
     """`n_draws` per chain from the No-U-Turn sampler. The model is left at its mode.
 
     Chains start scattered around the mode. They run in coordinates whitened by the curvature there and then by a short
-    pilot chain, so that their own warm-up only has to find a step size. Chains of 100 draws or more that have not
-    mixed are extended by as much again, at most three times.
+    pilot chain, so that their own warm-up only has to find a step size. Chains of 100 draws or more that diverge are
+    run again with smaller steps; if they have not mixed, they are extended by as much again, at most three times.
     """
     check_count("n_draws", n_draws, 4)
     check_count("n_chains", n_chains)
@@ -245,30 +250,39 @@ def nuts(
         found = _chain(objective, mode, root, warmup, pilot, tick)[0]
         found -= found.mean(0)
         root = torch.linalg.cholesky((found.mT @ found + 5 * len(mode) * root @ root.mT) / (pilot + 5 * len(mode)))
-        chains = [_chain(objective, mode, root, warmup, n_draws, tick) for _ in range(n_chains)]
+        for acceptance in (0.85, 0.96):
+            run = partial(_chain, objective, mode, root, warmup, n_draws, tick, acceptance)
+            chains = [run() for _ in range(n_chains)]
+            if n_draws < 100 or not _too_many(torch.cat([chain[1] for chain in chains])):
+                break
         for extension in range(4):
             points, diverging = map(torch.stack, zip(*chains, strict=True))
             draws = Draws(_by_site(objective, points), diverging)
             if extension == 3 or n_draws < 100 or draws.has_mixed():
                 break
             for k, chain in enumerate(chains):
-                more = _chain(
-                    objective, mode, root, warmup, n_draws, tick, torch.linalg.solve(root, chain[0][-1] - mode)
-                )
+                more = run(torch.linalg.solve(root, chain[0][-1] - mode))
                 chains[k] = torch.cat([chain[0], more[0]]), torch.cat([chain[1], more[1]])
     draws.warn_if_poor()
     return draws
 
 
 def _chain(
-    objective: Objective, mode: Tensor, root: Tensor, warmup: int, count: int, tick: Tick, z: Tensor | None = None
+    objective: Objective,
+    mode: Tensor,
+    root: Tensor,
+    warmup: int,
+    count: int,
+    tick: Tick,
+    acceptance: float = 0.85,
+    z: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The draws, and which of them diverged."""
     kernel = NUTS(
         potential_fn=lambda point: objective.energy(mode + root @ point["z"]),
         step_size=0.5,
         adapt_mass_matrix=False,
-        target_accept_prob=0.85,
+        target_accept_prob=acceptance,
         max_tree_depth=7,
     )
     start = {"z": _scattered(lambda z: objective(mode + root @ z), len(mode)) if z is None else z}
