@@ -78,8 +78,9 @@ class _KernelFit(PenalisedEstimator):
         check_count("cv", self.cv, 2)
         if self.mu is not None:
             check_range("mu", self.mu)
+            return float(self.mu)
         variance = float(np.einsum("mii->", kernels)) / len(kernels) / len(y) or 1.0
-        grid = self._candidates(variance, len(y)) if self.mu is None else np.array([self.mu])
+        grid = self._candidates(variance, len(y))
         # A fold that holds the only reading of some covariate's level cannot be predicted.
         folds = [held for held in folds_by_node(self._rows, self.cv, self._seed) if not held.all()]
         folds = [held for held in folds if not basis.size or np.linalg.matrix_rank(basis[~held]) == basis.shape[1]]
