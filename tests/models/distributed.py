@@ -3,8 +3,13 @@
 import copy
 import os
 import socket
+import weakref
 
 import torch
+
+# Imported before the process group exists. Otherwise DistributedDataParallel imports it, its default arguments keep the
+# group alive, and the group's threads can abort the process as Python exits.
+import torch.distributed.nn
 from torch import distributed
 
 from gpgraph.likelihoods import RobustMaxLikelihood
@@ -21,9 +26,7 @@ class Loss(torch.nn.Module):
         return -self.bound(self.bound.model(x), y)
 
 
-if __name__ == "__main__":
-    os.environ["GLOO_SOCKET_IFNAME"] = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
-    distributed.init_process_group("gloo")
+def compare_gradients():
     _, bound, x, y = classifier(random_graph(30, 0), RobustMaxLikelihood, inducing="nodes")
     alone, shared = Loss(copy.deepcopy(bound)), torch.nn.parallel.DistributedDataParallel(Loss(bound))
     optimizers = [torch.optim.SGD(each.parameters(), lr=0.5) for each in (alone, shared)]
@@ -36,5 +39,13 @@ if __name__ == "__main__":
         for optimizer in optimizers:
             optimizer.step()
             optimizer.zero_grad()
-    print("gradients agree")
+
+
+if __name__ == "__main__":
+    os.environ["GLOO_SOCKET_IFNAME"] = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+    distributed.init_process_group("gloo")
+    group = weakref.ref(distributed.group.WORLD)
+    compare_gradients()
     distributed.destroy_process_group()
+    assert group() is None, "the process group's threads are still running"
+    print("gradients agree")
