@@ -1,6 +1,8 @@
 """San Jose traffic speeds: ten splits of 250 training and 75 test nodes."""
 
-import numpy as np
+from functools import partial
+
+import pandas as pd
 
 import gpgraph
 from benchmarks.common import mean_of, median_time, read, show, splits, timed
@@ -38,15 +40,16 @@ def speed():
     graph, speeds, parts = load()
     first = parts[0][0].to_numpy(), speeds[parts[0][0]].to_numpy()
     objective = Objective(gpgraph.GraphGPRegressor(graph).fit(*first).model_)
-    steps = PeerGP(graph.adjacency, *first).step, lambda z=objective.start(): objective(z)  # noqa: B008
-    table = {}
-    for name, job, step in zip(("GeometricKernels + GPyTorch", "gpgraph"), (peer_job, own_job), steps, strict=True):
+    jobs = {"GeometricKernels + GPyTorch": peer_job, "gpgraph": own_job}
+    steps = PeerGP(graph.adjacency, *first).step, partial(objective, objective.start())
+    scores, times = {name: [] for name in jobs}, {name: [] for name in jobs}
+    for job in jobs.values():
         job(graph.adjacency, *first)
-        scores, seconds = [], []
-        for train, test in parts:
+    for train, test in parts:  # in turns, so that a change in the machine's speed falls on both
+        for (name, job), step in zip(jobs.items(), steps, strict=True):
             (mean, std), took = timed(job, graph.adjacency, train.to_numpy(), speeds[train].to_numpy())
-            scores.append(gpgraph.metrics.scores(speeds[test], mean[test], std[test]))
-            seconds.append(took)
-        table[name] = mean_of(scores) | {"job, s": np.median(seconds), "step, ms": 1000 * median_time(step, 50)}
+            scores[name].append(gpgraph.metrics.scores(speeds[test], mean[test], std[test]))
+            times[name].append({"job, s": took, "step, ms": 1000 * median_time(step, 10)})
+    table = {name: mean_of(scores[name]) | pd.DataFrame(times[name]).median().to_dict() for name in jobs}
     peer, own = table.values()
     show(table | {"times faster": {key: peer[key] / own[key] for key in ("job, s", "step, ms")}})

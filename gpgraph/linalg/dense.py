@@ -18,6 +18,13 @@ def cholesky(matrix: Tensor) -> Tensor:
     return factor
 
 
+def shifted_cholesky(matrix: Tensor, diagonal: Tensor) -> Tensor:
+    """The factor of K + diag(d)."""
+    total = matrix.to(torch.result_type(matrix, diagonal), copy=True)
+    total.diagonal().add_(diagonal)
+    return cholesky(total.mT)  # the same matrix, in LAPACK's memory order
+
+
 def whiten(factor: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, right, upper=False)
 
@@ -51,23 +58,25 @@ def randn(generator: torch.Generator | None, *shape: int, like: Tensor | None = 
 
 class _Gram(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, covariance: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-        factor = cholesky(covariance)
-        solved = torch.cholesky_solve(right, factor)
-        ctx.save_for_backward(factor, solved)
-        return right.mT @ solved, log_determinant(factor)
+    def forward(ctx: Any, matrix: Tensor, diagonal: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+        factor = shifted_cholesky(matrix, diagonal)
+        half = whiten(factor, right)
+        ctx.save_for_backward(factor, half)
+        return half.mT @ half, log_determinant(factor)
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, by_gram: Tensor, by_logdet: Tensor) -> tuple[Tensor, Tensor]:
-        factor, solved = ctx.saved_tensors
+    def backward(ctx: Any, by_gram: Tensor, by_logdet: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        factor, half = ctx.saved_tensors
+        solved = torch.linalg.solve_triangular(factor.mT, half, upper=True)
         weighted = solved @ (by_gram + by_gram.mT)
-        return torch.cholesky_inverse(factor).mul_(by_logdet).addmm_(weighted, solved.mT, alpha=-0.5), weighted
+        by_matrix = torch.cholesky_inverse(factor).mT.addmm_(weighted, solved.mT, beta=by_logdet.item(), alpha=-0.5)
+        return by_matrix, by_matrix.diagonal().clone(), weighted
 
 
-def gram_and_logdet(covariance: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-    """Rᵀ C⁻¹ R and log|C|, from one Cholesky factor; the backward pass costs one inverse."""
-    return _Gram.apply(covariance, right)
+def gram_and_logdet(matrix: Tensor, right: Tensor, diagonal: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Rᵀ C⁻¹ R and log|C| for C = K + diag(d), from one Cholesky factor; the backward pass costs one inverse."""
+    return _Gram.apply(matrix, matrix.new_zeros(len(matrix)) if diagonal is None else diagonal, right)
 
 
 class _WeightedOuter(torch.autograd.Function):
@@ -83,9 +92,12 @@ class _WeightedOuter(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, by_result: Tensor) -> tuple[None, Tensor]:
         (rows,) = ctx.saved_tensors
-        folded = by_result.triu() + by_result.tril(-1).mT
-        panels = ((folded[low:high, low:] @ rows[low:] * rows[low:high]).sum(0) for low, high in _panels(len(rows)))
-        return None, sum(panels, rows.new_zeros(rows.shape[1]))
+        total = rows.new_zeros(rows.shape[1])
+        for low, high in _panels(len(rows)):
+            folded = by_result[low:high, low:].clone()
+            folded[:, high - low :] += by_result[high:, low:high].mT
+            total += (folded @ rows[low:]).mul_(rows[low:high]).sum(0)
+        return None, total
 
 
 def _panels(size: int) -> list[tuple[int, int]]:

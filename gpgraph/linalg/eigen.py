@@ -40,10 +40,13 @@ class Eigenbasis(SpectralOperator):
         return self.values, torch.full_like(self.values, 1 / len(self.vectors))
 
     def rows(self, rows: Tensor, like: Tensor) -> Tensor:
+        """U[rows], which may be a view."""
         key = like.dtype, like.device
         if key not in self._casts:
             self._casts[key] = self.vectors.to(like)
-        return self._casts[key][rows.to(like.device)]
+        if len(rows) and (rows.diff() == 1).all():
+            return self._casts[key][int(rows[0]) : int(rows[-1]) + 1]
+        return self._casts[key].index_select(0, rows.to(like.device))
 
     def block(self, kernel: Any, rows: Tensor, cols: Tensor) -> Tensor:
         density = kernel.density(self.values).unsqueeze(-2)
@@ -58,7 +61,7 @@ class Eigenbasis(SpectralOperator):
 
     def diagonal(self, kernel: Any, rows: Tensor) -> Tensor:
         density = kernel.density(self.values)
-        return torch.cat([density @ self.rows(part, density).square().mT for part in rows.split(4096)], dim=-1)
+        return torch.cat([density @ self.rows(part, density).square().mT for part in rows.split(256)], dim=-1)
 
     def sample(self, kernel: Any, rows: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
         density = kernel.density(self.values)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gpgraph import _memory
 from gpgraph.kernels.evaluation import evaluate, has_exact_diagonal, low_rank_root, prior_samples
-from gpgraph.linalg.dense import cholesky, gram_and_logdet, log_determinant, randn, whiten
+from gpgraph.linalg.dense import cholesky, gram_and_logdet, log_determinant, randn, shifted_cholesky, whiten
 from gpgraph.linalg.spectral import PROBES, slices
 
 
@@ -79,14 +79,14 @@ class DenseSolver(Solver):
     def _matrix(self) -> Tensor:
         count = len(self.x)
         _memory.require(6.0 * count**2, f"A dense model of {count:,} readings", "use the sparse or lowrank solver")
-        return evaluate(self.kernel, self.x) + torch.diag(self.noise)
+        return evaluate(self.kernel, self.x)
 
     @cached_property
     def _factor(self) -> Tensor:
-        return cholesky(self._matrix())
+        return shifted_cholesky(self._matrix(), self.noise)
 
     def gram(self, right: Tensor) -> tuple[Tensor, Tensor]:
-        return gram_and_logdet(self._matrix(), right)
+        return gram_and_logdet(self._matrix(), right, self.noise)
 
     def solve(self, right: Tensor) -> Tensor:
         return torch.cholesky_solve(right, self._factor)

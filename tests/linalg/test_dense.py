@@ -9,10 +9,11 @@ from tests.reference import close
 
 def test_gram_and_its_gradient():
     root, right = (torch.randn(5, k, dtype=torch.float64, requires_grad=True) for k in (7, 2))
-    gram, logdet = gram_and_logdet(root @ root.T, right)
-    close(gram, right.T @ (root @ root.T).inverse() @ right)
-    close(logdet, (root @ root.T).logdet())
-    assert gradcheck(lambda root, right: gram_and_logdet(root @ root.T, right), (root, right))
+    noise = torch.rand(5, dtype=torch.float64, requires_grad=True)
+    gram, logdet = gram_and_logdet(root @ root.T, right, noise)
+    close(gram, right.T @ (root @ root.T + noise.diag()).inverse() @ right)
+    close(logdet, (root @ root.T + noise.diag()).logdet())
+    assert gradcheck(lambda root, *rest: gram_and_logdet(root @ root.T, *rest), (root, right, noise))
 
 
 def test_no_silent_jitter():
