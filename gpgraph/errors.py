@@ -53,6 +53,11 @@ def listing(items: Iterable[Any], most: int = 5) -> str:
     return ", ".join(repr(item)[:60] for item in head[:most]) + (", ..." if len(head) > most else "")
 
 
+def counted(count: Any, noun: str) -> str:
+    """As in "1 node" and "2,500 nodes"."""
+    return f"{count:,} {noun}{'s' * int(count != 1)}"
+
+
 def printable(message: Any) -> str:
     """With control and text-direction codes spelled out, so that a label cannot command a terminal."""
     return re.sub(CONTROL + r"|[\u202a-\u202e\u2066-\u2069]", lambda match: ascii(match[0])[1:-1], str(message))

@@ -8,20 +8,26 @@ import pandas as pd
 
 from gpgraph.cli.loading import as_text
 from gpgraph.errors import listing
+from gpgraph.estimators.tables import elapsed
 from gpgraph.graphs import Graph
 from gpgraph.io.text import note
 
 _SURPRISE = 5.0
+_LEAP_STEPS = 100
 _SETTLING_STEPS = 16  # until then the hyperparameters are too rough to call a reading surprising
 
 
 class Follower:
-    """Feeds a filter row by row. Early on it relearns from the rows so far, which it keeps on the saved model."""
+    """Feeds a filter row by row. Early on it relearns from the rows so far, which it keeps on the saved model.
+
+    After a leap in time it also keeps the state from before, in case the next row shows the leap to be a typing error.
+    """
 
     def __init__(self, model: Any, graph: Graph, learn: int) -> None:
         self.model, self.graph, self.learn = model, graph, learn
         self._ids = as_text(graph)
         self._strangers: set[str] = set()
+        self.undone: list[Any] = []
         self.steps = self.readings = self.stale = 0
 
     def accept(self, row: pd.DataFrame, source: Any) -> pd.DataFrame | None:
@@ -38,7 +44,7 @@ class Follower:
         except TypeError:
             note(f"{source}: skipped the time {time!r}, which is not of the same kind as {last}.")
             return None
-        if late:
+        if late and not self._undo_leap(time, source):
             self.stale += 1
             if self.stale <= 3:
                 note(f"{source}: skipped the time {time}, which is not after {last}.")
@@ -46,6 +52,22 @@ class Follower:
         values = np.full((1, len(self._ids)), np.nan)
         values[0, places[places >= 0]] = row.to_numpy()[0, places >= 0]
         return pd.DataFrame(values, row.index.rename(None), self.graph.nodes)
+
+    def _undo_leap(self, time: Any, source: Any) -> bool:
+        before, last = getattr(self.model, "_job", {}).get("before"), self.model.time_
+        if before is None or not before["time_"] < time < last:
+            return False
+        note(f"{source}: the time {last} is followed by {time}, so its row is taken for a mistake and forgotten.")
+        self.model = copy.copy(self.model)
+        self.model.__dict__ = dict(before)
+        self.undone.append(last)
+        return True
+
+    def _state_if_leaping(self, times: pd.Index) -> dict[str, Any] | None:
+        model = self.model
+        if not hasattr(model, "graph_") or elapsed(model._clock, model.time_, times)[0][0] <= _LEAP_STEPS:
+            return None
+        return model.__getstate__() | {"_job": {"history": getattr(model, "_job", {}).get("history")}}
 
     def step(self, row: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The model is replaced only once the step is complete, so an interruption finds a whole state."""
@@ -59,7 +81,8 @@ class Follower:
             result = model.fit(history)._latest
         else:
             result = model.filter(row, return_std=True)
-        model._job = {"history": history if history is not None and len(history) < self.learn else None}
+        history = history if history is not None and len(history) < self.learn else None
+        model._job = {"history": history, "before": self._state_if_leaping(row.index)}
         self.model, self.steps, self.readings = model, self.steps + 1, self.readings + int(row.count().sum())
         if self.steps > _SETTLING_STEPS:
             self._note_surprise(row.index[0])

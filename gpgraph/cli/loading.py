@@ -11,7 +11,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from gpgraph.cli.report import Report
-from gpgraph.errors import InputError, listing
+from gpgraph.errors import InputError, counted, listing
 from gpgraph.graphs import Graph, knn_graph, perturbed_mst, terrain_distances
 from gpgraph.graphs.builders import pairwise_distances
 from gpgraph.io import readings, values
@@ -79,10 +79,10 @@ def _report_strays(job: Any, source: Any, ids: pd.Index, linked: pd.Index) -> No
         )
     if len(lonely):
         note(
-            f"{len(lonely):,} nodes of {source} are not in {job.edges}, so they have no neighbours: {listing(lonely)}."
+            f"{job.edges} lacks {counted(len(lonely), 'node')} of {source}, kept with no neighbours: {listing(lonely)}."
         )
     if len(extra) and len(ids):
-        note(f"{len(extra):,} nodes of {job.edges} are not in {source}, and are predicted too: {listing(extra)}.")
+        note(f"{source} lacks {counted(len(extra), 'node')} of {job.edges}, predicted all the same: {listing(extra)}.")
 
 
 def load_graph(job: Any, report: Report, ids: pd.Index, source: Any, places: Any = None) -> tuple[Graph, pd.Index]:
@@ -99,8 +99,7 @@ def load_graph(job: Any, report: Report, ids: pd.Index, source: Any, places: Any
         place = text.get_indexer(own)
         weights = sp.csr_array((edges.data, (place[edges.row], place[edges.col])), shape=(len(text), len(text)))
     graph = Graph(weights, values.typed(text), directed=directed)
-    parts = int(graph.components.max()) + 1
-    report.say("Graph", f"{repr(graph)[6:-1]}, {parts:,} component{'s' * (parts > 1)}")
+    report.say("Graph", f"{repr(graph)[6:-1]}, {counted(graph.components.max() + 1, 'component')}")
     return graph, text
 
 
@@ -159,7 +158,7 @@ def load_nodes(job: Any, report: Report, targets: list[str]) -> NodeData:
     extra, labels = text[ids.nunique() :], values.typed(text)
     if covariates and len(extra):
         raise InputError(
-            f"{job.nodes} lacks the covariates of {len(extra):,} nodes of the graph ({listing(extra)}): add their rows."
+            f"{job.nodes} lacks the covariates of {counted(len(extra), 'node')} ({listing(extra)}): add a row for each."
         )
     if ids.has_duplicates:
         note(f"{job.nodes} repeats the nodes {listing(ids[ids.duplicated()].unique())}; each row counts as a reading.")
@@ -168,7 +167,7 @@ def load_nodes(job: Any, report: Report, targets: list[str]) -> NodeData:
     if places is not None:
         points = data.in_graph_order(np.column_stack([data.padded(column) for column in places[0].T])[data.once])
         if lost := int(np.isnan(points).any(axis=1).sum()):
-            note(f"{lost:,} nodes have no coordinates in {job.nodes}, so the picture uses a computed layout.")
+            note(f"{job.nodes} has no coordinates for {counted(lost, 'node')}, so the picture uses a computed layout.")
         data.coordinates = None if lost else points
     return data
 

@@ -11,7 +11,7 @@ from gpgraph.cli.jobs import Panel
 from gpgraph.cli.loading import as_text, file_options, load_stations
 from gpgraph.cli.report import Report
 from gpgraph.cli.validation import quiet
-from gpgraph.errors import InputError, listing
+from gpgraph.errors import InputError, counted, listing
 from gpgraph.io.readings import read_features, read_readings
 
 
@@ -40,11 +40,11 @@ def run(job: Panel, report: Report) -> None:
     times = Y.dropna(how="all").index
     if len(times) < 2:
         raise InputError(
-            f"{job.readings} has readings at {len(times)} times: give at least two, or use gpgraph regress."
+            f"{job.readings} has readings at {counted(len(times), 'time')}: give at least two, or use gpgraph regress."
         )
     if X is not None and len(lacking := times[~times.isin(X.index)]):
         raise InputError(
-            f"{job.features} has no row for {len(lacking):,} times of {job.readings} "
+            f"{job.features} has no row for {counted(len(lacking), 'time')} of {job.readings} "
             f"({listing(lacking.astype(str), 3)}): add them."
         )
     graph = load_stations(job, report, Y.columns)
@@ -53,7 +53,7 @@ def run(job: Panel, report: Report) -> None:
     if (rows < 0).any():
         raise InputError(
             f"{job.readings} has the nodes {listing(Y.columns[rows < 0])}, which {job.nodes} lacks: "
-            "add them, or call its column of ids node."
+            "add them, or name its column of ids with --node."
         )
     Y = Y.set_axis(graph.nodes[rows], axis=1)
     series.shown_nodes(job, graph)

@@ -12,7 +12,7 @@ from gpgraph.cli import models, validation
 from gpgraph.cli.jobs import Regress
 from gpgraph.cli.loading import NodeData, load_nodes, names
 from gpgraph.cli.report import Report
-from gpgraph.errors import InputError, NumericalError, listing
+from gpgraph.errors import InputError, NumericalError, counted, listing
 from gpgraph.io import values
 from gpgraph.io.text import note
 
@@ -161,7 +161,8 @@ def run(job: Regress, report: Report) -> None:
                 f"{row.node} (read {row.observed:.4g}, expected {row.mean:.4g})" for row in odd[:3].itertuples()
             )
             report.say(
-                "Check", f"{len(odd):,} readings look wrong beside the others: {shown}{', ...' * (len(odd) > 3)}"
+                "Check",
+                f"{counted(len(odd), 'reading')} out of line with the others: {shown}{', ...' * (len(odd) > 3)}",
             )
         if job.cv or job.compare:
             report.scores("Held out", _cross_validate(job, data, known, template))

@@ -10,7 +10,7 @@ from gpgraph import metrics
 from gpgraph.cli.loading import as_text, names
 from gpgraph.cli.report import Report
 from gpgraph.cli.validation import in_parallel
-from gpgraph.errors import InputError, listing
+from gpgraph.errors import InputError, counted, listing
 from gpgraph.graphs import Graph
 from gpgraph.io.layout import simplified
 from gpgraph.io.table import TIME_NAMES
@@ -53,7 +53,9 @@ def draw(job: Any, report: Report, graph: Graph, mean: pd.DataFrame, std: pd.Dat
 
 def describe(report: Report, readings: pd.DataFrame) -> None:
     observed = readings.dropna(axis=1, how="all")
-    report.say("Readings", f"{observed.count().sum():,} at {len(observed):,} times and {observed.shape[1]:,} nodes")
+    report.say(
+        "Readings", f"{observed.count().sum():,} at {len(observed):,} times and {counted(observed.shape[1], 'node')}"
+    )
 
 
 def held_out_scores(job: Any, Y: pd.DataFrame, predict: Any, model: Any, first: int = 0) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from gpgraph.cli.jobs import Track
 from gpgraph.cli.loading import as_text, file_options, load_stations
 from gpgraph.cli.report import Report
 from gpgraph.cli.validation import quiet
-from gpgraph.errors import InputError, listing
+from gpgraph.errors import InputError, counted, listing
 from gpgraph.estimators.streaming import KalmanFilter
 from gpgraph.graphs import Graph
 from gpgraph.io.output import delimiter_of, write_csv
@@ -123,13 +123,13 @@ def run(job: Track, report: Report) -> None:
     if not follower.steps:
         source = STREAM if _live(job) else job.readings
         raise InputError(f"{source} has no new readings of the graph's nodes: check its ids and times.")
-    skipped = f"; {follower.stale:,} times out of order were skipped" if follower.stale else ""
-    report.say("Readings", f"{follower.readings:,} at {follower.steps:,} times{skipped}")
+    skipped = f"; skipped {counted(follower.stale, 'time')} out of order" if follower.stale else ""
+    report.say("Readings", f"{follower.readings:,} at {counted(follower.steps, 'time')}{skipped}")
     report.describe(follower.model)
     report.file(job.save, follower.model.save)
     if not kept:
         return
-    mean, std, Y = map(pd.concat, zip(*kept, strict=True))
+    mean, std, Y = (pd.concat(frames).drop(follower.undone, errors="ignore") for frames in zip(*kept, strict=True))
     if job.cv:
         learn = min(job.learn, len(Y) // 2)
         report.scores("Held out", series.held_out_scores(job, Y, partial(_fold, learn), follower.model, learn))

@@ -52,6 +52,13 @@ def make_kernel(kernel: Any, graph: Graph, laplacian: str | None = None, preferr
     return KERNELS[name](graph, **({"laplacian": laplacian} if laplacian else {})).double()
 
 
+def make_kernels(given: Any, graph: Graph) -> list[Any]:
+    """`make_kernel` for each member of a dictionary."""
+    if isinstance(given, str | Kernel) or not len(given):
+        raise InputError("A dictionary of kernels must be a list with at least one kernel.")
+    return [make_kernel(kernel, graph) for kernel in given]
+
+
 def diffusion_dictionary(graph: Graph) -> list[Any]:
     """Diffusion kernels that reach from a fraction of an edge to about sixteen."""
     unit = graph.typical_eigenvalue() ** -0.5

@@ -8,7 +8,14 @@ from gpytorch.kernels import AdditiveKernel, Kernel
 
 from gpgraph._hyperparameters import Slot
 from gpgraph.errors import InputError, check_choice, check_range
-from gpgraph.estimators.defaults import diffusion_dictionary, make_kernel, scaled, with_amplitude, with_nugget
+from gpgraph.estimators.defaults import (
+    diffusion_dictionary,
+    make_kernel,
+    make_kernels,
+    scaled,
+    with_amplitude,
+    with_nugget,
+)
 from gpgraph.estimators.streaming import KalmanFilter
 from gpgraph.filters.dynamics import KernelModel, KrigedModel, StateSpaceModel
 from gpgraph.filters.tracker import MultiKernelTracker, Tracker
@@ -164,9 +171,7 @@ class MultiKernelKalmanFilter(KalmanFilter):
 
     def _dictionary(self, given: Any, amplitude: float) -> AdditiveKernel:
         given = [*diffusion_dictionary(self.graph_), IdentityKernel(self.graph_)] if given is None else given
-        if isinstance(given, str | Kernel) or not len(given):
-            raise InputError("A dictionary must be a list with at least one kernel.")
-        parts = [make_kernel(kernel, self.graph_).requires_grad_(False) for kernel in given]
+        parts = [part.requires_grad_(False) for part in make_kernels(given, self.graph_)]
         return AdditiveKernel(*(scaled(part, amplitude / len(parts)) for part in parts))
 
     def _make_model(self) -> StateSpaceModel:

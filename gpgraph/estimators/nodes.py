@@ -13,7 +13,7 @@ from torch import Tensor
 
 from gpgraph import _memory
 from gpgraph._hyperparameters import Slot, positive
-from gpgraph.errors import InputError, check_choice, check_count, check_range
+from gpgraph.errors import InputError, check_choice, check_count, check_range, counted
 from gpgraph.estimators import inputs
 from gpgraph.estimators.base import Estimator
 from gpgraph.estimators.defaults import kernel_inputs
@@ -67,7 +67,7 @@ class NodeEstimator(Estimator):
         allowed = ~np.isin(rows, self._rows) if candidates is None else np.isin(rows, self.graph_.positions(candidates))
         allowed &= ~pd.Index(rows).duplicated()
         if allowed.sum() < n:
-            raise InputError(f"Only {allowed.sum()} nodes are left to choose from: ask for at most that many.")
+            raise InputError(f"The choice is down to {counted(allowed.sum(), 'node')}: ask for at most that many.")
         return torch.from_numpy(np.flatnonzero(allowed))
 
 

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from gpytorch.kernels import AdditiveKernel, Kernel
+from gpytorch.kernels import AdditiveKernel
 from threadpoolctl import threadpool_limits
 
 from gpgraph import _memory
 from gpgraph.errors import InputError, check_choice, check_count, check_range
 from gpgraph.estimators import inputs
 from gpgraph.estimators.base import fitting, location_and_scale
-from gpgraph.estimators.defaults import diffusion_dictionary, make_kernel, scaled
+from gpgraph.estimators.defaults import diffusion_dictionary, make_kernels, scaled
 from gpgraph.estimators.nodes import folds_by_node, gaussian_noise
 from gpgraph.estimators.penalised import PenalisedEstimator
 from gpgraph.estimators.planning import Planner
@@ -51,7 +51,7 @@ class _KernelFit(PenalisedEstimator):
         self._learn_trend(constant=self._has_trend)
         centre, self._scale = location_and_scale(self._y)
         self._offset = centre if getattr(self, "center", True) else 0.0
-        parts = [make_kernel(kernel, self.graph_) for kernel in self._dictionary()]
+        parts = make_kernels(self._dictionary(), self.graph_)
         self.kernel_, count = AdditiveKernel(*parts), len(self._y)
         _memory.require((2.0 * len(parts) + 6) * count**2, f"{count:,} readings", "use GraphGPRegressor")
         planner = Planner(self.graph_, self.kernel_, count, markov=False)
@@ -113,14 +113,8 @@ class KernelRidgeRegressor(_KernelFit):
         cv: int = 5,
         random_state: Any = 0,
     ) -> None:
-        self.graph, self.kernel, self.mu, self.center, self.cv, self.random_state = (
-            graph,
-            kernel,
-            mu,
-            center,
-            cv,
-            random_state,
-        )
+        self.graph, self.kernel, self.mu = graph, kernel, mu
+        self.center, self.cv, self.random_state = center, cv, random_state
 
 
 class MultiKernelRegressor(_KernelFit):
@@ -153,11 +147,7 @@ class MultiKernelRegressor(_KernelFit):
     def _dictionary(self) -> list[Any]:
         check_choice("method", self.method, ("superposition", "combination"))
         check_range("penalty", self.penalty)
-        if self.kernels is None:
-            return diffusion_dictionary(self.graph_)
-        if isinstance(self.kernels, str | Kernel) or not len(self.kernels):
-            raise InputError("kernels must be a list with at least one kernel.")
-        return list(self.kernels)
+        return diffusion_dictionary(self.graph_) if self.kernels is None else self.kernels
 
     def _candidates(self, variance: float, count: int) -> np.ndarray:
         if self.method == "superposition":

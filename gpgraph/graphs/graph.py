@@ -8,7 +8,7 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from gpgraph.errors import InputError, check_count, listing
+from gpgraph.errors import InputError, check_count, counted, listing
 from gpgraph.graphs.sources import as_labels, convert, from_edges, to_numpy
 
 if TYPE_CHECKING:
@@ -144,7 +144,9 @@ class Graph:
         return {**self.__dict__, "_cache": {}}
 
     def __repr__(self) -> str:
-        return f"Graph({self.num_nodes:,} nodes, {self.num_edges:,} {'directed ' * self.directed}edges)"
+        return (
+            f"Graph({counted(self.num_nodes, 'node')}, {counted(self.num_edges, 'directed ' * self.directed + 'edge')})"
+        )
 
 
 def as_graph(source: Any) -> Graph:

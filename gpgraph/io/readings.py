@@ -129,8 +129,10 @@ def _without_words(table: Table, columns: list[str]) -> list[str]:
 
 
 def node_column(table: Table, named: str | None) -> str | None:
-    """A table of readings is long if it has one."""
-    return table.require(named, "--node") if named else table.find(*NODE_NAMES)
+    """A table of readings is long if it has one. Beside a list of stations, `named` may be that list's column."""
+    if named and table.options.nodes is None:
+        return table.require(named, "--node")
+    return table.find(*filter(None, [named]), *NODE_NAMES)
 
 
 def to_wide(table: Table, time: str | None, node: str | None, value: str | None) -> pd.DataFrame:

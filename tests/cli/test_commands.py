@@ -87,7 +87,7 @@ def test_ids_match_across_files_and_strays_are_reported(cli):
     Path("nodes.csv").write_text("ID;Speed\n1.0;5\n2.0;\n3.0;7\n=cmd[red]\x1b;6\n")
     printed = cli(REGRESS + " --plot map.png")
     assert list(table(printed).node) == ["1", "2", "3", r"'=cmd[red]\x1b", "4"]
-    assert "1 nodes of nodes.csv" in printed.err and "1 nodes of edges.csv" in printed.err and "[red]" in printed.err
+    assert "1 node of nodes.csv" in printed.err and "1 node of edges.csv" in printed.err and "[red]" in printed.err
     assert "\x1b" not in printed.err
 
 
@@ -136,6 +136,26 @@ def test_track_resumes_identically_and_never_looks_ahead(kind, split, cli, files
     second = cli(command.format("readings.csv") + "--resume state --save state")
     assert first + second.out.split("\n", 1)[1] == whole and "skipped" in second.err and drawn("t.png")
     assert len(table(cli("predict state --steps 3"))) == 18
+
+
+@pytest.mark.parametrize("split", [3, 12])
+def test_track_recovers_from_a_mistyped_year(split, cli, files):
+    command, readings = "track links.csv {} --learn 4 ", files[3]
+    whole = table(cli(command.format("readings.csv")))
+    typo = readings[split : split + 1].assign(time="2204-01-01 00:00:00")
+    pd.concat([readings[:split], typo]).to_csv("first.csv", index=False)
+    cli(command.format("first.csv") + "--save state")
+    second = cli(command.format("readings.csv") + "--resume state")
+    pd.testing.assert_frame_equal(table(second), whole[6 * split :].reset_index(drop=True))
+    assert "forgotten" in second.err
+
+
+def test_node_names_the_column_of_a_station_list_beside_wide_readings(cli):
+    Path("stations.csv").write_text("name,code,x,y\n" + "".join(f"Town {k},S{k},{k},{k % 2}\n" for k in range(6)))
+    for command in ("panel", "track --learn 1"):
+        written = table(cli(f"{command} knn:2 readings.csv --nodes stations.csv --node code"))
+        assert set(written.node) == {f"S{k}" for k in range(6)}
+    assert "--node" in cli("panel knn:2 readings.csv --nodes stations.csv --node cdoe", status=2).err
 
 
 def test_track_writes_midnight_like_other_times_and_nothing_if_refused(cli):
