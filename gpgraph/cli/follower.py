@@ -81,7 +81,10 @@ class Follower:
             result = model.fit(history)._latest
         else:
             result = model.filter(row, return_std=True)
-        history = history if history is not None and len(history) < self.learn else None
+        if history is not None and history.min(axis=None) == history.max(axis=None):
+            history = history.dropna(how="all").iloc[-1:]  # a flat start teaches nothing, so it is not counted
+        elif history is not None and len(history) >= self.learn:
+            history = None
         model._job = {"history": history, "before": self._state_if_leaping(row.index)}
         self.model, self.steps, self.readings = model, self.steps + 1, self.readings + int(row.count().sum())
         if self.steps > _SETTLING_STEPS:

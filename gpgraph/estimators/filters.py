@@ -53,6 +53,7 @@ class KernelKalmanFilter(KalmanFilter):
         coupling: float | None = None,
         rank: int | None = None,
         noise_std: float | None = None,
+        gains: bool = True,
         adaptive: bool = True,
         reject: float | None = None,
         optimize: bool = True,
@@ -61,7 +62,7 @@ class KernelKalmanFilter(KalmanFilter):
     ) -> None:
         self.graph, self.kernel, self.coupling, self.rank, self.noise_std = graph, kernel, coupling, rank, noise_std
         self.optimize, self.normalize_y, self.progress = optimize, normalize_y, progress
-        self.adaptive, self.reject = adaptive, reject
+        self.gains, self.adaptive, self.reject = gains, adaptive, reject
 
     def _make_model(self) -> StateSpaceModel:
         model = KernelModel(_kernel(self.kernel, self.graph_, 20.0, 0.5))
@@ -69,6 +70,9 @@ class KernelKalmanFilter(KalmanFilter):
             check_range("coupling", self.coupling)
         _fix(model, "coupling", self.coupling)
         return model
+
+    def _nugget(self) -> Any:
+        return self.model_.kernel.kernels[1] if isinstance(self.kernel, str) else None
 
 
 class KrigedKalmanFilter(KalmanFilter):
@@ -81,7 +85,7 @@ class KrigedKalmanFilter(KalmanFilter):
         transition: "random-walk" for A = decay · I; "diffusion" to mix in the neighbours' mean as well; or a matrix A.
         instantaneous: the matrix A₀ of a structural VAR.
         decay: in [0, 1]; learned unless given.
-        levels: False leaves out the levels, which halves the state and gives the paper's model.
+        levels: False leaves out the levels, which halves the state. With `gains=False` it is the paper's model.
     """
 
     def __init__(
@@ -96,6 +100,7 @@ class KrigedKalmanFilter(KalmanFilter):
         levels: bool = True,
         rank: int | None = None,
         noise_std: float | None = None,
+        gains: bool = True,
         adaptive: bool = True,
         reject: float | None = None,
         optimize: bool = True,
@@ -105,11 +110,14 @@ class KrigedKalmanFilter(KalmanFilter):
         self.graph, self.kernel, self.state_kernel, self.transition = graph, kernel, state_kernel, transition
         self.instantaneous, self.decay, self.levels, self.rank = instantaneous, decay, levels, rank
         self.noise_std, self.optimize, self.normalize_y, self.progress = noise_std, optimize, normalize_y, progress
-        self.adaptive, self.reject = adaptive, reject
+        self.gains, self.adaptive, self.reject = gains, adaptive, reject
 
     def _make_model(self) -> StateSpaceModel:
         kernels = _kernel(self.kernel, self.graph_, 0.02), _kernel(self.state_kernel, self.graph_, 0.1, 0.01)
         return _kriged_model(self, *kernels, self.instantaneous)
+
+    def _nugget(self) -> Any:
+        return self.model_.state_kernel.kernels[1] if isinstance(self.state_kernel, str) else None
 
 
 def _kriged_model(owner: Any, kernel: Any, state_kernel: Any, instantaneous: Any = None) -> KrigedModel:
@@ -158,6 +166,7 @@ class MultiKernelKalmanFilter(KalmanFilter):
         levels: bool = True,
         rank: int | None = None,
         noise_std: float | None = None,
+        gains: bool = True,
         adaptive: bool = True,
         reject: float | None = None,
         optimize: bool = True,
@@ -167,7 +176,7 @@ class MultiKernelKalmanFilter(KalmanFilter):
         self.graph, self.kernels, self.state_kernels, self.forgetting = graph, kernels, state_kernels, forgetting
         self.penalty, self.transition, self.decay, self.levels, self.rank = penalty, transition, decay, levels, rank
         self.noise_std, self.optimize, self.normalize_y, self.progress = noise_std, optimize, normalize_y, progress
-        self.adaptive, self.reject = adaptive, reject
+        self.gains, self.adaptive, self.reject = gains, adaptive, reject
 
     def _dictionary(self, given: Any, amplitude: float) -> AdditiveKernel:
         given = [*diffusion_dictionary(self.graph_), IdentityKernel(self.graph_)] if given is None else given

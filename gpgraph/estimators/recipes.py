@@ -14,6 +14,7 @@ from gpgraph.errors import InputError
 from gpgraph.filters.dynamics import KernelModel, KrigedModel
 from gpgraph.inference.calibration import Calibration
 from gpgraph.inference.objective import priors_of
+from gpgraph.kernels.identity import DiagonalKernel
 from gpgraph.kernels.matrix import MatrixKernel, RootKernel
 
 _SPECTRAL = "graph laplacian normalize num_eigenpairs"
@@ -35,6 +36,7 @@ _ARGUMENTS: dict[Any, str] = {
     kernels.SmoothedFeatureKernel: "root",
     kernels.EmpiricalVariogramKernel: "root",
     RootKernel: "root",
+    DiagonalKernel: "num_nodes",
     stock.ScaleKernel: "base_kernel",
     stock.AdditiveKernel: "kernels",
     stock.ProductKernel: "kernels",

@@ -1,6 +1,7 @@
 """What the three Kalman filters share: learning, updating, smoothing and forecasting on labelled tables."""
 
 import copy
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
@@ -11,9 +12,10 @@ import torch
 
 from gpgraph import _memory
 from gpgraph._hyperparameters import Slot
-from gpgraph.errors import InputError, check_count, check_range
+from gpgraph.errors import GPGraphWarning, InputError, check_count, check_range
 from gpgraph.estimators import tables
 from gpgraph.estimators.base import Estimator, fitting, hyperparameters, location_and_scale
+from gpgraph.estimators.gains import add_gains, step_sizes
 from gpgraph.filters.dynamics import StateSpaceModel
 from gpgraph.filters.kalman import Estimate, smooth
 from gpgraph.filters.tracker import Reading, Tracker
@@ -38,6 +40,8 @@ class KalmanFilter(Estimator):
     All the filters take these arguments:
         rank: keep the state in this many smooth eigenvectors, at O(nodes · rank²) a step. Above 1,000 nodes, 100.
         noise_std: the noise of a reading, if known.
+        gains: where nodes differ in how much they vary, learn a factor for each. It applies to a full-rank state whose
+            hyperparameters are learned. False gives all nodes one scale, as in the paper.
         adaptive: widen or narrow the error bars by how surprising recent readings were, overall and node by node. The
             means do not change. False gives the model's own variances.
         reject: leave out any reading whose surprise is above this, such as 10. By default all are used, and
@@ -53,6 +57,7 @@ class KalmanFilter(Estimator):
 
     rank: int | None
     noise_std: float | None
+    gains: bool
     adaptive: bool
     reject: float | None
     optimize: bool
@@ -62,6 +67,10 @@ class KalmanFilter(Estimator):
 
     def _make_model(self) -> StateSpaceModel:
         raise NotImplementedError
+
+    def _nugget(self) -> Any:
+        """The independent term that a kernel given by name has for the state, if any."""
+        return None
 
     def _new_tracker(self) -> Tracker:
         return Tracker(self.model_, self._basis)
@@ -90,7 +99,14 @@ class KalmanFilter(Estimator):
             check_range("reject", self.reject)
         self._reduce_rank()
         self.time_, self._memory = None, {"graph": self.graph_}
-        if self.optimize:
+        if self.optimize and np.nanmin(table) == np.nanmax(table):
+            self.approximations_.append("the hyperparameters are not learned, because every reading is the same")
+            if np.isfinite(table).sum() > 1:
+                message = "Every reading is the same, so the filter learns nothing until fitted to some that vary."
+                warnings.warn(message, GPGraphWarning, stacklevel=3)
+        elif self.optimize:
+            if self.gains and self._basis is None:
+                add_gains(self.model_, table, self._nugget())
             self._learn(list(self._readings(tables.elapsed(self._clock, None, labels)[0], table, graphs, self.graph_)))
         self._latest = tuple(frame.iloc[-1:].copy() for frame in self._run(labels, table, graphs))
 
@@ -119,7 +135,8 @@ class KalmanFilter(Estimator):
             self.approximations_.append(f"the hyperparameters are learned from the last {most} steps")
         window = readings[max(last - most, 0) : last]
         set_default_priors(self.model_)
-        count = sum(int((~reading.values.isnan()).sum()) for reading in window)
+        counts = torch.stack([~reading.values.isnan() for reading in window]).sum(0)
+        count = int(counts.sum())
 
         def objective(steps: int) -> Objective:
             share = steps / len(window)
@@ -128,7 +145,8 @@ class KalmanFilter(Estimator):
             )
 
         with progress_bar("Learning", self.progress) as tick:
-            search, tolerance = LBFGS(tick=tick), max(1e-3, 1e-5 * count)
+            guess = None if self.model_.gains is None else step_sizes(objective(1), counts)
+            search, tolerance = LBFGS(guess, tick), max(1e-3, 1e-5 * count)
             if count > 5000 and len(window) >= 50:  # a fifth of the steps finds the way and the curvature cheaply
                 search.run(objective(len(window) // 5), 3 * tolerance)
             result = search.run(objective(len(window)), tolerance, patience=2)

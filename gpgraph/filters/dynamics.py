@@ -39,11 +39,21 @@ def in_basis(kernel: Any, x: Tensor, basis: Tensor | None) -> tuple[Tensor, Tens
 
 
 class StateSpaceModel(HyperparameterMixin, gpytorch.Module):
+    """With a `gain` g for each node, every kernel that varies over time becomes diag(g) K diag(g)."""
+
     noise = Hyperparameter("noise")
+    gain = Hyperparameter("gain")
 
     def __init__(self) -> None:
         super().__init__()
         self.add_hyperparameter("noise", 0.02, (), positive(1e-8))
+
+    @property
+    def gains(self) -> Tensor | None:
+        return self.gain if hasattr(self, "raw_gain") else None
+
+    def _gained(self, matrix: Tensor) -> Tensor:
+        return matrix if (gains := self.gains) is None else matrix * torch.outer(gains, gains)
 
     def dynamics(self, graph: Graph, basis: Tensor | None = None) -> Dynamics:
         """The dynamics on `graph`; of reduced rank if `basis` gives orthonormal columns for the state."""
@@ -70,6 +80,7 @@ class KernelModel(StateSpaceModel):
 
     def _dynamics(self, graph: Graph, x: Tensor, basis: Tensor | None) -> Dynamics:
         (matrix, remainder), b = in_basis(self.kernel, x, basis), self.coupling
+        matrix = self._gained(matrix)
         transition = matrix_function(b * matrix, lambda k: 2 * k / (1 + 2 * k + (1 + 4 * k).sqrt()))
         first = matrix_function(b * matrix, lambda k: 2 * k / (1 + (1 + 4 * k).sqrt())) / b
         remainder = remainder / (1 + 4 * b * remainder).sqrt()
@@ -115,7 +126,7 @@ class KrigedModel(StateSpaceModel):
 
     def assemble(self, graph: Graph, basis: Tensor | None, instant: Any, innovation: Any) -> Dynamics:
         """From `in_basis` of the kernels of ν and η."""
-        transition, covariance = self._transition(graph, basis), innovation[0]
+        transition, covariance = self._transition(graph, basis), self._gained(innovation[0])
         if self.instantaneous is not None:
             mix, info = torch.linalg.inv_ex(torch.eye(len(covariance)) - _projected(self.instantaneous, basis))
             if info.any():
@@ -135,7 +146,8 @@ class KrigedModel(StateSpaceModel):
         moves, innovations, firsts = zip(*blocks, strict=True)
         transition = torch.cat(moves) if transition.dim() == 1 else torch.block_diag(*map(_square, moves))
         covariances = torch.block_diag(*innovations), torch.block_diag(*firsts)
-        return Dynamics(transition, *covariances, self.noise, remainder, instant[0] if basis is None else None, basis)
+        passing = self._gained(instant[0]) if basis is None else None
+        return Dynamics(transition, *covariances, self.noise, remainder, passing, basis)
 
 
 def _square(transition: Tensor) -> Tensor:

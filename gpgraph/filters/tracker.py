@@ -84,12 +84,14 @@ class Tracker:
         """Recent mean squared z-scores, about 1 while the model's variances hold: a common factor times each node's.
 
         The common one fades by 0.8 a step and a node's by 0.98 a reading. Ten imagined readings hold each to 1, and a
-        failing sensor counts as z = 4 at most.
+        failing sensor counts as z = 4 at most, or four times the step's median.
         """
         common, own = self.memory.get("volatility", (np.zeros(2), np.zeros((2, len(surprises)))))
         if len(rows):
             squares, own = surprises[rows] ** 2, own.copy()
-            common = 0.8 * common + [np.minimum(squares / _level(own)[rows], 16).sum(), len(rows)]
+            relative = squares / _level(own)[rows]
+            most = 16 * max(1.0, np.median(relative) if len(rows) > 2 else 1.0)
+            common = 0.8 * common + [np.minimum(relative, most).sum(), len(rows)]
             latest = np.minimum(squares / _level(common), 16 * _level(own)[rows])
             own[:, rows] = 0.98 * own[:, rows] + [latest, np.ones(len(rows))]
             self.memory = self.memory | {"volatility": (common, own)}
@@ -137,12 +139,14 @@ class MultiKernelTracker(Tracker):
         if not len(step.rows) or "mean" not in self.memory or reading.elapsed > 1:
             return {"moments": moments}
         count, moments = self.forgetting * self.memory["count"] + 1, list(moments)
+        gains = self.model.gains
         for k, each in enumerate(dictionaries):
-            latest, spread = each.posterior(weights[k], step)
+            latest, spread = each.posterior(weights[k], step, gains)
             if self.penalty is None:
                 latest = latest + spread
             elif k == 1:  # eq. 50a takes the whole correction of χ for the innovation
-                latest = each.squared((step.state.mean - step.predicted.mean)[: each.matrices.shape[1]])
+                correction = (step.state.mean - step.predicted.mean)[: each.matrices.shape[1]]
+                latest = each.squared(correction if gains is None else correction / gains)
             moments[k] = torch.lerp(moments[k], latest, 1 / count)
             weights[k] = each.reweigh(weights[k], moments[k], self.penalty)
         return {"weights": weights, "moments": moments, "count": count}

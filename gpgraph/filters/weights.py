@@ -46,9 +46,10 @@ class Dictionary:
         """The S of one vector in the state's coordinates."""
         return torch.outer(value, value) if self._vectors is None else (value @ self._vectors).square()
 
-    def posterior(self, weights: Tensor, step: Step) -> tuple[Tensor, Tensor]:
+    def posterior(self, weights: Tensor, step: Step, gains: Tensor | None) -> tuple[Tensor, Tensor]:
         """For a term with this covariance that entered at `step`: the S of its posterior mean, and of its spread."""
         axes = torch.eye(self.matrices.shape[1]).to(weights) if self._vectors is None else self._vectors
+        axes = axes if gains is None else gains.unsqueeze(-1) * axes
         seen = step.whiten(axes[step.rows] if self._basis is None else self._basis[step.rows] @ axes)
         prior = self.moment(weights)
         gain = seen @ prior if self._vectors is None else seen * prior

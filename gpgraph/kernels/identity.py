@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gpgraph._hyperparameters import Hyperparameter, positive
 from gpgraph.graphs.graph import as_graph
 from gpgraph.kernels.base import NodeKernel
 from gpgraph.linalg.dense import randn
@@ -26,3 +27,17 @@ class IdentityKernel(NodeKernel):
 
     def sample(self, rows: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
         return randn(generator, len(rows), count)
+
+
+class DiagonalKernel(NodeKernel):
+    """K = diag(`variance`), with a learned variance for each node."""
+
+    variance = Hyperparameter("variance")
+
+    def __init__(self, num_nodes: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.num_nodes = num_nodes
+        self.add_hyperparameter("variance", 1.0, (*self.batch_shape, num_nodes), positive())
+
+    def block(self, rows: Tensor, cols: Tensor) -> Tensor:
+        return (rows.unsqueeze(-1) == cols) * self.variance[..., rows, None]

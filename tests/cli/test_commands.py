@@ -163,6 +163,12 @@ def test_track_writes_midnight_like_other_times_and_nothing_if_refused(cli):
     assert not cli("track links.csv readings.csv --learn 1 --cv 500", status=2).out
 
 
+def test_track_does_not_spend_its_learning_on_a_flat_start(cli, files):
+    files[3].iloc[:10, 1:] = 0.0
+    files[3].to_csv("readings.csv", index=False)
+    assert "not learned" not in cli("track links.csv readings.csv --learn 4").err
+
+
 def test_track_waits_for_its_first_reading(cli, files):
     files[3].iloc[:20, 1:] = np.nan
     files[3].to_csv("readings.csv", index=False)

@@ -61,6 +61,7 @@ KINDS = {
     "panel": lambda: gpgraph.KernelGraphRegressor(GRAPH, time_kernel="nystrom").fit(None, HISTORY),
     "kernel-filter": lambda: gpgraph.KernelKalmanFilter(GRAPH, rank=4).fit(HISTORY),
     "kriged-filter": lambda: gpgraph.KrigedKalmanFilter(GRAPH, transition=0.8 * np.eye(9)).fit(HISTORY),
+    "gains": lambda: gpgraph.KrigedKalmanFilter(GRAPH).fit(HISTORY * 2.0 ** np.arange(8)),
     "multi-kernel-filter": lambda: gpgraph.MultiKernelKalmanFilter(GRAPH, ["matern"], ["diffusion", "matern"]).fit(
         HISTORY
     ),

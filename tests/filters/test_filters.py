@@ -248,6 +248,47 @@ def test_bad_rows_and_forecasts_leave_the_state_alone(kind, rank):
     close(model.filter(Y[6:]), twin.filter(Y[6:]))
 
 
+def uneven_stream(steps):
+    rng = np.random.default_rng(0)
+    signal = scipy.signal.lfilter([1.0], [1.0, -0.7], draw(matern(GRAPHS[0], 2, 4.0), 0, steps), axis=0)
+    truth = pd.DataFrame(signal * [0.2, 0.5, 1, 1, 2, 5] + rng.normal(0, 0.05, signal.shape))
+    return truth, truth.where(rng.random(truth.shape) < 0.6)
+
+
+def test_gains_find_each_nodes_scale_and_cut_the_error():
+    truth, Y = uneven_stream(160)
+    models = [gpgraph.KrigedKalmanFilter(GRAPHS[0], gains=each).fit(Y[:80]) for each in (True, False)]
+    own, plain = (gpgraph.metrics.rmse(truth.where(Y.isna())[80:], model.filter(Y[80:])) for model in models)
+    assert own < 0.7 * plain and "gain" not in models[1].hyperparameters_
+    assert np.ptp(np.log(models[0].hyperparameters_["gain"] / np.array([0.2, 0.5, 1, 1, 2, 5]))) < 0.5
+    assert "gain" not in gpgraph.KrigedKalmanFilter(GRAPHS[0]).fit(Y[:80] / Y[:80].std()).hyperparameters_
+
+
+@pytest.mark.parametrize("kind", ["kernel", "kriged", "multi-kernel"])
+def test_a_filter_with_gains_is_the_filter_of_the_rescaled_kernels(kind):
+    gains, Y, shapes = np.linspace(0.5, 2, N), table(0.8), [matern(GRAPHS[0], nu, 2.0) for nu in (1, 2)]
+
+    def make(factors):
+        kernels = [CovarianceKernel(shape * np.outer(factors, factors)) for shape in shapes]
+        if kind == "kernel":
+            return gpgraph.KernelKalmanFilter(GRAPHS[0], kernels[0], **FIXED).fit(Y[:1])
+        if kind == "kriged":
+            return gpgraph.KrigedKalmanFilter(GRAPHS[0], *kernels, **FIXED).fit(Y[:1])
+        return gpgraph.MultiKernelKalmanFilter(GRAPHS[0], kernels, kernels, **FIXED).fit(Y[:1])
+
+    model = make(np.ones(N))
+    model.model_.add_hyperparameter("gain", torch.tensor(gains), (N,))
+    model.model_.double()
+    close(model.smooth(Y, True), make(gains).smooth(Y, True), 1e-6)
+
+
+def test_a_flat_history_teaches_nothing_and_says_so():
+    truth, Y = uneven_stream(60)
+    with pytest.warns(gpgraph.GPGraphWarning, match="the same"):
+        model = gpgraph.KrigedKalmanFilter(GRAPHS[0]).fit(np.zeros((40, N)))
+    assert gpgraph.metrics.coverage(10 * truth.where(Y.isna()), *model.filter(10 * Y, return_std=True)) > 0.8
+
+
 def test_error_bars_follow_a_change_of_volatility():
     rng = np.random.default_rng(0)
     truth = pd.DataFrame(rng.standard_normal((200, N)) * np.repeat([1.0, 3.0], 100)[:, None])
