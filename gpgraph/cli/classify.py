@@ -12,7 +12,7 @@ from gpgraph.cli import validation
 from gpgraph.cli.jobs import Classify
 from gpgraph.cli.loading import NodeData, as_text, file_options, load_nodes
 from gpgraph.cli.report import Report
-from gpgraph.errors import InputError, listing
+from gpgraph.errors import InputError, counted, listing
 from gpgraph.io import values
 from gpgraph.io.readings import read_node_features
 from gpgraph.io.text import note
@@ -29,11 +29,11 @@ def _features(job: Classify, data: NodeData) -> sp.csr_array | None:
         raise InputError(f"{job.features} ({listing(ids.unique(), 3)}) has no node of the graph: use the same ids.")
     if not known.all():
         note(
-            f"{ids[~known].nunique():,} nodes of {job.features} are not in the graph, and are left out: "
+            f"The graph lacks {counted(ids[~known].nunique(), 'node')} of {job.features} (left out): "
             f"{listing(ids[~known].unique())}."
         )
     if lacking := len(data.graph) - len(np.unique(rows[known])):
-        note(f"{lacking:,} nodes have no row in {job.features}, so their features are zero.")
+        note(f"{job.features} has no row for {counted(lacking, 'node')}, whose features are therefore zero.")
     return sp.csr_array((amounts[known], (rows[known], codes[known])), shape=(len(data.graph), codes.max() + 1))
 
 
@@ -52,9 +52,8 @@ def predictions(model: Any, X: pd.DataFrame) -> pd.DataFrame:
 
 def _held_out(model: Any, X: pd.DataFrame, codes: np.ndarray, held: np.ndarray) -> np.ndarray:
     result, present = np.zeros((held.sum(), codes.max() + 1)), np.unique(codes[~held])
-    result[:, present] = (
-        validation.quiet(model).fit(X[~held], codes[~held]).predict_proba(X[held]) if len(present) > 1 else 1.0
-    )
+    model, test = validation.quiet(model), validation.held_inputs(X, held)
+    result[:, present] = model.fit(X[~held], codes[~held]).predict_proba(test) if len(present) > 1 else 1.0
     return result
 
 

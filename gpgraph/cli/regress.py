@@ -1,6 +1,6 @@
 """`gpgraph regress`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -87,7 +87,7 @@ def _extra(job: Regress, data: NodeData, y: np.ndarray) -> dict[str, np.ndarray]
 
 
 def _held_out(model: Any, known: Readings, held: np.ndarray, may_fail: bool) -> np.ndarray | None:
-    test = known[held]
+    test = replace(known[held], X=validation.held_inputs(known.X, held))
     try:
         model = known[~held].fitted(validation.quiet(model))
         table = model.predict_table(test.inputs(model), **test.extra)

@@ -66,6 +66,14 @@ def node_folds(job: Any, graph: Graph, X: pd.DataFrame) -> list[np.ndarray]:
     return folds_by_node(graph.positions(X.node), count, job.seed)
 
 
+def held_inputs(X: pd.DataFrame, held: np.ndarray) -> pd.DataFrame:
+    """The held-out rows, with any category that the other rows lack replaced by their commonest."""
+    rest, result = X[~held], X[held].copy()
+    for name in X.drop(columns="node").select_dtypes("category"):
+        result[name] = result[name].where(result[name].isin(rest[name]), rest[name].mode().iloc[0])
+    return result
+
+
 def neighbour_average(graph: Graph, nodes: pd.Series, y: np.ndarray, held: np.ndarray) -> np.ndarray:
     """For the held-out rows: the weighted mean of the nearest ring of observed nodes, up to five edges away."""
     rows, columns = graph.positions(nodes), y.reshape(len(y), -1)

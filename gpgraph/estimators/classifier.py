@@ -11,7 +11,16 @@ from sklearn.base import ClassifierMixin
 
 from gpgraph.errors import InputError, check_choice, check_count, listing
 from gpgraph.estimators.base import fitting, hyperparameters
-from gpgraph.estimators.defaults import kernel_inputs, make_kernel, scaled, with_amplitude, with_covariates
+from gpgraph.estimators.defaults import (
+    kernel_inputs,
+    make_kernel,
+    reach,
+    scaled,
+    widened,
+    with_amplitude,
+    with_covariates,
+)
+from gpgraph.estimators.inputs import check_order
 from gpgraph.estimators.nodes import NodeEstimator
 from gpgraph.estimators.planning import Planner
 from gpgraph.estimators.training import train
@@ -79,7 +88,7 @@ class GraphGPClassifier(ClassifierMixin, NodeEstimator):
         for name, size in sizes.items():
             check_count(name, size)
         labels = self._learn_classes(y, self._learn_inputs(X))
-        kernel = make_kernel(self.kernel, self.graph_, self.laplacian, preferred="normalized")
+        kernel = on_graph = make_kernel(self.kernel, self.graph_, self.laplacian, preferred="normalized")
         if self.features is not None:
             kernel = with_amplitude(kernel, 0.5) + scaled(SmoothedFeatureKernel(self.graph_, self.features), 0.5)
         kernel = with_covariates(kernel, self._features.shape[1]).double()
@@ -87,6 +96,8 @@ class GraphGPClassifier(ClassifierMixin, NodeEstimator):
             self.graph_, kernel, len(labels), passes=30, markov=self.likelihood != "robust-max" and not sizes
         )
         self.solver_, self.approximations_ = planner.prepare(self.solver, self.num_eigenpairs)
+        if isinstance(self.kernel, str):
+            widened(on_graph, reach(self.graph_, self._rows))
         name = self.likelihood if self.likelihood != "auto" else "softmax" if self.solver_ == "sparse" else "robust-max"
         self.likelihood_ = _LIKELIHOODS[name](len(self.classes_))
         self.kernel_ = with_amplitude(kernel, 1.0 if name == "robust-max" else 4.0)
@@ -102,6 +113,7 @@ class GraphGPClassifier(ClassifierMixin, NodeEstimator):
         self._calibration = calibrate(left_out_sites(self.model_), labels) if self.calibrate else None
 
     def _learn_classes(self, y: Any, nodes: pd.Index) -> torch.Tensor:
+        check_order("y", y, nodes)
         given = as_labels(y.iloc[:, 0] if isinstance(y, pd.DataFrame) and y.shape[1] == 1 else y)
         if len(given) != len(nodes):
             raise InputError(f"y has {len(given)} labels for {len(nodes)} nodes: give one each.")

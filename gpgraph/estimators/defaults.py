@@ -4,8 +4,10 @@ import copy
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from gpytorch.kernels import AdditiveKernel, Kernel, LinearKernel, ScaleKernel
+from scipy.sparse.csgraph import dijkstra
 
 from gpgraph import kernels
 from gpgraph._hyperparameters import Slot, positive
@@ -59,9 +61,31 @@ def make_kernels(given: Any, graph: Graph) -> list[Any]:
     return [make_kernel(kernel, graph) for kernel in given]
 
 
-def diffusion_dictionary(graph: Graph) -> list[Any]:
-    """Diffusion kernels that reach from a fraction of an edge to about sixteen."""
-    unit = graph.typical_eigenvalue() ** -0.5
+def reach(graph: Graph, rows: np.ndarray) -> float:
+    """By how much a default lengthscale must grow to span the typical gap between the observed nodes `rows`.
+
+    Where it does not, the likelihood is flat in the lengthscale, and a fit stays at a constant.
+    """
+    if not 1 < len(rows := np.unique(rows)) < len(graph) / 20:
+        return 1.0
+    hops, _, nearest = dijkstra(graph.adjacency, indices=rows, unweighted=True, min_only=True, return_predecessors=True)
+    a, b = graph.adjacency.nonzero()
+    border, gaps = nearest[a] != nearest[b], np.full(len(graph), np.inf)
+    np.minimum.at(gaps, nearest[a[border]], hops[a[border]] + hops[b[border]] + 1)
+    return max(1.0, (2 * float(np.median(gaps[np.isfinite(gaps)])) - 3) / 5) if border.any() else 1.0
+
+
+def widened(kernel: Any, factor: float) -> Any:
+    """A kernel made from a name, with its starting lengthscale multiplied in place."""
+    if kernel.has_lengthscale and factor > 1:
+        # A polynomial's degree grows with the lengthscale.
+        kernel.lengthscale = kernel.lengthscale * (min(factor, 4.0) if kernel.method == "chebyshev" else factor)
+    return kernel
+
+
+def diffusion_dictionary(graph: Graph, factor: float) -> list[Any]:
+    """Diffusion kernels that reach from a fraction of an edge to about sixteen, all times `factor`."""
+    unit = factor * graph.typical_eigenvalue() ** -0.5
     return [kernels.DiffusionKernel(graph, lengthscale=hops * unit) for hops in (0.5, 1, 2, 4, 8, 16)]
 
 

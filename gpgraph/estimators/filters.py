@@ -13,6 +13,7 @@ from gpgraph.estimators.defaults import (
     make_kernel,
     make_kernels,
     scaled,
+    widened,
     with_amplitude,
     with_nugget,
 )
@@ -24,11 +25,12 @@ from gpgraph.kernels import IdentityKernel
 from gpgraph.kernels.matrix import square_matrix
 
 
-def _kernel(given: Any, graph: Graph, amplitude: float, nugget: float = 0.0) -> Any:
+def _kernel(given: Any, graph: Graph, reach: float, amplitude: float, nugget: float = 0.0) -> Any:
     """An instance is used as it is; a name also gets an independent term per node."""
     kernel = make_kernel(given, graph)
     if isinstance(given, Kernel):
         return with_amplitude(kernel)
+    widened(kernel, reach)
     return with_nugget(scaled(kernel, amplitude), graph, nugget) if nugget else scaled(kernel, amplitude)
 
 
@@ -64,8 +66,8 @@ class KernelKalmanFilter(KalmanFilter):
         self.optimize, self.normalize_y, self.progress = optimize, normalize_y, progress
         self.gains, self.adaptive, self.reject = gains, adaptive, reject
 
-    def _make_model(self) -> StateSpaceModel:
-        model = KernelModel(_kernel(self.kernel, self.graph_, 20.0, 0.5))
+    def _make_model(self, reach: float) -> StateSpaceModel:
+        model = KernelModel(_kernel(self.kernel, self.graph_, reach, 20.0, 0.5))
         if self.coupling is not None:
             check_range("coupling", self.coupling)
         _fix(model, "coupling", self.coupling)
@@ -112,15 +114,16 @@ class KrigedKalmanFilter(KalmanFilter):
         self.noise_std, self.optimize, self.normalize_y, self.progress = noise_std, optimize, normalize_y, progress
         self.gains, self.adaptive, self.reject = gains, adaptive, reject
 
-    def _make_model(self) -> StateSpaceModel:
-        kernels = _kernel(self.kernel, self.graph_, 0.02), _kernel(self.state_kernel, self.graph_, 0.1, 0.01)
-        return _kriged_model(self, *kernels, self.instantaneous)
+    def _make_model(self, reach: float) -> StateSpaceModel:
+        instant = _kernel(self.kernel, self.graph_, reach, 0.02)
+        lasting = _kernel(self.state_kernel, self.graph_, reach, 0.1, 0.01)
+        return _kriged_model(self, reach, instant, lasting, self.instantaneous)
 
     def _nugget(self) -> Any:
         return self.model_.state_kernel.kernels[1] if isinstance(self.state_kernel, str) else None
 
 
-def _kriged_model(owner: Any, kernel: Any, state_kernel: Any, instantaneous: Any = None) -> KrigedModel:
+def _kriged_model(owner: Any, reach: float, kernel: Any, state_kernel: Any, instantaneous: Any = None) -> KrigedModel:
     graph, transition = owner.graph_, owner.transition
     if isinstance(transition, str):
         check_choice("transition", transition, ("random-walk", "diffusion"))
@@ -131,7 +134,7 @@ def _kriged_model(owner: Any, kernel: Any, state_kernel: Any, instantaneous: Any
     if owner.decay is not None:
         check_range("decay", owner.decay, 0.0, 1.0, closed=True)
     mixing = None if instantaneous is None else torch.from_numpy(square_matrix("instantaneous", instantaneous, graph))
-    level = _kernel("matern", graph, 0.2, 0.02) if owner.levels else None
+    level = _kernel("matern", graph, reach, 0.2, 0.02) if owner.levels else None
     model = KrigedModel(kernel, state_kernel, level, transition, mixing)
     _fix(model, "decay", owner.decay)
     return model
@@ -178,16 +181,17 @@ class MultiKernelKalmanFilter(KalmanFilter):
         self.noise_std, self.optimize, self.normalize_y, self.progress = noise_std, optimize, normalize_y, progress
         self.gains, self.adaptive, self.reject = gains, adaptive, reject
 
-    def _dictionary(self, given: Any, amplitude: float) -> AdditiveKernel:
-        given = [*diffusion_dictionary(self.graph_), IdentityKernel(self.graph_)] if given is None else given
+    def _dictionary(self, given: Any, reach: float, amplitude: float) -> AdditiveKernel:
+        given = [*diffusion_dictionary(self.graph_, reach), IdentityKernel(self.graph_)] if given is None else given
         parts = [part.requires_grad_(False) for part in make_kernels(given, self.graph_)]
         return AdditiveKernel(*(scaled(part, amplitude / len(parts)) for part in parts))
 
-    def _make_model(self) -> StateSpaceModel:
+    def _make_model(self, reach: float) -> StateSpaceModel:
         check_range("forgetting", self.forgetting, 0.0, 1.0, closed=True)
         if self.penalty is not None:
             check_range("penalty", self.penalty)
-        return _kriged_model(self, self._dictionary(self.kernels, 0.05), self._dictionary(self.state_kernels, 0.1))
+        sums = self._dictionary(self.kernels, reach, 0.05), self._dictionary(self.state_kernels, reach, 0.1)
+        return _kriged_model(self, reach, *sums)
 
     def _new_tracker(self) -> Tracker:
         return MultiKernelTracker(self.model_, self._basis, self.forgetting, self.penalty)

@@ -31,15 +31,27 @@ def split_nodes(graph: Graph, X: Any) -> tuple[np.ndarray, pd.DataFrame]:
     return rows, covariates
 
 
+def check_order(name: str, values: Any, nodes: pd.Index) -> None:
+    """Values are matched to nodes by position, which a Series indexed by those nodes in another order does not mean."""
+    index = values.index if isinstance(values, pd.Series | pd.DataFrame) else None
+    if index is None or len(index) != len(nodes) or index.equals(nodes) or not index.isin(nodes).all():
+        return
+    message = f"{name} is indexed by the same nodes as X but in another order: pass {name}.loc[nodes]"
+    if index.name == "node" or index.dtype.kind not in "iu":
+        raise InputError(f"{message}.")
+    if len(index) > 4 and index.max() >= len(index) and nodes.isin(index).all():  # it may only hold row numbers
+        warnings.warn(f"{message}, unless matching by position is right.", GPGraphWarning, stacklevel=5)
+
+
 def vector(name: str, values: Any, nodes: pd.Index, least: float | None = None, strict: bool = False) -> np.ndarray:
     """One finite number per entry of `nodes`, as a copy. With a `least` value, a single number is repeated."""
-    labelled = isinstance(values, pd.Series) and (values.index.name == "node" or values.index.dtype.kind not in "iu")
-    if labelled and len(values) == len(nodes) and values.index.isin(nodes).all() and not values.index.equals(nodes):
-        raise InputError(f"{name} is indexed by the same nodes as X but in another order: pass {name}.loc[nodes].")
+    check_order(name, values, nodes)
     given = to_numpy(values)
     given = np.repeat(given, len(nodes)) if given.ndim == 0 and least is not None else np.atleast_1d(given)
-    if given.shape not in ((len(nodes),), (len(nodes), 1)) or given.dtype.kind in "cmM":
+    if given.shape not in ((len(nodes),), (len(nodes), 1)):
         raise InputError(f"{name} must hold one real number for each of the {len(nodes)} nodes, not {given.shape}.")
+    if given.dtype.kind in "cmM":
+        raise InputError(f"{name} must hold real numbers: convert dates or durations to a count, such as of days.")
     numbers = as_numbers(given.ravel())
     bad = ~np.isfinite(numbers)
     if least is not None:

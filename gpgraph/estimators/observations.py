@@ -28,10 +28,14 @@ class Observations:
         Slot(likelihood, "deg_free").set(4.0)
         return likelihood
 
-    def units(self, y: np.ndarray, nodes: pd.Index, plain: tuple[float, float]) -> tuple[float, float]:
-        """The offset and scale of the targets, which outliers must not set."""
+    def units(self, y: np.ndarray, nodes: pd.Index, plain: tuple[float, float]) -> list[tuple[float, float]]:
+        """Offsets and scales of the targets to start from.
+
+        Outliers must not set them. But what looks like many outliers may be a region, so then both views are tried.
+        """
         centre = float(np.median(y))
-        return centre, 1.4826 * float(np.median(np.abs(y - centre))) or plain[1]
+        scale = 1.4826 * float(np.median(np.abs(y - centre))) or plain[1]
+        return [(centre, scale), *[plain] * bool(np.mean(np.abs(y - centre) > 6 * scale) > 0.03)]
 
     def sites(self, y: np.ndarray, **_: Any) -> tuple[np.ndarray, np.ndarray]:
         """Pseudo-readings and their variances, to start from."""
@@ -63,7 +67,7 @@ class Counts(Observations):
     def make(self) -> Any:
         return self._kind().double()
 
-    def units(self, y: np.ndarray, nodes: pd.Index, plain: tuple[float, float]) -> tuple[float, float]:
+    def units(self, y: np.ndarray, nodes: pd.Index, plain: tuple[float, float]) -> list[tuple[float, float]]:
         if (bad := (y < 0) | (y != np.round(y))).any():
             raise InputError(
                 f"y is {y[bad][0]:g} at node {listing(nodes[bad][:1])}: counts must be whole and not negative; "
@@ -71,7 +75,7 @@ class Counts(Observations):
             )
         if not y.any():
             raise InputError("Every count is zero, which sets no scale for the rate: at least one must be positive.")
-        return 0.0, 1.0
+        return [(0.0, 1.0)]
 
     def sites(self, y: np.ndarray, exposure: Any = 1.0, **_: Any) -> tuple[np.ndarray, np.ndarray]:
         pooled = y.sum() / np.broadcast_to(exposure, y.shape).sum()

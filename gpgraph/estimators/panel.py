@@ -13,7 +13,7 @@ from gpgraph.errors import InputError, check_choice, check_count, check_range
 from gpgraph.estimators import tables, time_kernels
 from gpgraph.estimators.base import fitting, hyperparameters
 from gpgraph.estimators.bayesian import INFERENCE, BayesianMixin
-from gpgraph.estimators.defaults import make_kernel, scaled, with_amplitude, with_nugget
+from gpgraph.estimators.defaults import make_kernel, reach, scaled, widened, with_amplitude, with_nugget
 from gpgraph.estimators.levels import node_levels
 from gpgraph.estimators.time_inputs import TimeInputs
 from gpgraph.inference.flipflop import flip_flop
@@ -157,6 +157,8 @@ class KernelGraphRegressor(BayesianMixin, TimeInputs):
                 )
             over_time = time_kernels.time_kernel(name, torch.tensor(self._x), bool(self._encoding), self._seed)
         spatial = make_kernel(self.kernel, self.graph_, self.laplacian)
+        if isinstance(self.kernel, str):
+            widened(spatial, reach(self.graph_, self._columns))
         node_noise = self.node_noise or ("full" if self.inference == "flip-flop" else "graph")
         shared = scaled(copy.deepcopy(spatial), 0.3) if node_noise == "graph" else None
         if not isinstance(self.kernel, Kernel):

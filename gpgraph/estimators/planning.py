@@ -10,7 +10,7 @@ from gpgraph.kernels.evaluation import unscaled
 from gpgraph.linalg.eigen import FLOATS_PER_CELL
 from gpgraph.linalg.fill import has_cholmod, is_affordable
 from gpgraph.linalg.spectral import EXACT_SPECTRUM_NODES, PROBES
-from gpgraph.models.markov import is_markov
+from gpgraph.models.markov import is_markov, whole_orders
 
 METHODS = {"dense": "eigen", "sparse": "factor", "columns": "factor", "chebyshev": "chebyshev", "lowrank": "eigen"}
 SMALL_NODES, MEDIUM_NODES = 3000, 6000  # an eigenbasis takes seconds, and under a minute
@@ -26,7 +26,7 @@ class Planner:
 
     def __init__(self, graph: Graph, kernel: Any, readings: int, passes: int = 1, markov: bool = True) -> None:
         self.graph, self.kernel, self.readings, self.passes = graph, kernel, readings, passes
-        self.markov = markov and is_markov(kernel)
+        self.markov = markov and is_markov(kernel) and bool(self._fixed_nu or whole_orders(kernel))
         self.spectral = [part for part in kernel.modules() if isinstance(part, LaplacianSpectralKernel)]
         # Flops of one factorisation that keep a whole fit to a few minutes.
         self.most_flops = (3e11 if has_cholmod() else 6e10) / passes
@@ -42,7 +42,7 @@ class Planner:
     def _sparse(self, most_flops: float, nu: int = 1) -> bool:
         if not self.markov:
             return False
-        wanted = self._fixed_nu or nu
+        wanted = self._fixed_nu or max(nu, min(whole_orders(self.kernel)))
         return abs(wanted - round(wanted)) < 1e-6 and is_affordable(self.graph, round(wanted), most_flops)
 
     def _dense(self) -> bool:
@@ -99,7 +99,8 @@ class Planner:
             solver = "lowrank" if num_eigenpairs is not None else self.choose()
         if solver == "sparse" and not self.markov:
             raise InputError(
-                "The sparse solver needs a lone Matérn kernel, and no robust-max or minibatches: use another solver."
+                "The sparse solver needs a lone Matérn kernel that allows a whole nu, and no robust-max or "
+                "minibatches: use another solver."
             )
         if solver != "dense" and not self.spectral:
             raise InputError(f"solver={solver!r} needs a kernel made from the Laplacian: use solver='dense'.")
@@ -110,7 +111,8 @@ class Planner:
             if METHODS[solver] not in part.methods:
                 raise InputError(f"solver={solver!r} does not suit {type(part).__name__}: use 'dense' or 'lowrank'.")
             if METHODS[solver] == "factor" and part.raw_nu.requires_grad and abs(part.nu - part.nu.round()) > 1e-6:
-                part.nu = 2.0 if solver == "columns" else 1.0
+                orders = whole_orders(part)
+                part.nu = 2.0 if solver == "columns" and 2 in orders else float(min(orders, default=part.nu.item()))
             rank = None
             if solver == "lowrank":
                 own = part.num_eigenpairs if truncated else DEFAULT_EIGENPAIRS

@@ -15,7 +15,7 @@ from gpgraph import _memory
 from gpgraph.errors import InputError, check_choice, check_count, check_range
 from gpgraph.estimators import inputs
 from gpgraph.estimators.base import fitting, location_and_scale
-from gpgraph.estimators.defaults import diffusion_dictionary, make_kernels, scaled
+from gpgraph.estimators.defaults import diffusion_dictionary, make_kernels, reach, scaled
 from gpgraph.estimators.nodes import folds_by_node, gaussian_noise
 from gpgraph.estimators.penalised import PenalisedEstimator
 from gpgraph.estimators.planning import Planner
@@ -147,7 +147,9 @@ class MultiKernelRegressor(_KernelFit):
     def _dictionary(self) -> list[Any]:
         check_choice("method", self.method, ("superposition", "combination"))
         check_range("penalty", self.penalty)
-        return diffusion_dictionary(self.graph_) if self.kernels is None else self.kernels
+        return (
+            diffusion_dictionary(self.graph_, reach(self.graph_, self._rows)) if self.kernels is None else self.kernels
+        )
 
     def _candidates(self, variance: float, count: int) -> np.ndarray:
         if self.method == "superposition":

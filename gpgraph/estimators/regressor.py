@@ -1,17 +1,19 @@
 """`GraphGPRegressor`: readings on some nodes in, a mean and an error bar at every node out."""
 
+import copy
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
+from sklearn.metrics import r2_score
 
 from gpgraph.errors import InputError, check_choice, check_range
 from gpgraph.estimators import inputs
 from gpgraph.estimators.base import fitting, hyperparameters, location_and_scale
 from gpgraph.estimators.bayesian import INFERENCE, BayesianMixin
-from gpgraph.estimators.defaults import make_kernel, with_amplitude
-from gpgraph.estimators.nodes import KrigingEstimator, gaussian_noise
+from gpgraph.estimators.defaults import make_kernel, reach, widened, with_amplitude
+from gpgraph.estimators.nodes import NOISE_FLOOR, KrigingEstimator, gaussian_noise
 from gpgraph.estimators.observations import OBSERVATIONS, Observations
 from gpgraph.estimators.planning import Planner
 from gpgraph.estimators.training import train
@@ -86,29 +88,40 @@ class GraphGPRegressor(BayesianMixin, KrigingEstimator):
         self._needs_exposure = exposure is not None
         given = self._per_row(self._rows, False, noise_std=noise_std, exposure=exposure)
         if self._observations is None:
-            spread = self._start_gaussian(given.get("noise_std"))
+            self._train(self._start_gaussian(given.get("noise_std")))
         elif self.inference != "map" or self.noise_std is not None:
             raise InputError(f"likelihood={self.likelihood!r} takes neither noise_std nor Bayesian inference.")
         else:
-            self._offset, self._scale = self._observations.units(self._y, nodes, (self._offset, self._scale))
-            self.likelihood_, spread = self._observations.make(), 1.0
-            self._targets, self._known_noise = self._observations.sites((self._y - self._offset) / self._scale, **given)
+            kind = self._observations
+            starts = kind.units(self._y, nodes, location_and_scale(self._y))
+            fits = [copy.copy(self) for _ in starts]
+            bounds = [fit._fit_sites(kind, *units, given) for fit, units in zip(fits, starts, strict=True)]
+            self.__dict__ = fits[np.argmax(bounds)].__dict__
+            kind.check(self.model_)
+        self._draw_hyperparameters()
+        self._posterior  # noqa: B018 (a model that cannot predict should fail here)
 
+    def _fit_sites(self, observations: Observations, offset: float, scale: float, given: dict[str, Any]) -> float:
+        """Fit a likelihood that is not Gaussian from one start, and return the bound reached, in the targets' units."""
+        self._offset, self._scale, y = offset, scale, (self._y - offset) / scale
+        self.likelihood_, (self._targets, self._known_noise) = observations.make(), observations.sites(y, **given)
+        bound = self._train(1.0, observations.expected(self.likelihood_, y, **given))
+        self._targets, self._known_noise = self.model_.train_y.numpy(), self.model_.known_noise.numpy()
+        return bound - (len(y) - len(self._trend_columns)) * np.log(scale)
+
+    def _train(self, spread: float, expected: Any = None) -> float:
         self.kernel_ = kernel = make_kernel(self.kernel, self.graph_, self.laplacian)
-        planner = Planner(self.graph_, kernel, len(self._y), 1 if self._observations is None else 5)
+        named = isinstance(self.kernel, str)
+        if not (named or self.optimize) and self.inference == "map":
+            kernel.requires_grad_(False)  # so that no solver is chosen that would round its nu
+        planner = Planner(self.graph_, kernel, len(self._y), 1 if expected is None else 5)
         self.solver_, self.approximations_ = planner.prepare(self.solver, self.num_eigenpairs)
         if self.solver == "auto" and self.solver_ == "chebyshev":
             self.kernel_ = kernel = self._for_hubs(kernel)
+        if named and self.optimize:
+            widened(kernel, reach(self.graph_, self._rows))
         self.kernel_ = with_amplitude(kernel, spread / self._prior_variance() if self.optimize else 1.0)
-        expected = None
-        if self._observations is not None:
-            expected = self._observations.expected(self.likelihood_, (self._y - self._offset) / self._scale, **given)
-        train(self, self.model_, planner, expected)
-        if expected is not None:
-            self._targets, self._known_noise = self.model_.train_y.numpy(), self.model_.known_noise.numpy()
-            self._observations.check(self.model_)  # type: ignore[union-attr]
-        self._draw_hyperparameters()
-        self._posterior  # noqa: B018 (a model that cannot predict should fail here)
+        return train(self, self.model_, planner, expected)
 
     def _for_hubs(self, kernel: Any) -> Any:
         """The polynomial's degree grows as the root of the largest degree, unless the Laplacian is normalised."""
@@ -125,10 +138,10 @@ class GraphGPRegressor(BayesianMixin, KrigingEstimator):
         spread = 1.0 if self.normalize_y else location_and_scale(self._y)[1] ** 2
         self._known_noise = None if noise_std is None else (noise_std / self._scale) ** 2
         if self.noise_std is None:
-            self.likelihood_ = gaussian_noise(0.2 * spread)
+            self.likelihood_ = gaussian_noise(0.2 * spread, True, NOISE_FLOOR * spread)
         else:
             check_range("noise_std", self.noise_std, closed=True)
-            self.likelihood_ = gaussian_noise((self.noise_std / self._scale) ** 2, learn=False)
+            self.likelihood_ = gaussian_noise((self.noise_std / self._scale) ** 2, False, NOISE_FLOOR * spread)
         return spread
 
     @torch.no_grad()
@@ -205,6 +218,11 @@ class GraphGPRegressor(BayesianMixin, KrigingEstimator):
     def _left_out(self) -> tuple[np.ndarray, np.ndarray]:
         self._require_gaussian("Closed-form leave-one-out", "cross-validation")
         return super()._left_out()
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> float:
+        """R² of the predicted mean. For `exposure` to reach it in scikit-learn's searches, use metadata routing."""
+        extra = {} if exposure is None else {"exposure": exposure}
+        return r2_score(y, self.predict(X, **extra), sample_weight=sample_weight)
 
     def _require_gaussian(self, what: str, instead: str) -> None:
         self._check_fitted()

@@ -15,6 +15,7 @@ from gpgraph._hyperparameters import Slot
 from gpgraph.errors import GPGraphWarning, InputError, check_count, check_range
 from gpgraph.estimators import tables
 from gpgraph.estimators.base import Estimator, fitting, hyperparameters, location_and_scale
+from gpgraph.estimators.defaults import reach
 from gpgraph.estimators.gains import add_gains, step_sizes
 from gpgraph.filters.dynamics import StateSpaceModel
 from gpgraph.filters.kalman import Estimate, smooth
@@ -65,7 +66,7 @@ class KalmanFilter(Estimator):
     progress: bool | None
     _memory: dict[str, Any]
 
-    def _make_model(self) -> StateSpaceModel:
+    def _make_model(self, reach: float) -> StateSpaceModel:
         raise NotImplementedError
 
     def _nugget(self) -> Any:
@@ -90,7 +91,9 @@ class KalmanFilter(Estimator):
         if np.isnan(table).all():
             raise InputError("Y has no readings: give at least one.")
         self._offset, self._scale = location_and_scale(table[~np.isnan(table)]) if self.normalize_y else (0.0, 1.0)
-        self._clock, self.model_ = tables.learn_clock(labels), self._make_model().double()
+        observed = np.flatnonzero(~np.isnan(table).all(axis=0))
+        self._clock = tables.learn_clock(labels)
+        self.model_ = self._make_model(reach(self.graph_, observed) if self.optimize else 1.0).double()
         if self.noise_std is not None:
             check_range("noise_std", self.noise_std, closed=True)
             Slot(self.model_, "noise").set(max((self.noise_std / self._scale) ** 2, 2e-8))

@@ -1,5 +1,6 @@
 """Which fitting routine an exact or Markov model gets."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,8 +17,11 @@ from gpgraph.models import ExactGraphGP, MarkovGraphGP
 
 def train(
     estimator: Any, model: ExactGraphGP, planner: Planner, expected: Callable[[Marginals], Tensor] | None
-) -> None:
-    """Fit `model` in place and note any approximation. `expected` is given if the likelihood is not Gaussian."""
+) -> float:
+    """Fit `model` in place and note any approximation. `expected` is given if the likelihood is not Gaussian.
+
+    Returns the objective reached, or NaN if there was nothing to fit.
+    """
     likelihood, optimize, result = estimator.likelihood_, getattr(estimator, "optimize", True), None
     set_default_priors(model)
     set_default_priors(likelihood)
@@ -34,5 +38,7 @@ def train(
                 result = fit_sites(model, likelihood, expected, optimize, tick)
         elif optimize and expected is None:
             result = LBFGS(tick=tick).run(Objective(model), 1e-3)
-    if result is not None:
-        result.warn_unless_converged()
+    if result is None:
+        return math.nan
+    result.warn_unless_converged()
+    return result.log_posterior

@@ -15,6 +15,9 @@ TARGET_NAMES = ("target", "to", "dst", "v", "destination", "dest", "end", "node2
 
 
 def to_numpy(values: Any) -> np.ndarray:
+    """A masked entry becomes NaN."""
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        return np.ma.filled(values.astype(float if values.dtype.kind in "biuf" else object), np.nan)
     return values.detach().cpu().numpy() if hasattr(values, "detach") else np.asarray(values)
 
 

@@ -16,7 +16,7 @@ from gpgraph.inference.objective import Objective
 from gpgraph.inference.progress import Tick
 from gpgraph.kernels.evaluation import unscaled
 from gpgraph.linalg.fill import is_affordable
-from gpgraph.models.markov import MarkovGraphGP
+from gpgraph.models.markov import MarkovGraphGP, whole_orders
 
 _REHEARSAL_NODES = 40_000
 _DECISIVE_NATS = 6.0
@@ -44,7 +44,8 @@ def fit_markov(model: MarkovGraphGP, choose_nu: bool, most_flops: float, tick: T
     gives the start and the Hessian of the full fit. Returns the result, and any ν passed over for its cost.
     """
     matern, limit = unscaled(model.covar_module)[0], most_flops if choose_nu else math.inf
-    starts: dict[int, Any] = dict.fromkeys([1, 2, 3] if choose_nu else [matern.whole_nu()], (_state(model), None))
+    orders = list(whole_orders(matern)) if choose_nu else [matern.whole_nu()]
+    starts: dict[int, Any] = dict.fromkeys(orders, (_state(model), None))
     small = _rehearsal(model)
     skipped: list[int] = []
     if small is not None:
@@ -94,7 +95,9 @@ def _fit_each(
             held_out = model.posterior().leave_one_out_score() if len(starts) > 1 else 0.0
         except NumericalError:
             break
-        fits[nu] = _Candidate(result, _state(model), held_out)
+        prior = whole_orders(model.covar_module)[nu] if len(starts) > 1 else 0.0
+        result.log_posterior += prior
+        fits[nu] = _Candidate(result, _state(model), held_out + prior)
     return fits, []
 
 

@@ -17,8 +17,9 @@ from gpgraph.linalg.dense import psd_root, randn
 class NodeKernel(HyperparameterMixin, gpytorch.kernels.Kernel):
     """Checks node numbers, and handles batches and dtypes, so that a subclass only supplies blocks of its matrix.
 
-    Inputs are (..., n, 1) integer or float tensors from `graph.index`. The result has the dtype last set by
-    `.float()`, `.double()` or `.to()`; before any such call, that of the inputs.
+    Inputs are (..., n, 1) integer or float tensors from `graph.index`. Of wider ones it reads column 0, or the one that
+    `active_dims` names. The result has the dtype last set by `.float()`, `.double()` or `.to()`; before any such call,
+    that of the inputs.
     """
 
     is_stationary = False
@@ -65,13 +66,10 @@ class NodeKernel(HyperparameterMixin, gpytorch.kernels.Kernel):
         return torch.cat([self.block(a, b).diagonal(dim1=-2, dim2=-1) for a, b in parts], dim=-1)
 
     def node_numbers(self, x: Tensor) -> Tensor:
-        """The (..., n) long tensor that (..., n, 1) inputs stand for."""
-        if x.shape[-1] != 1:
-            raise InputError(
-                f"{type(self).__name__} takes one column of node numbers, not {x.shape[-1]}: "
-                "pick it with active_dims=[0]."
-            )
-        x = x.detach().squeeze(-1).cpu()
+        """The (..., n) long tensor that the first column of (..., n, d) inputs stands for."""
+        if x.shape[-1] != 1 and self.active_dims is not None:
+            raise InputError(f"{type(self).__name__} takes one column of node numbers: name only that in active_dims.")
+        x = x.detach()[..., 0].cpu()
         numbers = x.long()
         if (bad := (numbers != x) | (numbers < 0) | (numbers >= self.num_nodes)).any():
             raise InputError(

@@ -42,10 +42,11 @@ class Geometry:
         else:
             weights = graph.weights if isinstance(similarity, str) else _own_similarity(graph, similarity)
             self.similarity = Similarity(sp.csr_array(weights + weights.T), np.zeros(n))
-        self.scales, self.trend = (
-            natural if given is None else node_matrix(name, given, graph).ravel()
-            for name, given in (("scales", scales), ("trend", trend))
-        )
+        self.scales = natural if scales is None else node_matrix("scales", scales, graph).ravel()
+        if isinstance(trend, str | None):
+            check_choice("trend", trend, (None, "scales"))
+            trend = self.scales if trend else np.ones(n)
+        self.trend = node_matrix("trend", trend, graph).ravel()
         if len(self.scales) != n or len(self.trend) != n or not ((self.scales > 0) & (self.trend != 0)).all():
             raise InputError("scales must be one positive number per node, and trend one non-zero number per node.")
 
@@ -184,7 +185,9 @@ class EmpiricalVariogramKernel(RootKernel):
             matrix.
         rank: keep only this many eigenvectors. With a rank, graphs above 1,000 nodes need no dense matrix.
         variance, noise: σ² and the noise variance 1/λ, in the readings' units. By default each is half the residuals'.
-        scales, trend: v and X, per node. By default 1, or for the random walk √(nπ).
+        scales: v, per node. By default 1, or for the random walk √(nπ).
+        trend: X, per node. By default 1. "scales" is the paper's X = v, which makes the fit depend on where the
+            readings' zero lies.
         mean: μ of the mean μX; by default the average of y / X.
         smoothing: "values" (the mean per distinct similarity), "spline", or "auto" (a spline above ten values).
         teleport: the walk's chance of a uniform jump; by default 0.15 if it needs one.

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gpgraph._hyperparameters import Hyperparameter, HyperparameterMixin, positive
 from gpgraph.errors import InputError
-from gpgraph.likelihoods.quadrature import normal_expectation
+from gpgraph.likelihoods.quadrature import normal_expectation, widening_grid
 
 
 def _log_exposure(exposure: Any) -> Any:
@@ -29,7 +29,19 @@ class _CountLikelihood(HyperparameterMixin, _OneDimensionalLikelihood):
         return normal_expectation(lambda f: self._log_prob(observations, f, exposure), function_dist)
 
     def log_marginal(self, observations: Tensor, function_dist: Any, exposure: Any = None, **_: Any) -> Tensor:
-        return normal_expectation(lambda f: self._log_prob(observations, f, exposure), function_dist, log=True)
+        """Integrated around the integrand's own mode, since a large count makes it far narrower than the latent."""
+        mean, variance = function_dist.mean + _log_exposure(exposure), function_dist.variance
+        with torch.no_grad():
+            y, dispersion = observations.to(mean), getattr(self, "dispersion", 0.0)
+            low, high = torch.minimum(mean, (y + 0.5).log()) - 40, torch.maximum(mean, (y + 0.5).log())
+            for _halving in range(50):
+                rate = (mode := (low + high) / 2).exp()
+                rising = (y - rate) / (1 + dispersion * rate) > (mode - mean) / variance
+                low, high = mode.where(rising, low), high.where(rising, mode)
+            width = (rate * (1 + dispersion * y) / (1 + dispersion * rate) ** 2 + 1 / variance).rsqrt()
+        offsets, weights = (part.to(mode).view(-1, *(1,) * mode.dim()) for part in widening_grid())
+        prior = distributions.Normal(mean, variance.sqrt()).log_prob(f := mode + width * offsets)
+        return torch.logsumexp(self._log_prob(y, f.clamp(-80, 80), None) + prior + (width * weights).log(), dim=0)
 
 
 class PoissonLikelihood(_CountLikelihood):

@@ -17,6 +17,13 @@ def hermite(points: int) -> tuple[Tensor, Tensor]:
 
 
 @cache
+def widening_grid() -> tuple[Tensor, Tensor]:
+    """Nodes and weights for an integral over the line, of a peak of width 1 at zero whose tails may be far wider."""
+    steps = 0.08 * torch.arange(-60, 61, dtype=torch.float64)
+    return steps.sinh(), 0.08 * steps.cosh()
+
+
+@cache
 def sobol_normals(points: int, dimensions: int) -> Tensor:
     """(points, dimensions) quasi-random normals, symmetric about zero and with unit variance."""
     uniform = torch.quasirandom.SobolEngine(dimensions, scramble=True, seed=0).draw(points // 2, dtype=torch.float64)
@@ -24,9 +31,9 @@ def sobol_normals(points: int, dimensions: int) -> Tensor:
     return torch.cat([half, -half]) / half.square().mean(0).sqrt()
 
 
-def normal_expectation(function: Callable[[Tensor], Tensor], marginals: Any, log: bool = False) -> Tensor:
-    """E g(f), or log E exp g(f), for each entry of a distribution with `.mean` and `.variance`."""
+def normal_expectation(function: Callable[[Tensor], Tensor], marginals: Any) -> Tensor:
+    """E g(f) for each entry of a distribution with `.mean` and `.variance`."""
     mean = marginals.mean
     nodes, weights = (part.to(mean).view(-1, *(1,) * mean.dim()) for part in hermite(32))
     values = function(mean + marginals.variance.sqrt() * nodes)
-    return torch.logsumexp(values + weights.log(), dim=0) if log else (values * weights).sum(0)
+    return (values * weights).sum(0)

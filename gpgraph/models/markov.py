@@ -22,6 +22,17 @@ def is_markov(kernel: Any) -> bool:
     return type(base) is GraphMaternKernel and base.num_eigenpairs is None
 
 
+@torch.no_grad()
+def whole_orders(kernel: Any) -> dict[int, float]:
+    """Those of ν = 1, 2 and 3 that a Matérn kernel's constraint and prior allow, with their log prior."""
+    matern, found = unscaled(kernel)[0], {}
+    prior = getattr(matern, "nu_prior", None)
+    for nu in torch.arange(1, 4, dtype=torch.float64):
+        if matern.raw_nu_constraint.check(nu) and (prior is None or prior.support.check(nu).all()):
+            found[int(nu)] = 0.0 if prior is None else (prior.log_prob(nu).sum() + nu.log()).item()
+    return {nu: weight for nu, weight in found.items() if math.isfinite(weight)}
+
+
 class MarkovSolver(Solver):
     """Works with the posterior precision P = Q + Sᵀ diag(1/noise) S of all nodes at once."""
 

@@ -181,6 +181,13 @@ def test_a_nodes_readings_are_not_taken_for_times(command, cli):
     assert "--time" in cli(f"{command} links.csv readings.csv", status=2).err
 
 
+@pytest.mark.parametrize("command", ["regress --target speed", "classify --target traffic"])
+def test_a_category_with_one_reading_can_be_cross_validated(command, cli, files):
+    lone = files[1].index == files[1].speed.first_valid_index()
+    files[1].assign(kind=np.where(lone, "bridge", "road")).to_csv("nodes.csv", index=False)
+    assert "Held out" in cli(f"{command} edges.csv nodes.csv --covariates kind --cv 2").err
+
+
 def test_a_bare_list_of_nodes_and_the_kinds_of_output(cli):
     cli(f"{REGRESS} --save model -o out.tsv")
     assert Path("out.tsv").read_text().startswith("node\tmean")

@@ -234,3 +234,9 @@ def test_learned_covariances_work_where_neighbours_are_unlike():
     assert models[0].variogram_.smoothed.diff().iloc[-1] < 0 and models[1].hyperparameters_["alpha"] < -0.5
     fixed = gpgraph.KernelRidgeRegressor(graph, DiffusionKernel(graph, lengthscale=0.5)).fit(train, y[train])
     assert roc_auc_score(y[test], fixed.predict(test)) < 0.5
+
+
+@pytest.mark.parametrize("similarity", ["weights", "random-walk"])
+def test_the_variogram_does_not_depend_on_where_zero_lies(similarity, graph):
+    y, model = np.sin(np.arange(20)), gpgraph.VariogramKriging(graph, similarity)
+    close(model.fit(range(20), y + 288).predict() - 288, model.fit(range(20), y).predict(), 1e-6)

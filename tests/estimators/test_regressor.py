@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from gpytorch.kernels import RBFKernel
+from gpytorch.priors import LogNormalPrior, UniformPrior
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, cross_val_score
@@ -132,7 +134,7 @@ def test_a_product_kernel_sees_the_covariates(graph):
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"node": rng.integers(30, size=200), "hour": rng.uniform(0, 6, 200)})
     y = readings(graph, 1)[2][X.node] * np.sin(2 * X.hour)
-    model = GraphGPRegressor(graph, GraphMaternKernel(graph, active_dims=[0]) * RBFKernel(active_dims=[1]))
+    model = GraphGPRegressor(graph, GraphMaternKernel(graph) * RBFKernel(active_dims=[1]))
     assert model.fit(X[:150], y[:150]).score(X[150:], y[150:]) > 0.7
 
 
@@ -266,3 +268,43 @@ def test_progress_goes_to_standard_error(graph, capsys):
     GraphGPRegressor(graph, progress=True).fit(*readings(graph, 9)[:2])
     printed = capsys.readouterr()
     assert "Fitting" in printed.err and not printed.out
+
+
+def test_the_sparse_solver_respects_what_is_said_of_nu(graph):
+    rows, y = np.arange(30), draw(matern(graph, 3, 4.0), 0)
+    for prior, nu in ((UniformPrior(0.5, 1.8), 1), (LogNormalPrior(np.log(2), 0.01), 2)):
+        model = GraphGPRegressor(graph, GraphMaternKernel(graph, nu_prior=prior), "sparse").fit(rows, y)
+        close(model.hyperparameters_["nu"], nu)
+    with pytest.raises(InputError, match="whole nu"):
+        GraphGPRegressor(graph, GraphMaternKernel(graph, 2.5), "sparse", optimize=False).fit(rows, y)
+    with pytest.raises(InputError, match="whole nu"):
+        GraphGPRegressor(graph, GraphMaternKernel(graph, nu_prior=UniformPrior(1.2, 1.8)), "sparse").fit(rows, y)
+
+
+def test_masked_and_reordered_targets_are_not_taken_at_face_value(graph):
+    with pytest.raises(InputError, match="node 1"):
+        GraphGPRegressor(graph).fit([0, 1, 2], np.ma.masked_equal([3, -999, 4], -999))
+    y = pd.Series([0.0, 1, 1, 0, 1], [3, 9, 4, 20, 7])
+    for kind in (GraphGPRegressor, gpgraph.GraphGPClassifier):
+        with pytest.raises(InputError, match="another order"):
+            kind(graph).fit(y.index[::-1], y.rename_axis("node"))
+        with pytest.warns(GPGraphWarning, match="another order"):
+            kind(graph).fit(y.index[::-1], y)
+
+
+def test_tiny_targets_that_are_not_normalised(graph):
+    y, model = np.sin(np.arange(20)), GraphGPRegressor(graph, normalize_y=False)
+    close(
+        1e7 * np.array(model.fit(range(20), y / 1e7).predict(None, True)),
+        model.fit(range(20), y).predict(None, True),
+        1e-4,
+    )
+
+
+def test_counts_with_exposure_can_be_cross_validated(graph):
+    exposure = np.linspace(10, 300, 30)[np.random.default_rng(0).permutation(30)]
+    with config_context(enable_metadata_routing=True):
+        model = GraphGPRegressor(graph, likelihood="poisson").set_fit_request(exposure=True)
+        model.set_score_request(exposure=True)
+        found = cross_val_score(model, np.arange(30), (2 * exposure).round(), params={"exposure": exposure}, cv=2)
+    assert found.min() > 0.95

@@ -58,3 +58,16 @@ def test_heavy_tails():
     own = predictive.heavy_tailed(likelihood, np.ones(1), np.zeros(1), 2.0)
     close(own.quantile(0.975), [1 + stats.t.ppf(0.975, 4)], 0.01)
     close(own.variance, [2.0], 1e-5)
+    close(own.log_density(np.array([1e4])), stats.t.logpdf([1e4 - 1], 4), 1e-5)
+
+
+@pytest.mark.parametrize(("count", "centre", "spread"), [(0, 2.0, 3.0), (3, -1.0, 0.01), (10**6, 13.0, 0.7)])
+@pytest.mark.parametrize("dispersion", [0.0, 0.01])
+def test_the_density_of_a_count_of_any_size(count, centre, spread, dispersion):
+    kind = likelihoods.NegativeBinomialLikelihood(dispersion) if dispersion else likelihoods.PoissonLikelihood()
+    f, step = np.linspace(centre - 9 * spread, centre + 9 * spread, 200_001, retstep=True)
+    given = stats.nbinom(100, 1 / (1 + 0.01 * np.exp(f))) if dispersion else stats.poisson(np.exp(f))
+    own = predictive.counts(kind.double(), np.array([centre]), np.array([spread**2]), False)
+    expected = np.log(step * given.pmf(count) @ stats.norm.pdf(f, centre, spread))
+    close(own.log_density(np.array([float(count)])), [expected], 1e-4)
+    assert step * given.cdf(own.quantile(0.9995)) @ stats.norm.pdf(f, centre, spread) + 1e-4 > 0.9994
