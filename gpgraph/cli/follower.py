@@ -8,7 +8,7 @@ import pandas as pd
 
 from gpgraph.cli.loading import as_text
 from gpgraph.errors import listing
-from gpgraph.estimators.tables import elapsed
+from gpgraph.estimators.clock import elapsed
 from gpgraph.graphs import Graph
 from gpgraph.io.text import note
 

@@ -34,7 +34,7 @@ class _Reading(Job):
     encoding: str | None = option(None, "Of files that are not Unicode, such as cp1250.", FILES)
     delimiter: str | None = option(None, "One character, or tab or space.", FILES)
     decimal: Literal[".", ","] | None = option(None, "The decimal mark.", FILES)
-    dates: Literal["dmy", "mdy"] | None = option(None, "Whether the day or the month comes first.", FILES)
+    dates: Literal["dmy", "mdy", "ymd"] | None = option(None, "The order of day, month and year.", FILES)
     missing: Text | None = option(None, "Further marks of a missing value, such as -999.", FILES)
 
 
@@ -46,6 +46,7 @@ class _Fitting(_Reading):
     kernel: str | None = option(None, "matern (default), diffusion, random-walk, inverse-cosine, autocorrelation, ...")
     jobs: int = option(1, "Processes for folds, models and targets.", ge=1)
     scheduler: str | None = option(None, "Run those on the Dask cluster at this address instead.")
+    ends: Text | None = option(None, "The two columns that an edge joins, if their names are unusual.", FILES)
     weight: Text = option("auto", "The column of edge weights, or none.", FILES)
     distance: Text | None = option(None, "A column of edge lengths, to use as weights 1/length.", FILES)
     directed: bool = option(False, "Keep the edges' directions.", FILES)

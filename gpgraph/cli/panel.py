@@ -35,7 +35,7 @@ def run(job: Panel, report: Report) -> None:
     if str(job.readings) == "-":
         raise InputError("panel needs the whole history in a file: name one, or use gpgraph track for a stream.")
     given = read_readings(job.readings, file_options(job), job.time, job.node, job.value)
-    Y = _in_order(given)
+    Y = _in_order(series.merged_bursts(job, given))
     X = None if job.features is None else _in_order(read_features(job.features, file_options(job), job.time))
     times = Y.dropna(how="all").index
     if len(times) < 2:

@@ -11,9 +11,11 @@ from gpgraph.cli.loading import as_text, names
 from gpgraph.cli.report import Report
 from gpgraph.cli.validation import in_parallel
 from gpgraph.errors import InputError, counted, listing
+from gpgraph.estimators.clock import bursts
 from gpgraph.graphs import Graph
 from gpgraph.io.layout import simplified
 from gpgraph.io.table import TIME_NAMES
+from gpgraph.io.text import note
 
 
 def long_table(mean: pd.DataFrame, std: pd.DataFrame, readings: pd.DataFrame | None = None) -> pd.DataFrame:
@@ -25,6 +27,14 @@ def long_table(mean: pd.DataFrame, std: pd.DataFrame, readings: pd.DataFrame | N
     )
     place = {"time": mean.index.repeat(mean.shape[1]), "node": np.tile(mean.columns, len(mean))}
     return pd.DataFrame(place | {"mean": mean.to_numpy().ravel(), "std": std.to_numpy().ravel(), "observed": seen})
+
+
+def merged_bursts(job: Any, table: pd.DataFrame) -> pd.DataFrame:
+    """Rows that differ only by the loggers' clocks become one."""
+    if (times := bursts(table.index, table.notna().to_numpy())) is None:
+        return table
+    note(f"{job.readings} has times that differ only slightly, so {len(times):,} are merged into {times.nunique():,}.")
+    return table.groupby(times.rename(table.index.name)).first()
 
 
 def check_time_column(job: Any, column: Any, graph: Graph) -> None:

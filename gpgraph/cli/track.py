@@ -70,7 +70,7 @@ def _rows(job: Track, graph: Graph) -> Iterator[pd.DataFrame]:
             if len(row):
                 yield row
         return
-    table = read_readings(job.readings, *arguments, lenient=True)
+    table = series.merged_bursts(job, read_readings(job.readings, *arguments, lenient=True))
     series.check_time_column(job, table.index.name, graph)
     if not table.columns.isin(as_text(graph)).any():
         raise InputError(

@@ -13,6 +13,8 @@ from gpgraph.errors import InputError, check_choice, check_count, check_range
 from gpgraph.estimators import tables, time_kernels
 from gpgraph.estimators.base import fitting, hyperparameters
 from gpgraph.estimators.bayesian import INFERENCE, BayesianMixin
+from gpgraph.estimators.clock import warn_of_bursts
+from gpgraph.estimators.cycles import periods
 from gpgraph.estimators.defaults import make_kernel, reach, scaled, widened, with_amplitude, with_nugget
 from gpgraph.estimators.levels import node_levels
 from gpgraph.estimators.time_inputs import TimeInputs
@@ -36,7 +38,8 @@ class KernelGraphRegressor(BayesianMixin, TimeInputs):
         graph, kernel, laplacian, n_draws, n_chains, random_state, progress: as for `GraphGPRegressor`. A kernel given
             by name also gets an independent term per node.
         noise: over time: "ar1" or "iid".
-        time_kernel: "smooth" (linear plus RBF on the features; with none, Matérn over time), "nystrom" (the same on 200
+        time_kernel: "smooth" (linear plus RBF on the features; with none, Matérn over time plus any cycles that
+            the readings show), "nystrom" (the same on 200
             landmarks, which is "auto" for long histories), "linear", "rbf", "compact", or a GPyTorch kernel. It sees
             the standardised features or, with none, the time in steps. A graph kernel sees the time labels as its
             nodes: the product-graph variant.
@@ -139,6 +142,7 @@ class KernelGraphRegressor(BayesianMixin, TimeInputs):
         if (~np.isnan(table)).any(axis=1).sum() < 2:
             raise InputError("Y needs readings at two or more times: for a single time, use GraphGPRegressor.")
         table = table[self._learn_times(X, labels)]
+        warn_of_bursts(self._labels, table)
         self._columns = np.flatnonzero(~np.isnan(table).all(axis=0))
         # An empty row is just a time to predict, unless the flip-flop needs it to keep the times even.
         self._modelled = ~np.isnan(table).all(axis=1) | (self.inference == "flip-flop")
@@ -156,6 +160,9 @@ class KernelGraphRegressor(BayesianMixin, TimeInputs):
                     f"the time kernel has low rank, from up to {time_kernels.LANDMARKS} landmarks"
                 )
             over_time = time_kernels.time_kernel(name, torch.tensor(self._x), bool(self._encoding), self._seed)
+            if not self._encoding and name in ("smooth", "nystrom"):
+                for period in periods(self._stamps, self._y):
+                    over_time = over_time + time_kernels.cycle(period)
         spatial = make_kernel(self.kernel, self.graph_, self.laplacian)
         if isinstance(self.kernel, str):
             widened(spatial, reach(self.graph_, self._columns))
@@ -213,7 +220,8 @@ class KernelGraphRegressor(BayesianMixin, TimeInputs):
         """DataFrames of times by every node: the mean and, on request, the std of a new reading or the `latent` signal.
 
         `X` holds the new times' features, with the times as its index; rows with no index of their own follow the last
-        training time. A model with no features takes a sequence of times, or a number of steps ahead.
+        training time, unless they begin with the training features. A model with no features takes a sequence of times,
+        or a number of steps ahead.
         """
         mean, std = self._summarise(X, latent, return_std, lambda p: (p.mean, np.sqrt(p.variance)))
         return (mean, std) if return_std else mean

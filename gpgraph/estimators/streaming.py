@@ -13,7 +13,7 @@ import torch
 from gpgraph import _memory
 from gpgraph._hyperparameters import Slot
 from gpgraph.errors import GPGraphWarning, InputError, check_count, check_range
-from gpgraph.estimators import tables
+from gpgraph.estimators import clock, tables
 from gpgraph.estimators.base import Estimator, fitting, hyperparameters, location_and_scale
 from gpgraph.estimators.defaults import reach
 from gpgraph.estimators.gains import add_gains, step_sizes
@@ -92,7 +92,8 @@ class KalmanFilter(Estimator):
             raise InputError("Y has no readings: give at least one.")
         self._offset, self._scale = location_and_scale(table[~np.isnan(table)]) if self.normalize_y else (0.0, 1.0)
         observed = np.flatnonzero(~np.isnan(table).all(axis=0))
-        self._clock = tables.learn_clock(labels)
+        self._clock = clock.learn_clock(labels)
+        clock.warn_of_bursts(labels, table)
         self.model_ = self._make_model(reach(self.graph_, observed) if self.optimize else 1.0).double()
         if self.noise_std is not None:
             check_range("noise_std", self.noise_std, closed=True)
@@ -110,7 +111,7 @@ class KalmanFilter(Estimator):
         elif self.optimize:
             if self.gains and self._basis is None:
                 add_gains(self.model_, table, self._nugget())
-            self._learn(list(self._readings(tables.elapsed(self._clock, None, labels)[0], table, graphs, self.graph_)))
+            self._learn(list(self._readings(clock.elapsed(self._clock, None, labels)[0], table, graphs, self.graph_)))
         self._latest = tuple(frame.iloc[-1:].copy() for frame in self._run(labels, table, graphs))
 
     def _reduce_rank(self) -> None:
@@ -182,7 +183,7 @@ class KalmanFilter(Estimator):
         """Advance through every row, or if one fails, through none."""
         tracker, surprises = self._tracker, np.full(table.shape, np.nan)
         tracker.memory = tracker.start | self._memory
-        elapsed, reached = tables.elapsed(self._clock, self.time_, labels)
+        elapsed, reached = clock.elapsed(self._clock, self.time_, labels)
 
         def estimates() -> Iterator[tuple[Estimate, Any]]:
             for k, reading in enumerate(self._readings(elapsed, table, graphs, self._memory["graph"])):
@@ -210,7 +211,7 @@ class KalmanFilter(Estimator):
         """
         self._check_fitted()
         time = getattr(row, "name", None)
-        time = tables.following(self.time_, self._clock, 1)[0] if time is None else time
+        time = clock.following(self.time_, self._clock, 1)[0] if time is None else time
         mean, std = self._run(as_labels([time]), tables.one_row(self.graph_, row, time)[None], [graph], latent)
         self.surprise_ = self.surprise_.iloc[0]
         return mean.iloc[0], std.iloc[0]
@@ -229,7 +230,7 @@ class KalmanFilter(Estimator):
         _memory.require(
             5.0 * len(table) * size**2, f"Smoothing {len(table):,} steps", "smooth a shorter stretch, or give a rank"
         )
-        readings = self._readings(tables.elapsed(self._clock, None, labels)[0], table, graphs, self.graph_)
+        readings = self._readings(clock.elapsed(self._clock, None, labels)[0], table, graphs, self.graph_)
         seen = [tracker.observe(reading, self.reject) for reading in readings]
         smoothed = smooth([step for step, *_ in seen]) if seen else []
         mean, std = self._frames(zip(smoothed, [each[2] for each in seen], strict=True), labels, latent)
@@ -239,7 +240,7 @@ class KalmanFilter(Estimator):
         """The next `steps` times by nodes, leaving the state as it is."""
         self._check_fitted()
         check_count("steps", steps)
-        labels = tables.following(self.time_, self._clock, steps)
+        labels = clock.following(self.time_, self._clock, steps)
         return copy.copy(self).filter(pd.DataFrame(np.nan, labels, self.graph_.nodes), return_std, latent)
 
     @property

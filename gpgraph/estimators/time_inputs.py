@@ -8,7 +8,7 @@ import torch
 from gpytorch.kernels import Kernel
 
 from gpgraph.errors import InputError, check_count
-from gpgraph.estimators import inputs, tables
+from gpgraph.estimators import clock, inputs
 from gpgraph.estimators.base import Estimator
 from gpgraph.graphs.sources import as_labels, to_numpy
 
@@ -29,8 +29,8 @@ class TimeInputs(Estimator):
             if features.index.has_duplicates or not labels.isin(features.index).all():
                 raise InputError("X and Y must have the same times in their indices, each once.")
             features = features.loc[labels]
-        self._clock = tables.learn_clock(labels)
-        stamps = np.arange(len(labels), dtype=float) if self._clock is None else tables.stamps(self._clock, labels)
+        self._clock = clock.learn_clock(labels)
+        stamps = np.arange(len(labels), dtype=float) if self._clock is None else clock.stamps(self._clock, labels)
         order = np.argsort(stamps)
         self._labels, self._stamps = labels[order], stamps[order]
         self._encoding = inputs.learn_encoding(features, labels)
@@ -62,11 +62,18 @@ class TimeInputs(Estimator):
             found = self._labels.get_indexer(labels)
             stamps = np.where(found >= 0, found, self._stamps[-1] + np.cumsum(found < 0))
         else:
-            stamps = tables.stamps(self._clock, labels)
+            stamps = clock.stamps(self._clock, labels)
         x = self._kernel_inputs(features, labels, stamps)
-        if follows and self._encoding and np.array_equal(x, self._x):
-            stamps = self._stamps  # the training features themselves
+        if follows and self._encoding and self._starts_with_history(x.numpy()):
+            stamps = np.concatenate([self._stamps, stamps])[: len(x)]
         return labels, x, stamps
+
+    def _starts_with_history(self, x: np.ndarray) -> bool:
+        """Whether rows with no times of their own are the training rows again. Features that recur prove nothing."""
+        shared = min(len(x), len(self._x))
+        if not np.array_equal(x[:shared], self._x[:shared]):
+            return False
+        return len(x) == len(self._x) or not pd.DataFrame(self._x.round(9)).duplicated().any()
 
     def _request(self, X: Any) -> tuple[pd.DataFrame, bool]:
         """Features by time, and whether the rows simply follow the history, having no times of their own."""
@@ -78,7 +85,7 @@ class TimeInputs(Estimator):
             return features, numbered or _are_row_numbers(features.index)
         if isinstance(X, int | np.integer):
             check_count("The number of steps", X)
-            return pd.DataFrame(index=tables.following(self._labels[-1], self._clock, int(X))), True
+            return pd.DataFrame(index=clock.following(self._labels[-1], self._clock, int(X))), True
         return X if isinstance(X, pd.DataFrame) else pd.DataFrame(index=as_labels([X] if np.ndim(X) == 0 else X)), False
 
 

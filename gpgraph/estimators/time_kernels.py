@@ -48,3 +48,11 @@ def time_kernel(name: str, x: torch.Tensor, has_features: bool, seed: int) -> An
             smooth, x[np.random.RandomState(seed).permutation(len(x))[:count] if has_features else spaced]
         )
     return total + scaled(smooth, 0.2 if has_features else 0.5)
+
+
+def cycle(period: float) -> Any:
+    """A periodic term of fixed period, seen through up to 32 phases so that it has low rank."""
+    kernel = kernels.PeriodicKernel(lengthscale_constraint=positive(), period_length_constraint=positive())
+    _with(_with(kernel, "lengthscale", 1.0), "period_length", period).raw_period_length.requires_grad_(False)
+    count = min(32, int(np.ceil(period)))
+    return scaled(NystromKernel(kernel, torch.arange(count, dtype=torch.float64) * (period / count)), 0.3)

@@ -23,6 +23,7 @@ from gpgraph.io.text import FileOptions
 MOST_NODES = 50_000_000
 _WEIGHT_NAMES = ("weight", "weights", "edgeweight", "w", "wt", "strength", "similarity")
 _DISTANCE = re.compile(r"dist|length|^len$|cost|duration|traveltime|^(km|m|miles|meters|metres)$")
+_EDGE_IDS = ("id", "edge", "edgeid", "link", "linkid", "fid", "objectid", "index", "row", "no")
 _SUFFIXES = ("", "id", "node", "nodeid", "station")
 _SOURCES, _TARGETS = (
     tuple(name + end for name in names for end in _SUFFIXES) for names in (SOURCE_NAMES, TARGET_NAMES)
@@ -35,6 +36,7 @@ def read_graph(
     directed: bool = False,
     *,
     distance: str | None = None,
+    ends: tuple[str, str] | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -46,12 +48,15 @@ def read_graph(
 
     Args:
         weight: the column of weights; "auto" finds it by its name, and None makes the graph unweighted.
-        distance: a column of distances instead, which become the weights 1 / distance.
+        distance: a column of distances instead, which become the weights 1 / distance. Of repeated rows the
+            shortest counts.
+        ends: the two columns that an edge joins, if their names are unusual and they are not the first two.
         directed: keep an edge table's or a matrix's directions.
         encoding, delimiter, decimal, header: for files that leave these in doubt.
     """
     check_choice("decimal", decimal, (None, ".", ","))
-    graph = read_edges(path, FileOptions(encoding, delimiter, decimal, None, header), weight, distance, directed)
+    options = FileOptions(encoding, delimiter, decimal, header=header, ends=None if ends is None else ",".join(ends))
+    graph = read_edges(path, options, weight, distance, directed)
     return Graph(graph[1], values.typed(graph[0]), directed=graph[2])
 
 
@@ -79,25 +84,45 @@ def read_edges(
             raise InputError(
                 f"{path} is not a valid {kind[1:] or 'mtx'} file ({str(error)[:80]}): export it again."
             ) from None
-    table = read_table(
-        path,
-        options,
-        lambda names: options.header is not False and bool(names & {*_SOURCES} and names & {*_TARGETS}),
-        data=data,
-    )
+    given = {simplified(name) for name in (options.ends or "").split(",") if not name.strip().isdecimal()} - {""}
+
+    def is_header(names: set[str]) -> bool:
+        return options.header is not False and bool(names & given or (names & {*_SOURCES} and names & {*_TARGETS}))
+
+    table = read_table(path, options, is_header, data=data)
     if not table.named and len(table.cells) and _starts_with_header(table, nodes):
         table.use_first_row_as_header()
     if table.cells.shape[1] < 2 or not len(table.cells):
         raise InputError(f"{path} has no edges: it needs two columns, source and target, and a row per edge.")
     usable = [name for name in table.cells if name != "column 1" or table.cells.shape[1] == 2]  # not a row counter
-    source, target = table.find(*_SOURCES), table.find(*_TARGETS)
-    ends = [source, target] if source and target else usable[:2]
+    ends = _ends(table, usable)
     codes, labels = values.ids(table, *ends)
     column = _table_weights(table, [name for name in usable if name not in ends], weight, distance)
     weights = None if column is None else values.numbers(table, [column], required=True)[:, 0]
     if weights is not None and (weights < 0).any():
         table.complain(table.cells.index[weights < 0], column, "{} is negative; weights and distances must not be")
-    return labels, from_edges(labels, codes[0], codes[1], _inverse(weights) if distance else weights), directed
+    if distance:
+        nearest = pd.Series(_inverse(weights)).groupby(codes[0] * len(labels) + codes[1]).max()
+        codes, weights = np.array(np.divmod(nearest.index.to_numpy(), len(labels))), nearest.to_numpy()
+    return labels, from_edges(labels, codes[0], codes[1], weights), directed
+
+
+def _ends(table: Table, columns: list[str]) -> list[str]:
+    if table.options.ends is not None:
+        ends = [table.require(name.strip(), "--ends") for name in table.options.ends.split(",")]
+        if len(set(ends)) != 2 or len(ends) != 2:
+            raise InputError(f"--ends takes two columns of {table.path}, as in A,B, not {table.options.ends!r}.")
+        return ends
+    if (source := table.find(*_SOURCES)) and (target := table.find(*_TARGETS)):
+        return [source, target]
+    if len(columns) > 2 and simplified(columns[0]) in _EDGE_IDS and table.cells[columns[0]].is_unique:
+        third = simplified(columns[2])
+        if third not in _WEIGHT_NAMES and not _DISTANCE.search(third):
+            raise InputError(
+                f"{table.path}, column {columns[0]!r} could number the edges or hold one of their ends; "
+                f"settle it with --ends {columns[1]},{columns[2]} or --ends {columns[0]},{columns[1]}."
+            )
+    return columns[:2]
 
 
 def _table_weights(table: Table, others: list[str], weight: str | None, distance: str | None) -> str | None:

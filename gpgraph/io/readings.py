@@ -1,7 +1,6 @@
 """Tables of nodes, of features, and of readings over time, wide or long."""
 
 from collections.abc import Collection
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from gpgraph.io import text, values
 from gpgraph.io.layout import simplified
 from gpgraph.io.table import NODE_NAMES, TIME_NAMES, Table, read_table
 from gpgraph.io.text import FileOptions
+from gpgraph.io.times import read_times
 
 MOST_CELLS = 200_000_000
 _VALUE_NAMES = ("value", "reading", "y", "measurement")
@@ -96,16 +96,6 @@ def coordinates(
             table.cells.index[outside], columns[1], "{} is no latitude; check that the columns are not swapped"
         )
     return points, metric
-
-
-def read_times(table: Table, named: str | None) -> tuple[pd.Index, list[str]]:
-    """Each row's time, and the columns that it came from: one, or a date and a time of day."""
-    day, clock = table.find("date", "day"), table.find("time", "hour")
-    if not named and day and clock and table.cells[clock].str.match(r"\s*\d\d?:\d\d").any():
-        joined = (table.cells[day].str.strip() + " " + table.cells[clock].str.strip()).to_frame(day)
-        return values.times(replace(table, cells=joined), day), [day, clock]
-    column = table.require(named, "--time") if named else table.find(*TIME_NAMES) or table.cells.columns[0]
-    return values.times(table, column), [column]
 
 
 def read_features(path: Any, options: FileOptions, time: str | None) -> pd.DataFrame:

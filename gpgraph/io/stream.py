@@ -10,9 +10,10 @@ import pandas as pd
 from gpgraph.errors import InputError
 from gpgraph.io import text
 from gpgraph.io.layout import SPACES, Layout, find_layout, simplified
-from gpgraph.io.readings import node_column, read_times, to_wide
+from gpgraph.io.readings import node_column, to_wide
 from gpgraph.io.table import TIME_NAMES, Table, table_of_line
 from gpgraph.io.text import FileOptions
+from gpgraph.io.times import read_times
 
 STREAM = "standard input"
 Lines = Iterator[tuple[int, str]]

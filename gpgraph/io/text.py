@@ -38,6 +38,7 @@ class FileOptions:
     dates: str | None = None
     header: bool | None = None
     missing: str | None = None
+    ends: str | None = None
     nodes: Path | None = None
 
 

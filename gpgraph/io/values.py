@@ -1,8 +1,6 @@
 """What a column of text means: ids, numbers, class labels or times. Nothing ambiguous is guessed."""
 
-import re
 import unicodedata
-import warnings
 from typing import Any
 
 import numpy as np
@@ -189,56 +187,3 @@ def labels(table: Table, column: str) -> pd.Series:
     if len(alike := classes[classes.str.normalize("NFKC").str.casefold().str.rstrip(".").duplicated(keep=False)]):
         note(f"{table.path}, column {column!r}: {listing(alike)} are separate classes; if not, spell them alike.")
     return cells.where(~unknown)
-
-
-def times(table: Table, column: str) -> pd.Index:
-    """Dates if the column holds dates, numbers if numbers, and else the text itself. A bad time is NaN if lenient."""
-    codes, distinct = pd.factorize(table.cells[column].str.strip())
-    cells = pd.Series(distinct, dtype=str)
-    compact = cells.str.fullmatch(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])").all()
-    parsed: Any = pd.Index(cells.where(cells != ""))
-    if not compact and cells.str.fullmatch(r"[+-]?\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?").mean() > 0.5:
-        parsed = pd.Index(pd.to_numeric(cells.str.replace(",", "."), errors="coerce"))
-        parsed = parsed.where(np.isfinite(parsed))
-        parsed = parsed.astype("int64") if not parsed.hasnans and (parsed % 1 == 0).all() else parsed
-    elif compact or cells.str.contains(r"\d[-/.:T ]\d|\d\W*[A-Za-z]{3}|[A-Za-z]{3}\W+\d").mean() > 0.5:
-        dates = _dates(cells, table, column)
-        parsed = dates if dates.notna().mean() > 0.5 or cells.str.match(r"\d+[-/.]\d+[-/.]\d").any() else parsed
-    result = parsed[codes]
-    if result.hasnans:
-        table.complain(
-            table.cells.index[result.isna()], column, "{} is not a time like the others; write it as they are"
-        )
-    return result
-
-
-def _to_datetime(cells: pd.Series, **options: Any) -> pd.DatetimeIndex:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        zoned = cells.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|UTC|GMT|[+-]\d\d:?\d\d|[+-]\d\d)$").any()
-        return pd.DatetimeIndex(pd.to_datetime(cells, errors="coerce", utc=bool(zoned), **options))
-
-
-def _dates(cells: pd.Series, table: Table, column: str) -> pd.DatetimeIndex:
-    if not (iso := _to_datetime(cells, format="ISO8601")).hasnans:
-        return iso
-    parts = [re.match(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d{2})(?!\d)[,T]? ?(.*)", cell) for cell in cells]
-    pairs = [(int(match[1]), int(match[2])) for match in parts if match]
-    orders = [order for order, month in (("dmy", 1), ("mdy", 0)) if all(pair[month] <= 12 for pair in pairs)]
-    if table.options.dates is None and len(orders) != 1 and any(first != second for first, second in pairs):
-        example = next(match[0] for match in parts if match and int(match[1]) != int(match[2]))
-        raise InputError(
-            f"{table.path}, column {column!r}: {example!r} could have the day or the month first; "
-            "settle it with --dates dmy or --dates mdy."
-        )
-    day, month = (1, 2) if (table.options.dates or [*orders, "dmy"][0]) == "dmy" else (2, 1)
-
-    def rewritten(cell: str, match: Any) -> str:
-        if match is None:  # without a year, the parser would supply one of its own
-            return cell if re.search(r"\d{4}|\d[- ][A-Za-z]{3}[- ]\d\d", cell) else ""
-        year = int(match[3]) + (0 if len(match[3]) == 4 else 2000 if int(match[3]) < 70 else 1900)
-        return (
-            f"{year}-{int(match[month]):02}-{int(match[day]):02} {match[4]}".strip() if int(match[month]) <= 12 else ""
-        )
-
-    return _to_datetime(pd.Series(list(map(rewritten, cells, parts)), dtype=str), format="mixed")

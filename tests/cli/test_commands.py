@@ -169,6 +169,17 @@ def test_track_does_not_spend_its_learning_on_a_flat_start(cli, files):
     assert "not learned" not in cli("track links.csv readings.csv --learn 4").err
 
 
+def test_loggers_a_few_seconds_apart_share_their_steps(cli, files):
+    long = files[3].melt("time", var_name="node").dropna()
+    late = pd.to_datetime(long.time) + pd.to_timedelta(np.random.default_rng(0).integers(-2, 3, len(long)), "s")
+    long.assign(time=late).to_csv("late.csv", index=False)
+    jittered, clean = (cli(f"track links.csv {name}.csv --learn 4") for name in ("late", "readings"))
+    assert jittered.out == clean.out and "merged" in jittered.err
+    with pytest.warns(gpgraph.GPGraphWarning, match="bursts"):
+        wide = long.assign(time=late).pivot(index="time", columns="node", values="value")
+        gpgraph.KrigedKalmanFilter(gpgraph.read_graph("links.csv"), optimize=False).fit(wide)
+
+
 def test_track_waits_for_its_first_reading(cli, files):
     files[3].iloc[:20, 1:] = np.nan
     files[3].to_csv("readings.csv", index=False)

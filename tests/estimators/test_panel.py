@@ -8,6 +8,7 @@ from sklearn.base import clone
 
 from gpgraph import Graph, InputError, KernelGraphRegressor, metrics
 from gpgraph.datasets import mesh_graph
+from gpgraph.estimators.cycles import periods
 from gpgraph.graphs import knn_graph
 from gpgraph.kernels import DiffusionKernel
 from tests.reference import close, draw, matern, moments_match
@@ -98,6 +99,29 @@ def test_time_alone():
     model = KernelGraphRegressor(GRAPH).fit(None, wave[:60])
     assert list(model.predict(3).index) == [60, 61, 62] and metrics.rmse(wave[60:], model.predict(3)) < 0.2
     close(model.predict([60, 61, 62]), model.predict(3))
+
+
+@pytest.mark.parametrize("period", [12, 9.6])
+def test_a_cycle_is_found_and_carried_through_an_outage_and_ahead(period):
+    rng, phase = np.random.default_rng(0), 2 * np.pi * np.arange(130)[:, None] / period
+    truth = pd.DataFrame(3 * np.sin(phase) + np.cos(2 * phase) + rng.normal(0, 0.3, (130, 14)), columns=GRAPH.nodes)
+    model = KernelGraphRegressor(GRAPH).fit(None, truth[:100].drop(range(40, 60)))
+    for times in (range(40, 60), range(100, 130)):
+        mean, std = model.predict(times, return_std=True)
+        assert metrics.rmse(truth.loc[times], mean) < 0.5 and metrics.coverage(truth.loc[times], mean, std) > 0.85
+
+
+def test_noise_rarely_shows_a_cycle():
+    noise = np.random.default_rng(0).standard_normal((3, 100, 200, 1))
+    series = [noise[0], noise[1].cumsum(axis=1), scipy.signal.lfilter([1], [1, -0.8], noise[2], axis=1)]
+    assert np.mean([bool(periods(np.arange(200.0), y - y.mean())) for y in np.concatenate(series)]) < 0.1
+
+
+def test_numbered_rows_mean_the_same_in_any_slice():
+    X, _, Y = (frame.reset_index(drop=True) for frame in simulate(40))
+    model = KernelGraphRegressor(GRAPH, time_kernel="linear").fit(X[:30], Y[:30])
+    close(model.predict(X[:10])[1:], model.predict(X[1:10]))
+    close(model.predict(X)[1:], model.predict(X[1:]))
 
 
 def test_lagged_features_are_noticed():

@@ -323,3 +323,10 @@ def test_the_clock_follows_the_calendar_and_never_runs_back(freq):
         dated.update(pd.Series({0: 1.0}, name=times[1]))
     numbered.update({0: 1.0})
     close(dated.update(pd.Series({1: 2.0}, name=times[T + 3])), numbered.update(pd.Series({1: 2.0}, name=T + 3)))
+
+
+@pytest.mark.parametrize(("freq", "zone"), [("MS", None), ("ME", None), ("B", None), ("D", "Europe/Berlin")])
+def test_the_calendar_survives_an_absent_period(freq, zone):
+    times = pd.date_range("2024-10-07", periods=30, freq=freq, tz=zone)
+    model = kriged({"decay": 0.8}).fit(pd.DataFrame(1.0, times[:16].delete(3), range(N)))
+    assert list(model.forecast(14).index) == list(times[16:])

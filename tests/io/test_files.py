@@ -202,6 +202,44 @@ def test_dates(form, file):
     assert list(read_readings(file(content), FileOptions(), None, None, None).index) == list(times)
 
 
+@pytest.mark.parametrize(
+    ("header", "cells", "expected"),
+    [
+        ("time", ["202401202300", "202401210000"], ["2024-01-20 23:00", "2024-01-21"]),
+        ("time", ["202412", "202501"], ["2024-12-01", "2025-01-01"]),
+        ("time", ["12.2023", "01.2024"], ["2023-12-01", "2024-01-01"]),
+        ("time", ["2024-01-20 18:00 GMT+1", "2024-01-21 18:00 UTC-02:30"], ["2024-01-20 17:00Z", "2024-01-21 20:30Z"]),
+        ("time", ["Sat Jan 20 2024 18:00:00 GMT+0100 (Central European Time)"], ["2024-01-20 17:00Z"]),
+        ("time", ["2024-01-31 23:00", "2024-01-31 24:00"], ["2024-01-31 23:00", "2024-02-01"]),
+        ("time", ["2024-01-20 18:00 EST", "2024-01-20 19:00 EST"], ["2024-01-20 18:00", "2024-01-20 19:00"]),
+        ("time", ["20.01.2024 18.00", "20.01.2024 18.30"], ["2024-01-20 18:00", "2024-01-20 18:30"]),
+        ("Year,Month,Day", ["2024,1,31", "2024,2,1"], ["2024-01-31", "2024-02-01"]),
+        ("year,month", ["2023,12", "2024,1"], ["2023-12-01", "2024-01-01"]),
+        ("date,hour", ["2024-01-31,9", "2024-01-31,24"], ["2024-01-31 09:00", "2024-02-01"]),
+    ],
+)
+def test_dates_as_loggers_write_them(header, cells, expected, file):
+    frame = read_readings(file(f"{header},a\n" + "".join(f"{cell},1\n" for cell in cells)), FileOptions(), *[None] * 3)
+    assert list(frame.index) == list(map(pd.Timestamp, expected)) and list(frame) == ["a"]
+
+
+def test_a_short_year_that_may_come_first_and_mixed_zone_names_are_not_guessed(file):
+    path = file("time,a\n24-01-28,1\n24-02-04,2\n")
+    with pytest.raises(InputError, match="--dates ymd"):
+        read_readings(path, FileOptions(), None, None, None)
+    assert read_readings(path, FileOptions(dates="ymd"), None, None, None).index[1] == pd.Timestamp("2024-02-04")
+    with pytest.raises(InputError, match="no time"):
+        read_readings(file("time,a\n2024-03-09 9:00 EST,1\n2024-03-10 9:00 EDT,2\n"), FileOptions(), None, None, None)
+
+
+def test_numbered_edges_and_repeated_distances(file):
+    path = file("id,a,b\n1,7,8\n2,8,9\n")
+    with pytest.raises(InputError, match="--ends a,b"):
+        read_graph(path)
+    assert sorted(read_graph(path, None, ends=("a", "b")).nodes) == [7, 8, 9]
+    assert read_graph(file("from,to,km\na,b,10\na,b,10\na,b,20\n"), distance="km").weights.max() == 0.1
+
+
 def test_ambiguous_dates_need_the_flag(file):
     path = file("time,a\n01/02/2024,1\n01/03/2024,2\n")
     with pytest.raises(InputError, match="--dates"):

@@ -1,0 +1,142 @@
+"""A table's times: dates in their common spellings, numbers, or mere names. An ambiguous order is never guessed."""
+
+import re
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpgraph.errors import InputError
+from gpgraph.io.table import TIME_NAMES, Table
+
+_YEAR, _MONTH = r"(?:19|20)\d\d", r"(?:0[1-9]|1[0-2])"
+_COMPACT = rf"({_YEAR})({_MONTH})(0[1-9]|[12]\d|3[01])(?:([01]\d|2[0-4])([0-5]\d)?([0-5]\d)?)?"
+_THREE_PARTS = re.compile(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d{2})(?!\d)[,T]? ?(.*)")
+_ORDERS = {"dmy": (3, 2, 1), "mdy": (3, 1, 2), "ymd": (1, 2, 3)}  # the groups that hold year, month and day
+
+
+def read_times(table: Table, named: str | None) -> tuple[pd.Index, list[str]]:
+    """Each row's time, and the columns that it came from: one, a date and a time of day, or a year, month, ..."""
+    if not named and len(parts := _calendar_columns(table)) > 1:
+        cells = [table.cells[name].str.strip().str.removesuffix(".0").str.zfill(2) for name in parts]
+        year, month, day, hour, minute = cells + ["01", "00", "00"][len(cells) - 2 :]
+        joined, columns = year + "-" + month + "-" + day + " " + hour + ":" + minute, parts
+    else:
+        day, clock = table.find("date", "day"), table.find("time", "hour")
+        if named or not (day and clock) or not (hours := _times_of_day(table.cells[day], table.cells[clock])).any():
+            column = table.require(named, "--time") if named else table.find(*TIME_NAMES) or table.cells.columns[0]
+            return _times(table, column), [column]
+        joined, columns = table.cells[day].str.strip() + " " + hours, [day, clock]
+    return _times(replace(table, cells=joined.to_frame(columns[0])), columns[0]), columns
+
+
+def _calendar_columns(table: Table) -> list[str]:
+    """Columns of year, month and perhaps day, hour and minute, unless another holds the whole date."""
+    found = []
+    for name in (
+        () if table.find("date", "timestamp", "datetime", "time") else ("year", "month", "day", "hour", "minute")
+    ):
+        if (column := table.find(name)) is None:
+            break
+        found.append(column)
+    return found
+
+
+def _times_of_day(days: pd.Series, cells: pd.Series) -> pd.Series:
+    """Clock times as they are and whole hours as such; all blank if the column holds neither."""
+    cells = cells.str.strip()
+    if cells.str.fullmatch(r"[01]?\d|2[0-4]").all() and not days.str.contains(r":|^\d{1,7}$").any():
+        return cells.str.zfill(2) + ":00"
+    return cells if cells.str.match(r"\d\d?:\d\d").any() else cells.str[:0]
+
+
+def _times(table: Table, column: str) -> pd.Index:
+    """Dates if the column holds dates, numbers if numbers, and else the text itself. A bad time is NaN if lenient."""
+    codes, distinct = pd.factorize(table.cells[column].str.strip())
+    cells = _spelled_out(pd.Series(distinct, dtype=str))
+    parsed: Any = pd.Index(cells.where(cells != ""))
+    if cells.str.fullmatch(r"[+-]?\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?").mean() > 0.5:
+        parsed = pd.Index(pd.to_numeric(cells.str.replace(",", "."), errors="coerce"))
+        parsed = parsed.where(np.isfinite(parsed))
+        parsed = parsed.astype("int64") if not parsed.hasnans and (parsed % 1 == 0).all() else parsed
+    elif cells.str.contains(r"\d[-/.:T ]\d|\d\W*[A-Za-z]{3}|[A-Za-z]{3}\W+\d").mean() > 0.5:
+        dates = _dates(cells, table, column)
+        parsed = dates if dates.notna().mean() > 0.5 or cells.str.match(r"\d+[-/.]\d+[-/.]\d").any() else parsed
+    result = parsed[codes]
+    if result.hasnans:
+        like = "2024-01-31 18:00" if parsed.dtype.kind == "M" else "the others"
+        table.complain(
+            table.cells.index[result.isna()], column, f"{{}} is no time; write it like {like}, or delete the row"
+        )
+    return result
+
+
+def _spelled_out(cells: pd.Series) -> pd.Series:
+    """Dates that look like numbers, such as 202401311800 and 08.2023, in ISO form."""
+    if cells.str.fullmatch(_COMPACT).mean() > 0.9:
+        return cells.str.replace(f"^{_COMPACT}$", lambda m: "{}-{}-{} {}:{}:{}".format(*m.groups("00")), regex=True)
+    if len(cells) > 1 and cells.str.fullmatch(_YEAR + _MONTH).mean() > 0.9:  # one alone may be a step's number
+        return cells.str.replace(rf"^({_YEAR})({_MONTH})$", r"\1-\2-01", regex=True)
+    if cells.str.fullmatch(month_first := rf"(0?[1-9]|1[0-2])[-/.]({_YEAR})").mean() > 0.9:
+        return cells.str.replace(f"^{month_first}$", lambda m: f"{m[2]}-{m[1]:0>2}-01", regex=True)
+    return cells
+
+
+def _plain_clocks(cells: pd.Series) -> pd.Series:
+    """18.00 as 18:00, and GMT+1 as +01:00, whose sign the parser would reverse. A zone name that all share is cut."""
+    cells = cells.str.replace(r"(\d[ T]\d\d?)\.(\d\d)$", r"\1:\2", regex=True)
+    cells = cells.str.replace(
+        r" ?(?:GMT|UTC) ?([+-])(\d\d?):?(\d\d)?(?: \(.*\))?$", lambda m: f"{m[1]}{m[2]:0>2}:{m[3] or '00'}", regex=True
+    )
+    zones = cells.str.extract(r"[\dMm] ([A-Z]{2,4}T)$")[0]
+    if zones.nunique() == 1 and (zone := zones.dropna().iloc[0]) != "GMT":
+        return cells.str.removesuffix(f" {zone}")
+    return cells.where(zones.isna() | (zones == "GMT"), "")
+
+
+def _to_datetime(cells: pd.Series, **options: Any) -> pd.DatetimeIndex:
+    midnight = cells.str.contains(end_of_day := r"(?<=[ T])24:00")
+    cells = cells.str.replace(end_of_day, "00:00", regex=True) if midnight.any() else cells
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        zoned = cells.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|UTC|GMT|[+-]\d\d:?\d\d|[+-]\d\d)$").any()
+        dates = pd.DatetimeIndex(pd.to_datetime(cells, errors="coerce", utc=bool(zoned), **options))
+    return dates + pd.to_timedelta(midnight.to_numpy(int), "D") if midnight.any() else dates
+
+
+def _order(matches: list[re.Match[str]], table: Table, column: str) -> str:
+    if table.options.dates is not None or not matches:
+        return table.options.dates or "dmy"
+    first, second, third = np.array([match.group(1, 2, 3) for match in matches], dtype=int).T
+    orders = [order for order, months in (("dmy", second), ("mdy", first)) if months.max() <= 12]
+    if (first == second).all():
+        orders = orders[:1]
+    # A two-digit year may come first, unless that field changes more often than the last one.
+    if orders[:1] == ["dmy"] and third.min() >= 1 and third.max() <= 31 and len(set(first)) <= len(set(third)):
+        orders.append("ymd")
+    if len(orders) == 1 and (orders != ["dmy"] or first.max() <= 31):
+        return orders[0]
+    choices = " or ".join(f"--dates {order}" for order in (orders if len(orders) > 1 else _ORDERS))
+    raise InputError(
+        f"{table.path}, column {column!r}: in {matches[-1][0]!r} the order of day, month and year is unclear; "
+        f"settle it with {choices}."
+    )
+
+
+def _dates(cells: pd.Series, table: Table, column: str) -> pd.DatetimeIndex:
+    if not (iso := _to_datetime(cells, format="ISO8601")).hasnans:
+        return iso
+    cells = _plain_clocks(cells)
+    matches = [_THREE_PARTS.match(cell) for cell in cells]
+    groups = _ORDERS[_order([match for match in matches if match], table, column)]
+
+    def rewritten(cell: str, match: re.Match[str] | None) -> str:
+        if match is None:  # without a year, the parser would supply one of its own
+            return cell if re.search(r"\d{4}|\d[- ][A-Za-z]{3}[- ]\d\d", cell) else ""
+        year, month, day = map(int, match.group(*groups))
+        year += 0 if year > 99 else 2000 if year < 70 else 1900
+        return f"{year}-{month:02}-{day:02} {match[4]}".strip() if month <= 12 and day <= 31 else ""
+
+    return _to_datetime(pd.Series(list(map(rewritten, cells, matches)), dtype=str), format="mixed")
