@@ -122,6 +122,7 @@ def _with_solver(solver, n, readings):
 
 
 def limits():
-    cases = [("dense", 3000, 300), ("dense", 6000, 600)]
+    cases = [("dense", 3000, 300), ("dense", 6000, 600), ("dense", 10_000, 1000)]
     cases += [(solver, 20_000, 500) for solver in ("sparse", "columns", "chebyshev", "lowrank")]
+    cases += [(solver, 100_000, 500) for solver in ("sparse", "columns", "lowrank")]
     show({k + 1: isolated(_with_solver, *case) for k, case in enumerate(cases)}, "Road graph")

@@ -6,7 +6,7 @@ import psutil
 import torch
 
 import gpgraph
-from benchmarks.common import median_time, peak_gb, read, show, timed
+from benchmarks.common import median_time, read, show, timed
 from gpgraph.datasets import mesh_graph
 from gpgraph.metrics import rmse, scores
 
@@ -41,6 +41,7 @@ def brittany():
         for kind in (gpgraph.KernelKalmanFilter, gpgraph.KrigedKalmanFilter, gpgraph.MultiKernelKalmanFilter)
     }
     filters["KrigedKalmanFilter, no levels"] = gpgraph.KrigedKalmanFilter(graph, levels=False)
+    filters["KrigedKalmanFilter, no gains"] = gpgraph.KrigedKalmanFilter(graph, gains=False)
     for name, model in filters.items():
         seconds = timed(model.fit, seen[:HOURS])[1]
         frames = (frame[seen.columns] for frame in model.filter(seen[HOURS:], return_std=True))
@@ -103,7 +104,6 @@ def long_run():
 def learning():
     graph, Y = simulate(400, 100)
     kinds = gpgraph.KernelKalmanFilter, gpgraph.KrigedKalmanFilter, gpgraph.MultiKernelKalmanFilter
-    show(
-        {kind.__name__: {"seconds": timed(kind(graph).fit, Y)[1], "GB": peak_gb()} for kind in kinds},
-        "400 nodes, 100 steps",
-    )
+    tables = {"one scale, s": Y, "unequal scales, s": Y * np.random.default_rng(1).lognormal(0, 0.5, 400)}
+    seconds = {kind.__name__: {name: timed(kind(graph).fit, t)[1] for name, t in tables.items()} for kind in kinds}
+    show(seconds, "400 nodes, 100 steps")
