@@ -55,7 +55,12 @@ class Follower:
 
     def _undo_leap(self, time: Any, source: Any) -> bool:
         before, last = getattr(self.model, "_job", {}).get("before"), self.model.time_
-        if before is None or not before["time_"] < time < last:
+        if (
+            before is None
+            or isinstance(time, str)
+            or not time < last
+            or ("time_" in before and time <= before["time_"])
+        ):
             return False
         note(f"{source}: the time {last} is followed by {time}, so its row is taken for a mistake and forgotten.")
         self.model = copy.copy(self.model)
@@ -65,7 +70,9 @@ class Follower:
 
     def _state_if_leaping(self, times: pd.Index) -> dict[str, Any] | None:
         model = self.model
-        if not hasattr(model, "graph_") or elapsed(model._clock, model.time_, times)[0][0] <= _LEAP_STEPS:
+        if not hasattr(model, "graph_"):  # nothing shows a first row to be no leap
+            return model.get_params(deep=False) | {"graph": self.graph}
+        if elapsed(model._clock, model.time_, times)[0][0] <= _LEAP_STEPS:
             return None
         return model.__getstate__() | {"_job": {"history": getattr(model, "_job", {}).get("history")}}
 

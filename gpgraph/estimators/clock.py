@@ -66,8 +66,8 @@ def bursts(labels: pd.Index, seen: np.ndarray) -> pd.Index | None:
         seen[order], starts.nonzero()[0], dtype=int
     ).max() > 1:
         return None
-    if isinstance(first, pd.DatetimeIndex) and apart > pd.Timedelta("10s"):
-        unit = next(unit for unit in map(pd.Timedelta, ("1h", "1min", "1s")) if 10 * unit < apart)
+    units = map(pd.Timedelta, ("1s", "1min", "5min", "15min", "1h")) if isinstance(first, pd.DatetimeIndex) else ()
+    if unit := next((unit for unit in units if 2 * (times[order] - first).max() < unit < apart / 2), None):
         first += (pd.Timestamp(0, tz=first.tz) - first + unit / 2) % unit - unit / 2  # rounds, even as clocks change
     return first[np.argsort(order)]
 
@@ -82,13 +82,17 @@ def warn_of_bursts(labels: pd.Index, table: np.ndarray) -> None:
         )
 
 
+def _marks(time: pd.Timestamp, freq: Any, periods: int, side: str = "start") -> pd.DatetimeIndex:
+    """Times on the calendar, counted on the local clock, where some come twice and some not at all."""
+    local = pd.date_range(**{side: time.tz_localize(None)}, periods=periods, freq=freq)
+    return local.tz_localize(time.tz, ambiguous=np.ones(periods, bool), nonexistent="shift_forward")
+
+
 def _on_calendar(clock: dict[str, Any], rough: np.ndarray) -> np.ndarray:
     """From multiples of the typical step to positions on the calendar."""
     back, ahead = (int(1.2 * max(sign * rough.min(), sign * rough.max(), 0)) + 3 for sign in (-1, 1))
     origin, freq = clock["origin"], clock["calendar"]
-    marks = pd.date_range(end=origin, periods=back, freq=freq)[:-1].append(
-        pd.date_range(origin, periods=ahead, freq=freq)
-    )
+    marks = _marks(origin, freq, back, "end")[:-1].append(_marks(origin, freq, ahead))
     return np.interp(rough, (marks - origin) / clock["step"], np.arange(1 - back, ahead))
 
 
@@ -138,9 +142,8 @@ def following(last: Any, clock: dict[str, Any] | None, steps: int) -> pd.Index:
     if isinstance(last, pd.Period):
         return pd.period_range(last + 1, periods=steps)
     if clock["calendar"] and isinstance(times, pd.DatetimeIndex):
-        return pd.date_range(
-            times[0] + pd.tseries.frequencies.to_offset(clock["calendar"]), periods=steps, freq=clock["calendar"]
-        )
+        marks = _marks(times[0], clock["calendar"], steps + 1)
+        return marks[marks > times[0]][:steps]
     return pd.Index([times[0] + k * clock["step"] for k in range(1, steps + 1)])
 
 

@@ -66,7 +66,7 @@ def reach(graph: Graph, rows: np.ndarray) -> float:
 
     Where it does not, the likelihood is flat in the lengthscale, and a fit stays at a constant.
     """
-    if not 1 < len(rows := np.unique(rows)) < len(graph) / 20:
+    if not 1 < len(rows := np.unique(rows)) < len(graph) / 5:
         return 1.0
     hops, _, nearest = dijkstra(graph.adjacency, indices=rows, unweighted=True, min_only=True, return_predecessors=True)
     a, b = graph.adjacency.nonzero()

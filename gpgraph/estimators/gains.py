@@ -11,6 +11,7 @@ from gpgraph.inference.objective import Objective
 from gpgraph.kernels.identity import DiagonalKernel
 
 _FEWEST_READINGS = 8
+_HELD = 0.005  # the width of a prior that keeps a doubtful node from learning
 
 
 def add_gains(model: StateSpaceModel, table: np.ndarray, nugget: torch.nn.Module | None) -> None:
@@ -20,22 +21,39 @@ def add_gains(model: StateSpaceModel, table: np.ndarray, nugget: torch.nn.Module
     `model`, then gets a variance per node too.
     """
     counts = (~np.isnan(table)).sum(axis=0)
-    known = np.flatnonzero(counts >= _FEWEST_READINGS)
-    spreads = np.nanstd(table[:, known], axis=0, ddof=1) if len(known) else np.zeros(0)
-    if (varied := spreads > 1e-9 * spreads.max(initial=0)).sum() < 2:
+    logs, wild = _log_spreads(table, counts)
+    if (usable := np.isfinite(logs)).sum() < 2:
         return
-    # Four times the sampling variance of independent readings, since successive ones are alike.
-    logs, errors = np.log(spreads[varied]), 2 / counts[known[varied]]
-    if (between := logs.var() - errors.mean()) <= 0:
+    logs -= np.median(logs[usable])
+    # A node far quieter than all the rest may be stuck. A tiny gain would magnify its readings once it recovers.
+    usable &= logs > -max(np.log(3), 4.5 * np.median(np.abs(logs[usable])))
+    errors = 2 / counts[usable]  # four times that of independent readings, since successive ones are alike
+    if (between := logs[usable].var() - errors.mean()) <= 0:
         return
-    centre = torch.zeros(len(counts), dtype=torch.float64)
-    centre[known[varied]] = torch.from_numpy((logs - np.median(logs)) * between / (between + errors))
-    width = torch.full_like(centre, np.clip(between**0.5, 0.05, 0.15))
-    model.add_hyperparameter("gain", centre.exp(), centre.shape, positive(), LogNormalPrior(centre, width))
+    centre, width = np.zeros(len(counts)), np.clip(between**0.5, 0.05, 0.15)
+    centre[usable] = logs[usable] * between / (between + errors)
+    widths = torch.tensor(np.where(usable & ~wild, width, _HELD))
+    model.add_hyperparameter(
+        "gain", np.exp(centre), centre.shape, positive(), LogNormalPrior(torch.tensor(centre), widths)
+    )
     if nugget is not None:
         nugget.base_kernel = DiagonalKernel(len(counts))
-        Slot(nugget.base_kernel, "variance").set_prior(LogNormalPrior(torch.zeros_like(centre), 5 * width))
+        Slot(nugget.base_kernel, "variance").set_prior(LogNormalPrior(torch.zeros_like(widths), 5 * widths))
     model.double()
+
+
+def _log_spreads(table: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's log standard deviation without its farthest readings, and whether those are unusually far.
+
+    It is -inf for a column that is constant or has too few readings.
+    """
+    logs, ratios = np.full(len(counts), -np.inf), np.full(len(counts), np.nan)
+    for k in np.flatnonzero(counts >= _FEWEST_READINGS):
+        values = table[~np.isnan(table[:, k]), k]
+        core = values[np.argsort(np.abs(values - np.median(values)))[: -(1 + len(values) // 50)]]
+        if np.ptp(core) > 0:
+            logs[k], ratios[k] = np.log(core.std()), values.std() / core.std()
+    return logs, ratios > 1.5 * (np.nanmedian(ratios) if np.isfinite(logs).any() else 1.0)
 
 
 def step_sizes(objective: Objective, counts: Tensor) -> Tensor:

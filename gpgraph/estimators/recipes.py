@@ -130,7 +130,8 @@ def rebuild(name: str, arguments: dict[str, Any], settings: dict[str, Any], hype
     elif issubclass(kind, priors.Prior):  # their arguments and attributes are not all named alike
         module = kind(*arguments.values())
     else:
-        module = kind(**arguments)
+        unset = {"ard_num_dims"} if arguments.get("ard_num_dims") is None else set()  # PeriodicKernel refuses a None
+        module = kind(**{key: value for key, value in arguments.items() if key not in unset})
     for key in set(settings) & set(_SETTINGS):
         setattr(module, key, settings[key])
     owner = _owner(module)

@@ -55,7 +55,9 @@ def read_graph(
         encoding, delimiter, decimal, header: for files that leave these in doubt.
     """
     check_choice("decimal", decimal, (None, ".", ","))
-    options = FileOptions(encoding, delimiter, decimal, header=header, ends=None if ends is None else ",".join(ends))
+    options = FileOptions(
+        encoding, delimiter, decimal, header=header, ends=None if ends is None else ",".join(map(str, ends))
+    )
     graph = read_edges(path, options, weight, distance, directed)
     return Graph(graph[1], values.typed(graph[0]), directed=graph[2])
 

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.errors import InputError
+from gpgraph.io.layout import simplified
 from gpgraph.io.table import TIME_NAMES, Table
 
 _YEAR, _MONTH = r"(?:19|20)\d\d", r"(?:0[1-9]|1[0-2])"
 _COMPACT = rf"({_YEAR})({_MONTH})(0[1-9]|[12]\d|3[01])(?:([01]\d|2[0-4])([0-5]\d)?([0-5]\d)?)?"
 _THREE_PARTS = re.compile(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d{2})(?!\d)[,T]? ?(.*)")
+_DATE_NAMES = ("date", "month", "yearmonth", "yyyymm")
 _ORDERS = {"dmy": (3, 2, 1), "mdy": (3, 1, 2), "ymd": (1, 2, 3)}  # the groups that hold year, month and day
 
 
@@ -33,13 +35,13 @@ def read_times(table: Table, named: str | None) -> tuple[pd.Index, list[str]]:
 
 
 def _calendar_columns(table: Table) -> list[str]:
-    """Columns of year, month and perhaps day, hour and minute, unless another holds the whole date."""
-    found = []
-    for name in (
-        () if table.find("date", "timestamp", "datetime", "time") else ("year", "month", "day", "hour", "minute")
-    ):
+    """Columns of year, month and perhaps day, hour and minute, unless another holds the whole time."""
+    parts, found = ("year", "month", "day", "hour", "minute"), []
+    for name in () if table.find(*(name for name in TIME_NAMES if name not in parts)) else parts:
         if (column := table.find(name)) is None:
             break
+        if table.cells[column].str.contains(r"\d[-/:]\d").any():
+            return []
         found.append(column)
     return found
 
@@ -47,15 +49,16 @@ def _calendar_columns(table: Table) -> list[str]:
 def _times_of_day(days: pd.Series, cells: pd.Series) -> pd.Series:
     """Clock times as they are and whole hours as such; all blank if the column holds neither."""
     cells = cells.str.strip()
-    if cells.str.fullmatch(r"[01]?\d|2[0-4]").all() and not days.str.contains(r":|^\d{1,7}$").any():
-        return cells.str.zfill(2) + ":00"
+    hours = cells.str.fullmatch(r"[01]?\d|2[0-4]")
+    if hours.mean() > 0.5 and not days.str.contains(r":|^\d{1,7}$").any():
+        return (cells.str.zfill(2) + ":00").where(hours, "?:?")
     return cells if cells.str.match(r"\d\d?:\d\d").any() else cells.str[:0]
 
 
 def _times(table: Table, column: str) -> pd.Index:
     """Dates if the column holds dates, numbers if numbers, and else the text itself. A bad time is NaN if lenient."""
     codes, distinct = pd.factorize(table.cells[column].str.strip())
-    cells = _spelled_out(pd.Series(distinct, dtype=str))
+    cells = _spelled_out(pd.Series(distinct, dtype=str), simplified(column) in _DATE_NAMES or bool(table.options.dates))
     parsed: Any = pd.Index(cells.where(cells != ""))
     if cells.str.fullmatch(r"[+-]?\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?").mean() > 0.5:
         parsed = pd.Index(pd.to_numeric(cells.str.replace(",", "."), errors="coerce"))
@@ -73,13 +76,17 @@ def _times(table: Table, column: str) -> pd.Index:
     return result
 
 
-def _spelled_out(cells: pd.Series) -> pd.Series:
-    """Dates that look like numbers, such as 202401311800 and 08.2023, in ISO form."""
+def _spelled_out(cells: pd.Series, dated: bool) -> pd.Series:
+    """Dates that look like numbers, such as 202401311800 and 08.2023, in ISO form.
+
+    Months could be weeks or decimals, so unless the column is known to be `dated` they must prove what they are.
+    """
     if cells.str.fullmatch(_COMPACT).mean() > 0.9:
         return cells.str.replace(f"^{_COMPACT}$", lambda m: "{}-{}-{} {}:{}:{}".format(*m.groups("00")), regex=True)
-    if len(cells) > 1 and cells.str.fullmatch(_YEAR + _MONTH).mean() > 0.9:  # one alone may be a step's number
+    if cells.str.fullmatch(_YEAR + _MONTH).mean() > 0.9 and (dated or cells.str[:4].nunique() > 1):
         return cells.str.replace(rf"^({_YEAR})({_MONTH})$", r"\1-\2-01", regex=True)
-    if cells.str.fullmatch(month_first := rf"(0?[1-9]|1[0-2])[-/.]({_YEAR})").mean() > 0.9:
+    month_first = rf"(0?[1-9]|1[0-2])[-/.]({_YEAR})"
+    if cells.str.fullmatch(month_first).mean() > 0.9 and (dated or cells.str.match(r"0\d|\d+[-/]").any()):
         return cells.str.replace(f"^{month_first}$", lambda m: f"{m[2]}-{m[1]:0>2}-01", regex=True)
     return cells
 
@@ -90,7 +97,7 @@ def _plain_clocks(cells: pd.Series) -> pd.Series:
     cells = cells.str.replace(
         r" ?(?:GMT|UTC) ?([+-])(\d\d?):?(\d\d)?(?: \(.*\))?$", lambda m: f"{m[1]}{m[2]:0>2}:{m[3] or '00'}", regex=True
     )
-    zones = cells.str.extract(r"[\dMm] ([A-Z]{2,4}T)$")[0]
+    zones = cells.str.extract(r"\d:\d\d(?: ?[AP]M)? ([A-Z]{2,4}T)$")[0]
     if zones.nunique() == 1 and (zone := zones.dropna().iloc[0]) != "GMT":
         return cells.str.removesuffix(f" {zone}")
     return cells.where(zones.isna() | (zones == "GMT"), "")
@@ -113,8 +120,12 @@ def _order(matches: list[re.Match[str]], table: Table, column: str) -> str:
     orders = [order for order, months in (("dmy", second), ("mdy", first)) if months.max() <= 12]
     if (first == second).all():
         orders = orders[:1]
-    # A two-digit year may come first, unless that field changes more often than the last one.
-    if orders[:1] == ["dmy"] and third.min() >= 1 and third.max() <= 31 and len(set(first)) <= len(set(third)):
+    # A two-digit year may come first, if that field changes no more often than the last one or puts the rows in order.
+    rising = [
+        (np.diff(10_000 * year + 100 * second + day) >= 0).all() for year, day in ((first, third), (third, first))
+    ]
+    likely = len(set(first)) <= len(set(third)) or (rising[0] and not rising[1])
+    if orders[:1] == ["dmy"] and third.min() >= 1 and third.max() <= 31 and likely:
         orders.append("ymd")
     if len(orders) == 1 and (orders != ["dmy"] or first.max() <= 31):
         return orders[0]

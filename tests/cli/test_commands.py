@@ -138,7 +138,7 @@ def test_track_resumes_identically_and_never_looks_ahead(kind, split, cli, files
     assert len(table(cli("predict state --steps 3"))) == 18
 
 
-@pytest.mark.parametrize("split", [3, 12])
+@pytest.mark.parametrize("split", [0, 3, 12])
 def test_track_recovers_from_a_mistyped_year(split, cli, files):
     command, readings = "track links.csv {} --learn 4 ", files[3]
     whole = table(cli(command.format("readings.csv")))

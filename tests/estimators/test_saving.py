@@ -13,7 +13,7 @@ import safetensors.numpy
 
 import gpgraph
 from gpgraph import InputError, kernels
-from gpgraph.estimators import saving
+from gpgraph.estimators import recipes, saving
 from gpgraph.estimators.defaults import KERNELS
 from tests.reference import close
 
@@ -59,6 +59,9 @@ KINDS = {
     ),
     "semi-parametric": lambda: gpgraph.SemiParametricRegressor(GRAPH, "epsilon-insensitive").fit(X[:8], Y[:8]),
     "panel": lambda: gpgraph.KernelGraphRegressor(GRAPH, time_kernel="nystrom").fit(None, HISTORY),
+    "cycle": lambda: gpgraph.KernelGraphRegressor(GRAPH).fit(
+        None, np.tile(HISTORY[:4].fillna(1).assign(n8=0.5), (8, 1)) + np.cos(np.arange(288.0) ** 2).reshape(32, 9) / 9
+    ),
     "kernel-filter": lambda: gpgraph.KernelKalmanFilter(GRAPH, rank=4).fit(HISTORY),
     "kriged-filter": lambda: gpgraph.KrigedKalmanFilter(GRAPH, transition=0.8 * np.eye(9)).fit(HISTORY),
     "gains": lambda: gpgraph.KrigedKalmanFilter(GRAPH).fit(HISTORY * 2.0 ** np.arange(8)),
@@ -100,6 +103,13 @@ def test_files_of_every_released_format_open(name, version):
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_every_kernel_is_saved(kernel, tmp_path):
     model = gpgraph.GraphGPRegressor(GRAPH, kernel).fit(LABELS[:7], Y[:7])
+    model.save(tmp_path / "model")
+    close(answers(gpgraph.load(tmp_path / "model")), answers(model))
+
+
+@pytest.mark.parametrize("kind", [kind for kind, names in recipes._ARGUMENTS.items() if "ard_num_dims" in names])
+def test_gpytorchs_kernels_are_saved(kind, tmp_path):
+    model = gpgraph.GraphGPRegressor(GRAPH, kernels.DiffusionKernel(GRAPH) * kind(active_dims=[1])).fit(X[:8], Y[:8])
     model.save(tmp_path / "model")
     close(answers(gpgraph.load(tmp_path / "model")), answers(model))
 

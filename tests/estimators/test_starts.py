@@ -17,6 +17,11 @@ def test_readings_far_apart_are_still_joined(options):
     assert rmse(WAVE, gpgraph.GraphGPRegressor(PATH, **options).fit(FEW, WAVE[FEW]).predict()) < 0.05
 
 
+def test_there_is_no_cliff_as_readings_get_denser():
+    for gap in (6, 12, 20):
+        assert rmse(WAVE, gpgraph.GraphGPRegressor(PATH).fit(range(0, 600, gap), WAVE[::gap]).predict()) < 0.02
+
+
 def test_labels_far_apart_are_still_joined():
     assert gpgraph.GraphGPClassifier(PATH).fit(FEW, WAVE[FEW] > 0).score(None, WAVE > 0) > 0.9
 

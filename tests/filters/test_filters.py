@@ -282,6 +282,21 @@ def test_a_filter_with_gains_is_the_filter_of_the_rescaled_kernels(kind):
     close(model.smooth(Y, True), make(gains).smooth(Y, True), 1e-6)
 
 
+@pytest.mark.parametrize("fault", ["quiet", "wild"])
+def test_a_faulty_sensor_does_not_learn_a_gain_that_does_harm_later(fault):
+    graph, rng = mesh_graph(12)[0], np.random.default_rng(0)
+    signal = scipy.signal.lfilter([0.6], [1.0, -0.8], draw(matern(graph, 2, 4.0), 0, 160), axis=0)
+    truth = pd.DataFrame(signal * np.linspace(0.7, 1.4, 12) + rng.normal(0, 0.1, signal.shape))
+    Y = truth.where(rng.random(truth.shape) < 0.7)
+    history = Y[:100].copy()
+    history[5] = history[5] / 20 if fault == "quiet" else history[5].mask(history.index == 50, 30.0)
+    own, plain = (
+        gpgraph.metrics.rmse(truth.where(Y.isna())[100:], model.fit(history).filter(Y[100:]))
+        for model in (gpgraph.KrigedKalmanFilter(graph, gains=each) for each in (True, False))
+    )
+    assert own < 1.05 * plain
+
+
 def test_a_flat_history_teaches_nothing_and_says_so():
     truth, Y = uneven_stream(60)
     with pytest.warns(gpgraph.GPGraphWarning, match="the same"):
@@ -330,3 +345,9 @@ def test_the_calendar_survives_an_absent_period(freq, zone):
     times = pd.date_range("2024-10-07", periods=30, freq=freq, tz=zone)
     model = kriged({"decay": 0.8}).fit(pd.DataFrame(1.0, times[:16].delete(3), range(N)))
     assert list(model.forecast(14).index) == list(times[16:])
+
+
+def test_a_daily_time_that_the_clocks_skip_nearby():
+    times = pd.date_range("2024-04-01 02:00", periods=20, tz="Europe/Berlin")
+    model = kriged({"decay": 0.8}).fit(pd.DataFrame(1.0, times[:10], range(N)))
+    assert list(model.forecast(400).index[:10]) == list(times[10:])

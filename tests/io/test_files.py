@@ -214,6 +214,8 @@ def test_dates(form, file):
         ("time", ["2024-01-20 18:00 EST", "2024-01-20 19:00 EST"], ["2024-01-20 18:00", "2024-01-20 19:00"]),
         ("time", ["20.01.2024 18.00", "20.01.2024 18.30"], ["2024-01-20 18:00", "2024-01-20 18:30"]),
         ("Year,Month,Day", ["2024,1,31", "2024,2,1"], ["2024-01-31", "2024-02-01"]),
+        ("time", ["2023 SEP", "2023 OCT"], ["2023-09-01", "2023-10-01"]),
+        ("month", ["202405"], ["2024-05-01"]),
         ("year,month", ["2023,12", "2024,1"], ["2023-12-01", "2024-01-01"]),
         ("date,hour", ["2024-01-31,9", "2024-01-31,24"], ["2024-01-31 09:00", "2024-02-01"]),
     ],
@@ -221,6 +223,13 @@ def test_dates(form, file):
 def test_dates_as_loggers_write_them(header, cells, expected, file):
     frame = read_readings(file(f"{header},a\n" + "".join(f"{cell},1\n" for cell in cells)), FileOptions(), *[None] * 3)
     assert list(frame.index) == list(map(pd.Timestamp, expected)) and list(frame) == ["a"]
+
+
+@pytest.mark.parametrize(("header", "cells"), [("week", ["202401", "202402"]), ("t", ["1.2000"])])
+def test_numbers_that_resemble_months_stay_numbers(header, cells, file):
+    content = f"{header},year,month\n" if header == "t" else f"{header},a,b\n"
+    frame = read_readings(file(content + "".join(f"{cell},2024,2\n" for cell in cells)), FileOptions(), *[None] * 3)
+    assert list(frame.index) == list(map(float, cells))
 
 
 def test_a_short_year_that_may_come_first_and_mixed_zone_names_are_not_guessed(file):
