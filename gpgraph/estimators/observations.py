@@ -45,8 +45,16 @@ class Observations:
         targets, extra = torch.from_numpy(y), {name: torch.from_numpy(values) for name, values in given.items()}
         return lambda marginals: likelihood.expected_log_prob(targets, marginals, **extra)
 
-    def check(self, model: Any) -> None:
+    def check(self, model: Any, likelihood: Any, y: np.ndarray) -> None:
         """Warn if the fitted model's summaries will mislead."""
+        errors = y - model.posterior().mean(model.train_x, model.basis).detach().numpy()
+        if (far := int((errors**2 > 100 * likelihood.noise.item()).sum())) > max(0.1 * len(y), 2):
+            warnings.warn(
+                f"{far:,} of the {len(y):,} readings are taken for outliers and all but ignored. If they are sound, as "
+                "in a region with a sharp edge, use the Gaussian likelihood.",
+                GPGraphWarning,
+                stacklevel=4,
+            )
 
     def predictive(self, likelihood: Any, signal: Predictive, scale: float, latent: bool, **_: Any) -> Predictive:
         return signal if latent else predictive.heavy_tailed(likelihood, signal.mean, signal.variance, scale)
@@ -81,7 +89,7 @@ class Counts(Observations):
         pooled = y.sum() / np.broadcast_to(exposure, y.shape).sum()
         return np.log((y + 1) / (exposure + 1 / pooled)), 1 / (y + 1) + 0.1
 
-    def check(self, model: Any) -> None:
+    def check(self, model: Any, likelihood: Any, y: np.ndarray) -> None:
         if model.posterior().precisions().clamp_min(1e-12).reciprocal().sub(model.known_noise).median() > 3:
             warnings.warn(
                 "Neighbouring rates differ by orders of magnitude, as when zeros sit beside large counts. Means and "

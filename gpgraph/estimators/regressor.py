@@ -97,7 +97,7 @@ class GraphGPRegressor(BayesianMixin, KrigingEstimator):
             fits = [copy.copy(self) for _ in starts]
             bounds = [fit._fit_sites(kind, *units, given) for fit, units in zip(fits, starts, strict=True)]
             self.__dict__ = fits[np.argmax(bounds)].__dict__
-            kind.check(self.model_)
+            kind.check(self.model_, self.likelihood_, (self._y - self._offset) / self._scale)
         self._draw_hyperparameters()
         self._posterior  # noqa: B018 (a model that cannot predict should fail here)
 

@@ -52,7 +52,7 @@ def fit_sites(
         if calm == 2:
             break
         rate, last = max(rate / 2, 0.1) if elbo < last - tolerance else min(rate * 1.25, 1.0), elbo
-        _step(model, expected, marginals, rate, floor)
+        _step(model, expected, marginals, rate, floor, hasattr(likelihood, "deg_free"))
     return FitResult(elbo, kernel_search.evaluations, calm == 2)
 
 
@@ -87,8 +87,12 @@ def slopes(expected: Callable[[Marginals], Tensor], at: Marginals) -> tuple[Tens
     return torch.autograd.grad(expected(inputs).sum(), inputs)
 
 
-def _step(model: Any, expected: Callable[[Marginals], Tensor], at: Marginals, rate: float, floor: Tensor) -> None:
+def _step(
+    model: Any, expected: Callable[[Marginals], Tensor], at: Marginals, rate: float, floor: Tensor, heavy_tails: bool
+) -> None:
     by_mean, by_variance = slopes(expected, at)
+    if heavy_tails:  # a site over four of its own standard deviations away makes the hyperparameters overshoot
+        floor = (by_mean.square() / 16).clamp_min(floor)
     # An outlier has negative curvature. Flooring it keeps the regression valid and leaves the optimal mean as it is.
     wanted = (-2 * by_variance.reshape(len(by_mean), -1).mean(-1)).clamp_min(floor)
     old, wanted = _per_reading(1 / model.known_noise, by_mean), _per_reading(wanted, by_mean)

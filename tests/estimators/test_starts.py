@@ -38,3 +38,11 @@ def test_student_t_tells_a_region_from_outliers():
     model = gpgraph.GraphGPRegressor(graph, likelihood="student-t")
     assert np.median(model.fit(rows, 100.0 * (rows >= 140) + noise).predict(rows[rows >= 140])) > 90
     assert np.abs(model.fit(rows, 100.0 * (np.arange(90) < 8) + noise).predict(rows[:8])).max() < 1
+
+
+def test_student_t_follows_a_step_on_a_path_and_says_when_it_ignores_much():
+    rng, rows = np.random.default_rng(0), np.arange(120)
+    model, noise = gpgraph.GraphGPRegressor(nx.path_graph(120), likelihood="student-t"), rng.normal(0, 0.1, 120)
+    assert abs(model.fit(rows, 10 * (rows > 100) + noise).predict([115])[0] - 10) < 0.5
+    with pytest.warns(gpgraph.GPGraphWarning, match="20 of the 120"):
+        model.fit(rows, 10 * (rows % 6 == 0) + noise)
