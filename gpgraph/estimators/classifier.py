@@ -175,10 +175,12 @@ class GraphGPClassifier(ClassifierMixin, NodeEstimator):
     def hyperparameters_(self) -> dict[str, Any]:
         return hyperparameters(covar_module=self.kernel_)
 
-    @torch.no_grad()
     def predict_proba(self, X: Any = None) -> np.ndarray:
         """(nodes, classes) probabilities. A component with no labels gets the class frequencies."""
-        rows, features = self._inputs(X)
+        return self._probabilities(*self._inputs(X))
+
+    @torch.no_grad()
+    def _probabilities(self, rows: np.ndarray, features: np.ndarray) -> np.ndarray:
         x = kernel_inputs(self.kernel_, rows, features)
         if self.solver_ == "sparse":
             mean, variance = self.model_.posterior().marginals(x, x[:, :0])
@@ -201,9 +203,9 @@ class GraphGPClassifier(ClassifierMixin, NodeEstimator):
 
         Neighbours of a chosen node come last, since one label tells much about them.
         """
-        rows = self._inputs(X)[0]
-        allowed = self._unmeasured(rows, n, candidates).numpy()
-        ranked = rows[allowed[np.argsort(-entropy(self.predict_proba(X)[allowed], axis=1), kind="stable")]]
+        rows, features, _, allowed = self._choices(X, n, candidates)
+        rows, features = rows[allowed.numpy()], features[allowed.numpy()]
+        ranked = rows[np.argsort(-entropy(self._probabilities(rows, features), axis=1), kind="stable")]
         chosen: list[int] = []
         near, adjacency = np.zeros(len(self.graph_), dtype=bool), self.graph_.adjacency
         for row in ranked:

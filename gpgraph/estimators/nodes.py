@@ -13,7 +13,7 @@ from torch import Tensor
 
 from gpgraph import _memory
 from gpgraph._hyperparameters import Slot, positive
-from gpgraph.errors import InputError, check_choice, check_count, check_range, counted
+from gpgraph.errors import InputError, check_choice, check_count, check_range, counted, listing
 from gpgraph.estimators import inputs
 from gpgraph.estimators.base import Estimator
 from gpgraph.estimators.defaults import kernel_inputs
@@ -61,14 +61,26 @@ class NodeEstimator(Estimator):
         rows, covariates = inputs.split_nodes(self.graph_, X)
         return rows, inputs.encode(self._encoding, covariates, self.graph_.nodes[rows])
 
-    def _unmeasured(self, rows: np.ndarray, n: int, candidates: Any) -> Tensor:
-        """Which of `rows` may be suggested: each candidate once, or else each node with no reading."""
+    def _choices(self, X: Any, n: int, candidates: Any) -> tuple[np.ndarray, np.ndarray, int, Tensor]:
+        """Rows and features of `X` and then of any other candidates; how many are from `X`; which may be suggested.
+
+        Those are each candidate once, or else each node with no reading.
+        """
         check_count("n", n)
-        allowed = ~np.isin(rows, self._rows) if candidates is None else np.isin(rows, self.graph_.positions(candidates))
-        allowed &= ~pd.Index(rows).duplicated()
+        rows, features = self._inputs(X)
+        wanted, own = (
+            np.setdiff1d(rows, self._rows) if candidates is None else self.graph_.positions(candidates),
+            len(rows),
+        )
+        if len(others := np.setdiff1d(wanted, rows)) and self._encoding:
+            raise InputError(
+                f"X lacks the covariates of the candidates {listing(self.graph_.nodes[others])}: add them."
+            )
+        rows, features = np.append(rows, others), np.pad(features, ((0, len(others)), (0, 0)))
+        allowed = np.isin(rows, wanted) & ~pd.Index(rows).duplicated()
         if allowed.sum() < n:
             raise InputError(f"The choice is down to {counted(allowed.sum(), 'node')}: ask for at most that many.")
-        return torch.from_numpy(np.flatnonzero(allowed))
+        return rows, features, own, torch.from_numpy(np.flatnonzero(allowed))
 
 
 class KrigingEstimator(RegressorMixin, NodeEstimator):
@@ -279,12 +291,11 @@ class KrigingEstimator(RegressorMixin, NodeEstimator):
         with covariates needs their table). "thompson" picks where independent posterior draws have their maximum.
         """
         check_choice("strategy", strategy, ("variance", "thompson"))
-        rows, features = self._inputs(X)
-        allowed, generator = self._unmeasured(rows, n, candidates), self._generator(random_state)
+        (rows, features, own, allowed), generator = self._choices(X, n, candidates), self._generator(random_state)
         if strategy == "thompson":
             draws = self._draw(rows[allowed.numpy()], features[allowed.numpy()], n, True, generator)
             chosen = allowed[design.distinct_maxima(torch.from_numpy(draws))]
         else:
             points = self._points(rows, features)
-            chosen = design.reduce_variance(self._posterior, *points, allowed, self._new_noise(), n, generator)
+            chosen = design.reduce_variance(self._posterior, *points, own, allowed, self._new_noise(), n, generator)
         return self.graph_.nodes[rows[chosen.numpy()]]

@@ -16,6 +16,7 @@ METHODS = {"dense": "eigen", "sparse": "factor", "columns": "factor", "chebyshev
 SMALL_NODES, MEDIUM_NODES = 3000, 6000  # an eigenbasis takes seconds, and under a minute
 FEW_READINGS = 1500
 DEFAULT_EIGENPAIRS = 500
+QUICK_FLOPS = 6e9  # of one factorisation
 
 
 class Planner:
@@ -72,8 +73,9 @@ class Planner:
         if n <= MEDIUM_NODES and self.readings <= SMALL_NODES and self._dense():
             return "dense"
         polynomial = self._columns() and all("chebyshev" in part.methods for part in self.spectral)
-        # A variational fit is not exact on any solver, so it does not settle for nu = 1 to get the sparse one.
-        if self._sparse(self.most_flops, 2 if polynomial and self.passes > 1 else 1):
+        # Where a polynomial would do, nu = 1 alone is worth having only if it is quick and the fit is otherwise exact.
+        settles = not polynomial or (self.passes == 1 and self._sparse(QUICK_FLOPS, 1))
+        if self._sparse(self.most_flops, 1 if settles else 2):
             return "sparse"
         if polynomial:
             return "chebyshev"

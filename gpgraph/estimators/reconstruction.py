@@ -4,11 +4,13 @@ Each is a kriging mean for some kernel, noise and targets, so each predicts thro
 hyperparameters they are given. `mu` is chosen by cross-validation unless given.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from gpytorch.kernels import AdditiveKernel
+from scipy.stats import median_abs_deviation
 from threadpoolctl import threadpool_limits
 
 from gpgraph import _memory
@@ -163,8 +165,9 @@ class MultiKernelRegressor(_KernelFit):
 class SemiParametricRegressor(_KernelFit):
     """Minimises Σ loss(y - Bβ - f)/S + μ |f|²_K, where B holds a constant and the covariates of `X`.
 
-    `loss` is "squared", or "epsilon-insensitive": max(0, |error| - `epsilon`), which outliers hardly move. `epsilon`
-    and that objective are in standardised targets. `coefficients_` holds β.
+    `loss` is "squared", or "epsilon-insensitive": max(0, |error| - `epsilon`), whose mean outliers hardly move,
+    though they widen its error bars. `epsilon` and that objective are in standardised targets; by default ε is a
+    twentieth of the typical residual about the trend. `coefficients_` holds β.
     """
 
     _has_trend = True
@@ -176,7 +179,7 @@ class SemiParametricRegressor(_KernelFit):
         *,
         kernel: Any = "matern",
         mu: float | None = None,
-        epsilon: float = 0.05,
+        epsilon: float | None = None,
         cv: int = 5,
         random_state: Any = 0,
     ) -> None:
@@ -190,7 +193,17 @@ class SemiParametricRegressor(_KernelFit):
         return name == "squared"
 
     def _candidates(self, variance: float, count: int) -> np.ndarray:
-        return super()._candidates(variance, count)[slice(None) if self._squared else slice(4, None, 2)]
+        grid = super()._candidates(variance, count)
+        return grid if self._squared else grid[4::2] / self._typical
+
+    @cached_property
+    def _typical(self) -> float:
+        """The standardised residuals' spread about the trend, whatever the outliers."""
+        y, basis = self._y / self._scale, self._points(self._rows, self._features)[1].numpy()
+        limit = 5 * median_abs_deviation(y, scale="normal")
+        clipped = y.clip(np.median(y) - limit, np.median(y) + limit)
+        residuals = y - basis @ np.linalg.lstsq(basis, clipped, rcond=None)[0]
+        return max(float(median_abs_deviation(residuals, scale="normal")), 1e-6) if limit else 1.0
 
     def _loss(self, errors: np.ndarray) -> np.ndarray:
         return errors**2 if self._squared else np.abs(errors)
@@ -198,7 +211,8 @@ class SemiParametricRegressor(_KernelFit):
     def _solve(self, kernels: np.ndarray, basis: np.ndarray, y: np.ndarray, mu: float) -> Solution:
         if self._squared:
             return super()._solve(kernels, basis, y, mu)
-        check_range("epsilon", self.epsilon, closed=True)
-        alpha, beta = insensitive_fit(kernels[0], basis, y, mu, self.epsilon)
+        epsilon = 0.05 * self._typical if self.epsilon is None else self.epsilon
+        check_range("epsilon", epsilon, closed=True)
+        alpha, beta = insensitive_fit(kernels[0], basis, y, mu, epsilon)
         # Because Bᵀα = 0, kriging these cleaned targets gives back exactly Kα + Bβ.
         return np.ones(1), mu * len(y), kernels[0] @ alpha + mu * len(y) * alpha + basis @ beta

@@ -97,6 +97,8 @@ class GraphGPRegressor(BayesianMixin, KrigingEstimator):
             fits = [copy.copy(self) for _ in starts]
             bounds = [fit._fit_sites(kind, *units, given) for fit, units in zip(fits, starts, strict=True)]
             self.__dict__ = fits[np.argmax(bounds)].__dict__
+            if self._adrift(np.arange(len(self.graph_))).any():
+                self.approximations_.append("components with no readings get the log rate's spread among the readings")
             kind.check(self.model_, self.likelihood_, (self._y - self._offset) / self._scale)
         self._draw_hyperparameters()
         self._posterior  # noqa: B018 (a model that cannot predict should fail here)
@@ -196,10 +198,36 @@ class GraphGPRegressor(BayesianMixin, KrigingEstimator):
             return common + (noise_std / self._scale) ** 2
         return common + (0.0 if self._known_noise is None else float(np.median(self._known_noise)))
 
+    def _adrift(self, rows: np.ndarray) -> np.ndarray:
+        """For counts, whether each node is in a component with no readings."""
+        components, counts = self.graph_.components, bool(self._observations and self._observations.counts)
+        return counts & ~np.isin(components[rows], components[self._rows])
+
+    def _tamed(self, rows: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """Factors that give such nodes no more variance than the log rate has among the readings.
+
+        A small component's prior variance can be hundreds of times a large one's, which exp would make absurd.
+        """
+        adrift = self._adrift(rows)
+        return (
+            np.where(adrift, np.minimum(1.0, self._spread / variance.clip(1e-300)), 1.0)
+            if adrift.any()
+            else adrift + 1.0
+        )
+
+    @cached_property
+    def _spread(self) -> float:
+        """Of the signal at the readings, about the trend."""
+        x, basis = self._points(self._rows, self._features)
+        with torch.no_grad():
+            mean, variance = self._posterior.marginals(x, basis)
+        return ((mean - basis @ self._posterior.coefficients).square() + variance).mean().item()
+
     def _predictive(self, rows: np.ndarray, features: np.ndarray, latent: bool, **extra: Any) -> Predictive:
         if self._observations is None:
             return super()._predictive(rows, features, latent, **extra)
         signal = super()._predictive(rows, features, True)
+        signal.variance = signal.variance * self._tamed(rows, signal.variance)
         return self._observations.predictive(self.likelihood_, signal, self._scale, latent, **extra)
 
     def _draw(
@@ -208,6 +236,9 @@ class GraphGPRegressor(BayesianMixin, KrigingEstimator):
         if self._observations is None:
             return super()._draw(rows, features, count, latent, generator, **extra)
         signal = super()._draw(rows, features, count, True, generator)
+        if self._adrift(rows).any():
+            own = super()._predictive(rows, features, True)
+            signal = own.mean + (signal - own.mean) * np.sqrt(self._tamed(rows, own.variance))
         rng = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
         return self._observations.draw(self.likelihood_, signal, self._scale, latent, rng, **extra)
 

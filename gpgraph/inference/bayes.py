@@ -85,7 +85,13 @@ def sampled_priors(module: Any, prefix: str = "") -> Iterator[None]:
     sums and products of kernels, and copies nothing.
     """
     objective = _sampled(module)
-    with objective.holding([pyro.sample(prefix + site.name, _SitePrior(site)) for site in objective.sites]):
+    values = [pyro.sample(prefix + site.name, _SitePrior(site)) for site in objective.sites]
+    if any(value.numel() != site.slot.raw.numel() for value, site in zip(values, objective.sites, strict=True)):
+        raise InputError(
+            "A module holds one draw of its hyperparameters at a time: leave out vectorize_particles and "
+            "parallel=True, and keep sampled_priors outside plates."
+        )
+    with objective.holding(values):
         yield
 
 

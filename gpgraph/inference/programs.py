@@ -36,7 +36,8 @@ class GraphGPPrior(TorchDistribution):
         sizes = [part.num_nodes for part in kernel.modules() if isinstance(part, NodeKernel)]
         if kernel.batch_shape or (x is None and not sizes):
             raise InputError("GraphGPPrior takes a kernel with no batch shape, and x unless it is a graph kernel.")
-        x = torch.arange(sizes[0], dtype=torch.float64).unsqueeze(-1) if x is None else x
+        x = torch.arange(sizes[0]) if x is None else x
+        x = (x if x.is_floating_point() else x.double()).reshape(len(x), -1)
         # Scaled eigenvectors need no factorisation, and their coefficients keep their meaning as the kernel changes.
         root = low_rank_root(kernel, x, len(x) + 1)
         if root is None:

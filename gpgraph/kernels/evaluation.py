@@ -16,6 +16,7 @@ from gpgraph.linalg.dense import psd_root, randn
 
 
 def _select(kernel: Any, x: Tensor) -> Tensor:
+    x = x if x.is_floating_point() else x.double()
     return x if kernel.active_dims is None else x.index_select(-1, kernel.active_dims)
 
 
@@ -73,7 +74,7 @@ def prior_samples(kernel: Any, x: Tensor, count: int, generator: torch.Generator
         return draws * scale.sqrt()
     if isinstance(base, NodeKernel):
         rows, place = base.node_numbers(selected).unique(return_inverse=True)
-        return base.sample(rows, count, generator).to(x)[place].mul_(scale.sqrt())
+        return base.sample(rows, count, generator).to(selected)[place].mul_(scale.sqrt())
     root = low_rank_root(kernel, x, len(x))
     if root is None:
         _memory.require(5.0 * len(x) ** 2, f"Sampling this kernel at {len(x):,} points", "ask for fewer points")

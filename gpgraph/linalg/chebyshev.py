@@ -47,7 +47,7 @@ class ChebyshevOperator(MatrixFreeOperator):
         """The shortest series whose dropped terms, which bound the error of every entry, meet the tolerance."""
         points = 2 * MAX_DEGREE
         angles = torch.arange(points + 1, dtype=torch.float64) * (math.pi / points)
-        values = kernel.density((1 + angles.cos()) * (self.bound / 2)).double().cpu()
+        values = kernel._log_normalised((1 + angles.cos()) * (self.bound / 2)).exp().cpu()  # never rounded to float32
         variance = kernel.density(self.measure[0]).detach().double().cpu() @ self.measure[1]
         values, variance = (values.sqrt(), variance.sqrt()) if root else (values, variance)
         series = torch.fft.rfft(torch.cat([values, values[..., 1:-1].flip(-1)], dim=-1)).real / points

@@ -12,9 +12,16 @@ _POOL_FLOATS = 5e7
 
 
 def reduce_variance(
-    posterior: Kriging, x: Tensor, basis: Tensor, allowed: Tensor, noise: float, count: int, generator: torch.Generator
+    posterior: Kriging,
+    x: Tensor,
+    basis: Tensor,
+    targets: int,
+    allowed: Tensor,
+    noise: float,
+    count: int,
+    generator: torch.Generator,
 ) -> Tensor:
-    """`count` of the rows `allowed`, each the reading that then most lowers the total variance over `x`.
+    """`count` of the rows `allowed`, each the reading that then most lowers the total variance of `x[:targets]`.
 
     On a large graph the search covers a pool of the allowed rows, drawn with more weight on uncertain ones.
     """
@@ -27,7 +34,7 @@ def reduce_variance(
     every = torch.arange(len(allowed))
     for _ in range(count):
         spread = columns[allowed, every].clamp_min(0) + noise
-        gains = torch.linalg.vector_norm(columns, dim=0).square() / spread
+        gains = torch.linalg.vector_norm(columns[:targets], dim=0).square() / spread
         gains[chosen] = -1.0
         chosen.append(best := int(gains.argmax()))
         columns.addr_(columns[:, best].clone(), columns[allowed[best]] / spread[best], alpha=-1)

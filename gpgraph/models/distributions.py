@@ -61,3 +61,8 @@ def lazy_normal(
     result = (ExactNormal if mean.dim() == 1 else ExactMultitaskNormal)(mean, LazyCovariance(mean, variance, multiply))
     result.draw = draw
     return result
+
+
+def score_with(distribution: ExactNormal, log_prob: Callable[[Tensor], Tensor]) -> None:
+    """Replace `log_prob`, here and in what a Gaussian likelihood makes of this, which it builds from the same class."""
+    distribution.__class__ = type("ExactNormal", (ExactNormal,), {"log_prob": staticmethod(log_prob)})

@@ -9,7 +9,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from torch import Tensor
 
 from gpgraph.errors import InputError
-from gpgraph.models.distributions import lazy_normal
+from gpgraph.models.distributions import lazy_normal, score_with
 from gpgraph.models.kriging import Kriging, log_marginal_likelihood
 from gpgraph.models.solvers import Solver, exact_solver
 
@@ -17,7 +17,8 @@ from gpgraph.models.solvers import Solver, exact_solver
 class ExactGraphGP(gpytorch.models.GP):
     """y = Hβ + f + noise, for any kernel. Train it with `gpgraph.inference.fit`; call it for the posterior of Hβ + f.
 
-    It costs O(observations³), or O(observations · rank²) for a kernel of low rank.
+    It costs O(observations³), or O(observations · rank²) for a kernel of low rank. GPyTorch's own
+    loop with `ExactMarginalLogLikelihood` works too, in training mode, and maximises the same likelihood.
 
     Args:
         train_x: (observations, d) inputs, node numbers among them.
@@ -74,9 +75,10 @@ class ExactGraphGP(gpytorch.models.GP):
     def solver(self) -> Solver:
         return exact_solver(self.covar_module, self.train_x, self.noise)
 
-    def log_marginal_likelihood(self) -> Tensor:
+    def log_marginal_likelihood(self, y: Tensor | None = None) -> Tensor:
         """A log density, not divided by the number of points, with β integrated out and no prior terms."""
-        return log_marginal_likelihood(self.solver(), self.train_y.reshape(len(self.train_y), -1), self.basis)
+        y = self.train_y if y is None else y.to(self.train_y)
+        return log_marginal_likelihood(self.solver(), y.reshape(len(self.train_y), -1), self.basis)
 
     @torch.no_grad()
     def posterior(self) -> Kriging:
@@ -89,12 +91,15 @@ class ExactGraphGP(gpytorch.models.GP):
             raise InputError(f"This model predicts at (points, d) inputs, not at a batch of shape {tuple(x.shape)}.")
         posterior, basis = self.posterior(), self._basis_at(x, trend)
         fixed = unchanged_since(self)
-        return lazy_normal(
+        result = lazy_normal(
             fixed(posterior.mean)(x, basis),
             fixed(lambda: posterior.marginals(x, basis)[1]),
             fixed(lambda right: posterior.covariance(x, basis, x, basis) @ right),
             fixed(lambda count: posterior.sample(x, basis, count)),
         )
+        if self.training and torch.equal(x, self.train_x):
+            score_with(result, self.log_marginal_likelihood)
+        return result
 
 
 def _as_points(x: Tensor) -> Tensor:

@@ -213,15 +213,16 @@ def test_semi_parametric_optimum(loss, problem):
     close(model.coefficients_.estimate, best[13:14], 1e-4)
 
 
-def test_the_insensitive_loss_resists_outliers():
+@pytest.mark.parametrize("size", [12, -999])
+def test_the_insensitive_loss_resists_outliers(size):
     graph = mesh_graph(150)[0]
     rows, y, signal = readings(graph, 110)
-    y[:8] += 12
+    y[:8] += size
     squared, robust = (
         gpgraph.SemiParametricRegressor(graph, loss).fit(rows, y).predict()
         for loss in ("squared", "epsilon-insensitive")
     )
-    assert metrics.rmse(signal, robust) < 0.5 * metrics.rmse(signal, squared)
+    assert metrics.rmse(signal, robust) < 0.5 * min(metrics.rmse(signal, squared), 1.2)
 
 
 def test_learned_covariances_work_where_neighbours_are_unlike():

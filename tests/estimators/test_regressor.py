@@ -308,3 +308,20 @@ def test_counts_with_exposure_can_be_cross_validated(graph):
         model.set_score_request(exposure=True)
         found = cross_val_score(model, np.arange(30), (2 * exposure).round(), params={"exposure": exposure}, cv=2)
     assert found.min() > 0.95
+
+
+def test_candidates_need_not_be_among_the_nodes_whose_variance_counts():
+    graph = Graph(nx.path_graph(40))
+    model = GraphGPRegressor(graph, GraphMaternKernel(graph, 2, lengthscale=5.0), optimize=False).fit([0, 2], [0.0, 1])
+    assert list(model.suggest(1, X=[1, 25, 26, 27], candidates=[1, 28, 39])) == [28]
+
+
+def test_counts_on_a_node_with_no_neighbours_are_like_the_others():
+    graph = nx.path_graph(120)
+    graph.add_node(120)
+    y = np.random.default_rng(0).poisson(5 * np.exp(np.sin(np.arange(120) / 15)))
+    model = GraphGPRegressor(graph, likelihood="poisson").fit(range(120), y)
+    row = model.predict_table([120]).iloc[0]
+    assert y.mean() / 2 < row["mean"] < 2 * y.mean() and row.lower <= 1 and 12 <= row.upper < 60
+    close(model.sample([120, 5], 4000).mean(axis=0), model.predict([120, 5]), 0.08)
+    assert "no readings" in " ".join(model.approximations_)

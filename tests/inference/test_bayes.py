@@ -191,3 +191,13 @@ def test_classification_with_hyperpriors_through_pyrogp():
             search.step(graph.index()[::2], y[::2])
     with torch.no_grad(), model.eval().drawn():
         assert kernel.lengthscale > 2 and (model.likelihood(model(graph.index())).probs.argmax(-1) == y).sum() >= 27
+
+
+def test_the_prior_takes_integer_and_repeated_nodes_and_refuses_vectorised_draws():
+    kernel, rows = (
+        GraphMaternKernel(GRAPH, lengthscale_prior=gpytorch.priors.GammaPrior(2.0, 1.0)).double(),
+        torch.arange(len(GRAPH)),
+    )
+    close(inference.GraphGPPrior(kernel, rows.repeat(2)).variance, kernel(GRAPH.index(), diag=True).repeat(2))
+    with pytest.raises(InputError, match="one draw"), pyro.plate("particles", 4), inference.sampled_priors(kernel):
+        pass

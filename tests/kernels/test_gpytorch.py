@@ -185,3 +185,10 @@ def test_botorch_in_its_own_process():
         assert chosen == choices[np.argmax([acquisition(each[None, None]).item() for each in choices])]
         """
     )
+
+
+@pytest.mark.parametrize("method", ["chebyshev", "factor"])
+def test_methods_without_eigenvectors_follow_float(method, graph):
+    found = GraphMaternKernel(graph, 2, method=method).float()(graph.index().float()).to_dense()
+    assert found.dtype == torch.float32
+    close(found, GraphMaternKernel(graph, 2).double()(graph.index()).to_dense(), 1e-4)

@@ -134,3 +134,14 @@ def test_float32(graph):
     expected = model(graph.index()).mean
     assert model.float()(graph.index()).mean.dtype == torch.float32
     close(model(graph.index()).mean, expected, 1e-4)
+
+
+@pytest.mark.parametrize("kind", [ExactGraphGP, MarkovGraphGP])
+def test_gpytorchs_own_loop_has_the_marginal_likelihoods_gradient(kind, graph):
+    x, y = graph.index()[:20], torch.randn(20).double()
+    model = kind(x, y, scaled(GraphMaternKernel(graph, 2)), gaussian_noise(0.3))
+    loop = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)(model(x), y)
+    free = [p for p in model.parameters() if p.requires_grad]
+    gradients = (torch.autograd.grad(value, free) for value in (20 * loop, model.log_marginal_likelihood()))
+    for own, expected in zip(*gradients, strict=True):
+        close(own, expected)
