@@ -66,14 +66,15 @@ def left_out_inducing(model: Any, likelihood: Any, x: Tensor, labels: Tensor) ->
     at = Marginals(*strategy.marginals(x))
     by_mean, by_variance = slopes(lambda moments: likelihood.expected_log_prob(labels, moments), at)
     curvature = (-2 * by_variance).clamp_min(0)
-    projected, remainder = (torch.cat(parts, dim=-1) for parts in zip(*strategy.projections(x), strict=True))
+    projected = torch.cat([part for part, _ in strategy.projections(x)], dim=-1)
     spread = torch.empty_like(at.mean)
     for c, weights in enumerate(curvature.mT):
         factor = cholesky(torch.eye(len(projected)).to(x).addmm_(projected * weights, projected.mT))
         for part in slices(len(x), 4096):
             spread[part, c] = whiten(factor, projected[:, part]).square().sum(0)
-    spread = spread / (1 - curvature * spread).clamp_min(1e-6)
-    return Marginals(at.mean - spread * by_mean, spread + remainder.unsqueeze(-1))
+    cavity = spread / (1 - curvature * spread).clamp_min(1e-6)
+    # Predictions use the variational variances, which may be diagonal, so only the increase is taken from here.
+    return Marginals(at.mean - cavity * by_mean, at.variance + cavity - spread)
 
 
 @torch.no_grad()

@@ -92,3 +92,9 @@ def test_far_from_the_labels_the_class_frequencies_hold():
     y = np.where(np.arange(100) % 50 < 3, "fraud", "ok")
     model = GraphGPClassifier(nx.disjoint_union(nx.path_graph(400), nx.empty_graph(1))).fit(range(100), y)
     close(model.predict_proba([399, 400])[:, 0], [0.07, 0.07], 0.03)
+
+
+def test_a_rare_class_with_no_pattern_keeps_its_base_rate(blocks):
+    labels = np.arange(120) % 12 == 0
+    found = GraphGPClassifier(blocks).fit(ORDER[:120], labels).predict_proba(ORDER[120:])[:, 1]
+    assert abs(found.mean() - labels.mean()) < 0.025
