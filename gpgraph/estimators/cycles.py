@@ -20,13 +20,13 @@ def periods(stamps: np.ndarray, table: np.ndarray) -> list[float]:
     grid = np.zeros((length, values.shape[1]))
     np.add.at(grid, times.round().astype(int), values)
     power = (np.abs(np.fft.rfft(grid, axis=0)) ** 2).sum(axis=1)
-    peaks = []
+    peaks: list[int] = []
     for k in np.flatnonzero(
         (power >= np.roll(power, 1)) & (power >= np.roll(power, -1)) & (power > 2e-3 * power.sum())
     ):
-        side = min(k - 1, _WINDOW)  # even on both sides, so that a falling spectrum shows no peak
+        side = min(int(k) - 1, _WINDOW)  # even on both sides, so that a falling spectrum shows no peak
         if k >= _FEWEST_CYCLES and power[k] > 2 * np.log2(length) * np.median(power[k - side : k + side + 1]):
-            peaks.append(k)
+            peaks.append(int(k))
     if not peaks:
         return []
     strongest = max(peaks, key=power.__getitem__)
