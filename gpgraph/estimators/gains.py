@@ -56,10 +56,13 @@ def _log_spreads(table: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.
     return logs, ratios > 1.5 * (np.nanmedian(ratios) if np.isfinite(logs).any() else 1.0)
 
 
-def step_sizes(objective: Objective, counts: Tensor) -> Tensor:
-    """A diagonal guess at the inverse Hessian, from each node's number of readings. It halves a fit with gains."""
+def step_sizes(objective: Objective, counts: Tensor, per_node: bool = True) -> Tensor:
+    """A diagonal guess at the inverse Hessian, from each node's number of readings. It halves a fit with gains.
+
+    Unless `per_node`, the nodes' own parameters get zero, which holds them still.
+    """
     parts = [torch.full((p.numel(),), 1 / (1 + counts.sum().item() / 100)) for p in objective.parameters]
     for k, site in enumerate(objective.sites):
         if site.slot.name == "gain" or isinstance(site.slot.module, DiagonalKernel):
-            parts[k] = 1 / (site.prior.scale**-2 + counts * (2 if site.slot.name == "gain" else 1 / 16))
+            parts[k] = per_node / (site.prior.scale**-2 + counts * (2 if site.slot.name == "gain" else 1 / 16))
     return torch.cat(parts).double()

@@ -149,11 +149,14 @@ class KalmanFilter(Estimator):
             )
 
         with progress_bar("Learning", self.progress) as tick:
-            guess = None if self.model_.gains is None else step_sizes(objective(1), counts)
-            search, tolerance = LBFGS(guess, tick), max(1e-3, 1e-5 * count)
+            search, whole = LBFGS(tick=tick), objective(len(window))
+            gained = self.model_.gains is not None
+            tolerance = max(1e-3, 1e-5 * count) + gained * 5e-4 * len(whole.start())
             if count > 5000 and len(window) >= 50:  # a fifth of the steps finds the way and the curvature cheaply
+                search.covariance = step_sizes(whole, counts, per_node=False) if gained else None
                 search.run(objective(len(window) // 5), 3 * tolerance)
-            result = search.run(objective(len(window)), tolerance, patience=2)
+            search.covariance = step_sizes(whole, counts) if gained else None
+            result = search.run(whole, tolerance, patience=2)
         result.warn_unless_converged()
 
     def _readings(self, elapsed: list[int], table: np.ndarray, graphs: Any, graph: Graph) -> Iterator[Reading]:

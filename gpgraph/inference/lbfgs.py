@@ -43,7 +43,7 @@ class LBFGS:
     """`covariance` is a guess at the inverse Hessian, or its diagonal. Curvature is kept from one `run` to the next."""
 
     def __init__(self, covariance: Tensor | None = None, tick: Tick = no_tick) -> None:
-        self._covariance, self._tick = covariance, tick
+        self.covariance, self._tick = covariance, tick
         self._pairs: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=30)
         self.evaluations = 0
 
@@ -54,7 +54,7 @@ class LBFGS:
         """
         z = objective.start()
         value, gradient = self._evaluate(objective, z)
-        informed = bool(self._pairs) or self._covariance is not None
+        informed = bool(self._pairs) or self.covariance is not None
         history, converged = [value if informed else math.inf] * patience + [value], False
         for _ in range(max_steps):
             direction = self._direction(gradient)
@@ -83,7 +83,7 @@ class LBFGS:
         return function(z)
 
     def _precondition(self, vector: Tensor) -> Tensor:
-        guess = self._covariance
+        guess = self.covariance
         return vector if guess is None else guess @ vector if guess.dim() == 2 else guess * vector
 
     def _direction(self, gradient: Tensor) -> Tensor:
@@ -95,7 +95,7 @@ class LBFGS:
         if self._pairs:
             _, change, curvature = self._pairs[-1]
             q = q * (curvature / float(change @ self._precondition(change)))
-        elif self._covariance is None:
+        elif self.covariance is None:
             q = q / max(1.0, float(q.norm()))
         for (step, change, curvature), share in zip(self._pairs, reversed(shares), strict=True):
             q = q.add(step, alpha=share - float(change @ q) / curvature)

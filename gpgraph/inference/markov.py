@@ -19,6 +19,7 @@ from gpgraph.linalg.fill import is_affordable
 from gpgraph.models.markov import MarkovGraphGP, whole_orders
 
 _REHEARSAL_NODES = 40_000
+_REHEARSAL_NATS = 3.0  # a lead on the patches, which the whole graph would multiply
 _DECISIVE_NATS = 6.0
 
 
@@ -56,7 +57,7 @@ def fit_markov(model: MarkovGraphGP, choose_nu: bool, most_flops: float, tick: T
         if rehearsed:
             best, lead = _winner(rehearsed), max(fit.result.log_posterior for fit in rehearsed.values())
             close = [
-                nu for nu, fit in rehearsed.items() if nu == best or fit.result.log_posterior > lead - _DECISIVE_NATS
+                nu for nu, fit in rehearsed.items() if nu == best or fit.result.log_posterior > lead - _REHEARSAL_NATS
             ]
             starts = {nu: _transfer(small, model, rehearsed[nu].state) for nu in close}
     fits, unaffordable = _fit_each(model, starts, limit, tick)
