@@ -62,4 +62,4 @@ def test_the_example_configs(cli):
 
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_public_data_configs(name, public_data, cli):
-    assert "stopped short" not in run_config(name, cli).err
+    assert not run_config(name, cli).err

@@ -94,14 +94,11 @@ class Follower:
             history = None
         model._job = {"history": history, "before": self._state_if_leaping(row.index)}
         self.model, self.steps, self.readings = model, self.steps + 1, self.readings + int(row.count().sum())
-        if self.steps > _SETTLING_STEPS:
-            self._note_surprise(row.index[0])
         return result
 
-    def _note_surprise(self, time: Any) -> None:
-        scores = self.model.surprise_.iloc[-1].abs()
-        if scores.max() > _SURPRISE:
-            note(
-                f"At {time}, the reading of {scores.idxmax()} is {scores.max():.1f} standard "
-                "deviations from what was expected."
-            )
+    def surprise(self) -> tuple[float, str] | None:
+        """The size of the latest step's largest surprise and where it was, if it is worth telling."""
+        scores = self.model.surprise_.iloc[-1].abs() if self.steps > _SETTLING_STEPS else pd.Series([0.0])
+        if not scores.max() > _SURPRISE:
+            return None
+        return scores.max(), f"{scores.idxmax()} at {self.model.time_} ({scores.max():.1f} standard deviations)"

@@ -64,7 +64,7 @@ def _from_coordinates(job: Any, ids: pd.Index, places: tuple[np.ndarray, str] | 
     )
 
 
-def _report_strays(job: Any, source: Any, ids: pd.Index, linked: pd.Index) -> None:
+def _report_strays(job: Any, report: Report, source: Any, ids: pd.Index, linked: pd.Index) -> None:
     """Nodes that only one of the two files has."""
     lonely, extra = ids[linked.get_indexer(ids) < 0], linked[ids.get_indexer(linked) < 0]
     if len(ids) and len(lonely) == len(ids):
@@ -81,7 +81,9 @@ def _report_strays(job: Any, source: Any, ids: pd.Index, linked: pd.Index) -> No
         note(
             f"{job.edges} lacks {counted(len(lonely), 'node')} of {source}, kept with no neighbours: {listing(lonely)}."
         )
-    if len(extra) and len(ids):
+    if len(extra) and len(ids) and source == getattr(job, "readings", None):  # the usual case, so no cause for a note
+        report.say("Unobserved", f"{counted(len(extra), 'node')} with no readings in {source}: {listing(extra)}")
+    elif len(extra) and len(ids):
         note(f"{source} lacks {counted(len(extra), 'node')} of {job.edges}, predicted all the same: {listing(extra)}.")
 
 
@@ -94,7 +96,7 @@ def load_graph(job: Any, report: Report, ids: pd.Index, source: Any, places: Any
         weight = None if job.weight.lower() == "none" else job.weight
         own, weights, directed = read_edges(job.edges, file_options(job), weight, job.distance, job.directed, ids)
         ids = ids.unique()
-        _report_strays(job, source, ids, own)
+        _report_strays(job, report, source, ids, own)
         text, edges = ids.append(own[ids.get_indexer(own) < 0]), weights.tocoo()
         place = text.get_indexer(own)
         weights = sp.csr_array((edges.data, (place[edges.row], place[edges.col])), shape=(len(text), len(text)))

@@ -80,10 +80,19 @@ def _rows(job: Track, graph: Graph) -> Iterator[pd.DataFrame]:
     yield from (table.iloc[k : k + 1] for k in range(len(table)))
 
 
-def _steps(job: Track, follower: Follower) -> Iterator[Step]:
+def _steps(job: Track, report: Report, follower: Follower) -> Iterator[Step]:
+    """Surprising readings are noted as they arrive on a live stream, and summed up after a file."""
+    surprises = []
     for given in _rows(job, follower.graph):
         if (row := follower.accept(given, STREAM if _live(job) else job.readings)) is not None:
             yield *follower.step(row), row
+            if (found := follower.surprise()) and _live(job):
+                note(f"A reading is far from what was expected: {found[1]}.")
+            elif found:
+                surprises.append(found)
+    if surprises:
+        worst = ", ".join(text for _, text in sorted(surprises, reverse=True)[:3])
+        report.say("Check", f"{counted(len(surprises), 'time')} with a surprising reading, at worst {worst}")
 
 
 def _written(job: Track, report: Report, steps: Iterator[Step]) -> Iterator[Step]:
@@ -111,7 +120,7 @@ def run(job: Track, report: Report) -> None:
     follower = _start(job, report)
     series.shown_nodes(job, follower.graph)
     streamed = _live(job) or (job.output is None and not job.cv)  # --cv can still refuse the job at the end
-    steps, kept = _steps(job, follower), []
+    steps, kept = _steps(job, report, follower), []
     try:
         for step in _written(job, report, steps) if streamed else steps:
             if not streamed or job.plot or job.cv:

@@ -180,6 +180,13 @@ def test_loggers_a_few_seconds_apart_share_their_steps(cli, files):
         gpgraph.KrigedKalmanFilter(gpgraph.read_graph("links.csv"), optimize=False).fit(wide)
 
 
+def test_a_wild_reading_and_an_unobserved_node_are_in_the_summary(cli, files):
+    files[3].loc[20, "S1"] = 500.0
+    files[3].drop(columns="S2").to_csv("readings.csv", index=False)
+    assert "at worst S1" in cli("track links.csv readings.csv --learn 16 -o out.csv").out
+    assert "no readings in readings.csv: 'S2'" in cli("panel links.csv readings.csv -o out.csv").out
+
+
 def test_track_waits_for_its_first_reading(cli, files):
     files[3].iloc[:20, 1:] = np.nan
     files[3].to_csv("readings.csv", index=False)
