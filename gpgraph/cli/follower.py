@@ -98,7 +98,9 @@ class Follower:
 
     def surprise(self) -> tuple[float, str] | None:
         """The size of the latest step's largest surprise and where it was, if it is worth telling."""
-        scores = self.model.surprise_.iloc[-1].abs() if self.steps > _SETTLING_STEPS else pd.Series([0.0])
+        if self.steps <= _SETTLING_STEPS:
+            return None
+        scores = self.model.surprise_.iloc[-1].abs()
         if not scores.max() > _SURPRISE:
             return None
         return scores.max(), f"{scores.idxmax()} at {self.model.time_} ({scores.max():.1f} standard deviations)"

@@ -16,7 +16,7 @@ from gpgraph.estimators.defaults import (
     make_kernel,
     reach,
     scaled,
-    widened,
+    widen,
     with_amplitude,
     with_covariates,
 )
@@ -97,7 +97,7 @@ class GraphGPClassifier(ClassifierMixin, NodeEstimator):
         )
         self.solver_, self.approximations_ = planner.prepare(self.solver, self.num_eigenpairs)
         if isinstance(self.kernel, str):
-            widened(on_graph, reach(self.graph_, self._rows))
+            widen(on_graph, reach(self.graph_, self._rows))
         name = self.likelihood if self.likelihood != "auto" else "softmax" if self.solver_ == "sparse" else "robust-max"
         self.likelihood_ = _LIKELIHOODS[name](len(self.classes_))
         self.kernel_ = with_amplitude(kernel, 1.0 if name == "robust-max" else 4.0)

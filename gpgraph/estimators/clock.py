@@ -54,20 +54,20 @@ def bursts(labels: pd.Index, seen: np.ndarray) -> pd.Index | None:
     if times is None or len(times) < 4 or times.has_duplicates:
         return None
     order = times.argsort()
-    gaps = times[order][1:] - times[order][:-1]
+    ordered = times[order]
+    gaps = ordered[1:] - ordered[:-1]
     ranked = gaps.sort_values()[:-1]  # one long break makes no bursts
     jumps = np.asarray(ranked[1:] / ranked[:-1])
     if jumps.max() < 30:
         return None
     apart = ranked[int(np.argmax(jumps >= 30)) + 1]
     starts = np.append(True, gaps >= apart)
-    first = times[order][starts][np.cumsum(starts) - 1]
-    if (times[order] - first).max() > apart / 20 or np.add.reduceat(
-        seen[order], starts.nonzero()[0], dtype=int
-    ).max() > 1:
+    first = ordered[starts][np.cumsum(starts) - 1]
+    jitter = (ordered - first).max()
+    if jitter > apart / 20 or np.add.reduceat(seen[order], starts.nonzero()[0], dtype=int).max() > 1:
         return None
     units = map(pd.Timedelta, ("1s", "1min", "5min", "15min", "1h")) if isinstance(first, pd.DatetimeIndex) else ()
-    if unit := next((unit for unit in units if 2 * (times[order] - first).max() < unit < apart / 2), None):
+    if unit := next((unit for unit in units if 2 * jitter < unit < apart / 2), None):
         first += (pd.Timestamp(0, tz=first.tz) - first + unit / 2) % unit - unit / 2  # rounds, even as clocks change
     return first[np.argsort(order)]
 
@@ -157,9 +157,8 @@ def _calendar(times: Any, gaps: Any, step: Any) -> str | None:
     local = times.tz_localize(None)
     if (local - local.normalize()).nunique() > 1:
         return None
-    for name in next(
-        (names for days, names in _CALENDARS.items() if abs(step / pd.Timedelta(days=days) - 1) < 0.1), ()
-    ):
+    days = step / pd.Timedelta(days=1)
+    for name in (name for length, names in _CALENDARS.items() if abs(days / length - 1) < 0.1 for name in names):
         if name == "B" and times[-1] - times[0] < pd.Timedelta(days=12):  # one free weekend proves little
             continue
         if (name != "D" or times.tz) and local.isin(pd.date_range(local[0], local[-1], freq=name)).all():

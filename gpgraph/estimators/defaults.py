@@ -75,12 +75,11 @@ def reach(graph: Graph, rows: np.ndarray) -> float:
     return max(1.0, (2 * float(np.median(gaps[np.isfinite(gaps)])) - 3) / 5) if border.any() else 1.0
 
 
-def widened(kernel: Any, factor: float) -> Any:
-    """A kernel made from a name, with its starting lengthscale multiplied in place."""
+def widen(kernel: Any, factor: float) -> None:
+    """Multiply the starting lengthscale of a kernel made from a name."""
     if kernel.has_lengthscale and factor > 1:
         # A polynomial's degree grows with the lengthscale.
         kernel.lengthscale = kernel.lengthscale * (min(factor, 4.0) if kernel.method == "chebyshev" else factor)
-    return kernel
 
 
 def diffusion_dictionary(graph: Graph, factor: float) -> list[Any]:

@@ -13,7 +13,7 @@ from gpgraph.estimators.defaults import (
     make_kernel,
     make_kernels,
     scaled,
-    widened,
+    widen,
     with_amplitude,
     with_nugget,
 )
@@ -30,7 +30,7 @@ def _kernel(given: Any, graph: Graph, reach: float, amplitude: float, nugget: fl
     kernel = make_kernel(given, graph)
     if isinstance(given, Kernel):
         return with_amplitude(kernel)
-    widened(kernel, reach)
+    widen(kernel, reach)
     return with_nugget(scaled(kernel, amplitude), graph, nugget) if nugget else scaled(kernel, amplitude)
 
 

@@ -68,10 +68,8 @@ class NodeEstimator(Estimator):
         """
         check_count("n", n)
         rows, features = self._inputs(X)
-        wanted, own = (
-            np.setdiff1d(rows, self._rows) if candidates is None else self.graph_.positions(candidates),
-            len(rows),
-        )
+        own = len(rows)
+        wanted = np.setdiff1d(rows, self._rows) if candidates is None else self.graph_.positions(candidates)
         if len(others := np.setdiff1d(wanted, rows)) and self._encoding:
             raise InputError(
                 f"X lacks the covariates of the candidates {listing(self.graph_.nodes[others])}: add them."

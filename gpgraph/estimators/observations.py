@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 from gpytorch.constraints import GreaterThan
+from scipy.stats import median_abs_deviation
 from torch import Tensor
 
 from gpgraph._hyperparameters import Slot, positive
@@ -34,7 +35,7 @@ class Observations:
         Outliers must not set them. But what looks like many outliers may be a region, so then both views are tried.
         """
         centre = float(np.median(y))
-        scale = 1.4826 * float(np.median(np.abs(y - centre))) or plain[1]
+        scale = float(median_abs_deviation(y, scale="normal")) or plain[1]
         return [(centre, scale), *[plain] * bool(np.mean(np.abs(y - centre) > 6 * scale) > 0.03)]
 
     def sites(self, y: np.ndarray, **_: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,7 @@ from gpgraph.estimators.base import fitting, hyperparameters
 from gpgraph.estimators.bayesian import INFERENCE, BayesianMixin
 from gpgraph.estimators.clock import warn_of_bursts
 from gpgraph.estimators.cycles import periods
-from gpgraph.estimators.defaults import make_kernel, reach, scaled, widened, with_amplitude, with_nugget
+from gpgraph.estimators.defaults import make_kernel, reach, scaled, widen, with_amplitude, with_nugget
 from gpgraph.estimators.levels import node_levels
 from gpgraph.estimators.time_inputs import TimeInputs
 from gpgraph.inference.flipflop import flip_flop
@@ -38,11 +38,10 @@ class KernelGraphRegressor(BayesianMixin, TimeInputs):
         graph, kernel, laplacian, n_draws, n_chains, random_state, progress: as for `GraphGPRegressor`. A kernel given
             by name also gets an independent term per node.
         noise: over time: "ar1" or "iid".
-        time_kernel: "smooth" (linear plus RBF on the features; with none, Matérn over time plus any cycles that
-            the readings show), "nystrom" (the same on 200
-            landmarks, which is "auto" for long histories), "linear", "rbf", "compact", or a GPyTorch kernel. It sees
-            the standardised features or, with none, the time in steps. A graph kernel sees the time labels as its
-            nodes: the product-graph variant.
+        time_kernel: "smooth" (linear plus RBF on the features; with none, Matérn over time plus any cycles that the
+            readings show), "nystrom" (the same on 200 landmarks, which is "auto" for long histories), "linear", "rbf",
+            "compact", or a GPyTorch kernel. It sees the standardised features or, with none, the time in steps. A graph
+            kernel sees the time labels as its nodes: the product-graph variant.
         node_noise: "graph" (a graph kernel plus a variance per node), "diagonal", "scalar" or "full". By default
             "graph", or "full" for the flip-flop, which knows no other.
         inference: "map", "flip-flop", "nuts" or "svi".
@@ -165,7 +164,7 @@ class KernelGraphRegressor(BayesianMixin, TimeInputs):
                     over_time = over_time + time_kernels.cycle(period)
         spatial = make_kernel(self.kernel, self.graph_, self.laplacian)
         if isinstance(self.kernel, str):
-            widened(spatial, reach(self.graph_, self._columns))
+            widen(spatial, reach(self.graph_, self._columns))
         node_noise = self.node_noise or ("full" if self.inference == "flip-flop" else "graph")
         shared = scaled(copy.deepcopy(spatial), 0.3) if node_noise == "graph" else None
         if not isinstance(self.kernel, Kernel):

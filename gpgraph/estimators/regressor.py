@@ -12,7 +12,7 @@ from gpgraph.errors import InputError, check_choice, check_range
 from gpgraph.estimators import inputs
 from gpgraph.estimators.base import fitting, hyperparameters, location_and_scale
 from gpgraph.estimators.bayesian import INFERENCE, BayesianMixin
-from gpgraph.estimators.defaults import make_kernel, reach, widened, with_amplitude
+from gpgraph.estimators.defaults import make_kernel, reach, widen, with_amplitude
 from gpgraph.estimators.nodes import NOISE_FLOOR, KrigingEstimator, gaussian_noise
 from gpgraph.estimators.observations import OBSERVATIONS, Observations
 from gpgraph.estimators.planning import Planner
@@ -121,7 +121,7 @@ class GraphGPRegressor(BayesianMixin, KrigingEstimator):
         if self.solver == "auto" and self.solver_ == "chebyshev":
             self.kernel_ = kernel = self._for_hubs(kernel)
         if named and self.optimize:
-            widened(kernel, reach(self.graph_, self._rows))
+            widen(kernel, reach(self.graph_, self._rows))
         self.kernel_ = with_amplitude(kernel, spread / self._prior_variance() if self.optimize else 1.0)
         return train(self, self.model_, planner, expected)
 
@@ -208,12 +208,10 @@ class GraphGPRegressor(BayesianMixin, KrigingEstimator):
 
         A small component's prior variance can be hundreds of times a large one's, which exp would make absurd.
         """
-        adrift = self._adrift(rows)
-        return (
-            np.where(adrift, np.minimum(1.0, self._spread / variance.clip(1e-300)), 1.0)
-            if adrift.any()
-            else adrift + 1.0
-        )
+        factors = np.ones(len(rows))
+        if (adrift := self._adrift(rows)).any():
+            factors[adrift] = np.minimum(1.0, self._spread / variance[adrift].clip(1e-300))
+        return factors
 
     @cached_property
     def _spread(self) -> float:

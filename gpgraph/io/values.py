@@ -1,4 +1,4 @@
-"""What a column of text means: ids, numbers, class labels or times. Nothing ambiguous is guessed."""
+"""What a column of text means: ids, numbers or class labels. Nothing ambiguous is guessed."""
 
 import unicodedata
 from typing import Any

@@ -225,9 +225,9 @@ def test_dates_as_loggers_write_them(header, cells, expected, file):
     assert list(frame.index) == list(map(pd.Timestamp, expected)) and list(frame) == ["a"]
 
 
-@pytest.mark.parametrize(("header", "cells"), [("week", ["202401", "202402"]), ("t", ["1.2000"])])
+@pytest.mark.parametrize(("header", "cells"), [("week,a,b", ["202401", "202402"]), ("t,year,month", ["1.2000"])])
 def test_numbers_that_resemble_months_stay_numbers(header, cells, file):
-    content = f"{header},year,month\n" if header == "t" else f"{header},a,b\n"
+    content = f"{header}\n"
     frame = read_readings(file(content + "".join(f"{cell},2024,2\n" for cell in cells)), FileOptions(), *[None] * 3)
     assert list(frame.index) == list(map(float, cells))
 
