@@ -13,6 +13,11 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Keeps bytes out of test ids: archives hold the time of their making, and parallel workers must agree on ids."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
