@@ -25,7 +25,13 @@ _SUMMARIES = ("total", "totals", "grandtotal", "sum", "average", "mean")
 
 
 def file_options(job: Any) -> FileOptions:
-    return FileOptions(**{field.name: getattr(job, field.name, None) for field in dataclasses.fields(FileOptions)})
+    return FileOptions(**job.model_dump(include={field.name for field in dataclasses.fields(FileOptions)}))
+
+
+def readings_options(job: Any) -> FileOptions:
+    """For `panel` and `track`, where --node may name a column of the readings, of the list of stations, or of both."""
+    listed = job.node and job.nodes and readings.read_nodes(job.nodes, file_options(job), None)[0].find(job.node)
+    return dataclasses.replace(file_options(job), node_elsewhere=bool(listed))
 
 
 def names(text: str | None) -> list[str]:
@@ -178,8 +184,7 @@ def load_stations(job: Any, report: Report, seen: pd.Index) -> Graph:
     """The graph for a table of readings whose columns are `seen`."""
     if job.nodes is None:
         return load_graph(job, report, seen, job.readings)[0]
-    table, ids = readings.read_nodes(job.nodes, file_options(job), None)
-    if job.node and table.find(job.node):
-        table, ids = readings.read_nodes(job.nodes, file_options(job), job.node)
+    options = readings_options(job)
+    table, ids = readings.read_nodes(job.nodes, options, job.node if options.node_elsewhere else None)
     places = readings.coordinates(table, job.coordinates, (), True) if _built(job) else None
     return load_graph(job, report, ids, job.nodes, places)[0]

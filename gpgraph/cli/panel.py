@@ -8,7 +8,7 @@ import pandas as pd
 import gpgraph
 from gpgraph.cli import series
 from gpgraph.cli.jobs import Panel
-from gpgraph.cli.loading import as_text, file_options, load_stations
+from gpgraph.cli.loading import as_text, file_options, load_stations, readings_options
 from gpgraph.cli.report import Report
 from gpgraph.cli.validation import quiet
 from gpgraph.errors import InputError, counted, listing
@@ -34,7 +34,7 @@ def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
 def run(job: Panel, report: Report) -> None:
     if str(job.readings) == "-":
         raise InputError("panel needs the whole history in a file: name one, or use gpgraph track for a stream.")
-    given = read_readings(job.readings, file_options(job), job.time, job.node, job.value)
+    given = read_readings(job.readings, readings_options(job), job.time, job.node, job.value)
     Y = _in_order(series.merged_bursts(job, given))
     X = None if job.features is None else _in_order(read_features(job.features, file_options(job), job.time))
     times = Y.dropna(how="all").index

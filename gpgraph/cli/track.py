@@ -12,7 +12,7 @@ import gpgraph
 from gpgraph.cli import series
 from gpgraph.cli.follower import Follower
 from gpgraph.cli.jobs import Track
-from gpgraph.cli.loading import as_text, file_options, load_stations
+from gpgraph.cli.loading import as_text, load_stations, readings_options
 from gpgraph.cli.report import Report
 from gpgraph.cli.validation import quiet
 from gpgraph.errors import InputError, counted, listing
@@ -62,7 +62,7 @@ def _live(job: Track) -> bool:
 
 
 def _rows(job: Track, graph: Graph) -> Iterator[pd.DataFrame]:
-    arguments = file_options(job), job.time, job.node, job.value
+    arguments = readings_options(job), job.time, job.node, job.value
     if _live(job):
         for k, row in enumerate(stream_readings(sys.stdin.buffer, *arguments)):  # type: ignore[arg-type]
             if k == 0:

@@ -116,6 +116,18 @@ def feature_names(encoding: Encoding) -> list[str]:
     ]
 
 
+def categories(encoding: Encoding, features: np.ndarray) -> dict[str, np.ndarray]:
+    """Masks of the encoded rows at each level of a categorical covariate, or of a numeric one with two values."""
+    masks, columns = {}, iter(features.T)
+    for name, rule in encoding.items():
+        if "levels" in rule:
+            codes = sum((k * next(columns) for k in range(1, len(rule["levels"]))), np.zeros(len(features)))
+            masks |= {f"{name}={level}": codes == k for k, level in enumerate(rule["levels"])}
+        elif len(values := np.unique(column := next(columns))) == 2:
+            masks |= {f"{name}={round(rule['centre'] + v * rule['scale'], 9) + 0:g}": column == v for v in values}
+    return masks
+
+
 def independent_columns(basis: np.ndarray, names: list[str]) -> np.ndarray:
     """The columns of a trend that the readings can tell apart, earlier ones first."""
     if 1 < basis.shape[1] >= len(basis):

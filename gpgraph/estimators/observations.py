@@ -38,6 +38,10 @@ class Observations:
         scale = float(median_abs_deviation(y, scale="normal")) or plain[1]
         return [(centre, scale), *[plain] * bool(np.mean(np.abs(y - centre) > 6 * scale) > 0.03)]
 
+    def steadied(self, y: np.ndarray, groups: dict[str, np.ndarray], **_: Any) -> tuple[np.ndarray, list[str]]:
+        """The targets to fit, and a note for any change to them. `groups` masks the readings of each category."""
+        return y, []
+
     def sites(self, y: np.ndarray, **_: Any) -> tuple[np.ndarray, np.ndarray]:
         """Pseudo-readings and their variances, to start from."""
         return y, 0.3 + 0.25 * y**2
@@ -85,6 +89,15 @@ class Counts(Observations):
         if not y.any():
             raise InputError("Every count is zero, which sets no scale for the rate: at least one must be positive.")
         return [(0.0, 1.0)]
+
+    def steadied(
+        self, y: np.ndarray, groups: dict[str, np.ndarray], exposure: Any = 1.0, **_: Any
+    ) -> tuple[np.ndarray, list[str]]:
+        """A flat prior gives a category with no events a rate of exactly zero. Jeffreys' prior adds half a count."""
+        empty, exposure = [name for name, rows in groups.items() if not y[rows].any()], exposure * np.ones(len(y))
+        for name in empty:
+            y = y + 0.5 * groups[name] * exposure / exposure[groups[name]].sum()
+        return y, [f"every count is zero where {name}, so those readings share half a count" for name in empty]
 
     def sites(self, y: np.ndarray, exposure: Any = 1.0, **_: Any) -> tuple[np.ndarray, np.ndarray]:
         pooled = y.sum() / np.broadcast_to(exposure, y.shape).sum()

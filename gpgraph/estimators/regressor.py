@@ -105,9 +105,11 @@ class GraphGPRegressor(BayesianMixin, KrigingEstimator):
 
     def _fit_sites(self, observations: Observations, offset: float, scale: float, given: dict[str, Any]) -> float:
         """Fit a likelihood that is not Gaussian from one start, and return the bound reached, in the targets' units."""
-        self._offset, self._scale, y = offset, scale, (self._y - offset) / scale
+        self._offset, self._scale, groups = offset, scale, inputs.categories(self._encoding, self._features)
+        y, notes = observations.steadied((self._y - offset) / scale, groups, **given)
         self.likelihood_, (self._targets, self._known_noise) = observations.make(), observations.sites(y, **given)
         bound = self._train(1.0, observations.expected(self.likelihood_, y, **given))
+        self.approximations_ += notes
         self._targets, self._known_noise = self.model_.train_y.numpy(), self.model_.known_noise.numpy()
         return bound - (len(y) - len(self._trend_columns)) * np.log(scale)
 

@@ -1,6 +1,7 @@
 """Tables of nodes, of features, and of readings over time, wide or long."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,21 @@ def read_named(
         table.use_first_row_as_header()
     if not len(table.cells):
         raise InputError(f"{path} has column names but no rows: add the data.")
+    if _starts_with_units(table):
+        text.note(f"{path}, line {table.cells.index[0]} is taken for a row of units, and left out.")
+        table.cells = table.cells.iloc[1:]
     return table
+
+
+def _starts_with_units(table: Table) -> bool:
+    """Words above columns of numbers, in a row that has no number, and no id or time like the other rows'."""
+    first, rest = table.cells.iloc[0].astype(str).str.strip(), replace(table, cells=table.cells.iloc[1:1000])
+    if not (table.named and len(rest.cells)) or first.str.match(r"[+\-−.]?\d").any():
+        return False
+    if first.iloc[0] and not rest.cells.iloc[:, 0].str.match(r"\s*\d").all():
+        return False
+    worded = first.index[1:][~first.iloc[1:].str.casefold().isin(values.MISSING)]
+    return len(worded) > 0 and all(values.looks_numeric(rest, column) for column in worded[:20])
 
 
 def read_nodes(
@@ -119,8 +134,8 @@ def _without_words(table: Table, columns: list[str]) -> list[str]:
 
 
 def node_column(table: Table, named: str | None) -> str | None:
-    """A table of readings is long if it has one. Beside a list of stations, `named` may be that list's column."""
-    if named and table.options.nodes is None:
+    """A table of readings is long if it has one."""
+    if named and not table.options.node_elsewhere:
         return table.require(named, "--node")
     return table.find(*filter(None, [named]), *NODE_NAMES)
 

@@ -30,7 +30,7 @@ _CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "koi8_r", "cp932", "gb180
 
 @dataclass(frozen=True)
 class FileOptions:
-    """What to assume where a file does not say. Each is also a command-line flag."""
+    """What to assume where a file does not say. Each but the last is also a command-line flag."""
 
     encoding: str | None = None
     delimiter: str | None = None
@@ -39,7 +39,7 @@ class FileOptions:
     header: bool | None = None
     missing: str | None = None
     ends: str | None = None
-    nodes: Path | None = None
+    node_elsewhere: bool = False  # --node has been found in a list of stations, so the readings may lack it
 
 
 def note(message: str) -> None:

@@ -66,4 +66,4 @@ class NegativeBinomialLikelihood(_CountLikelihood):
 
     def forward(self, function_samples: Tensor, *args: Any, exposure: Any = None, **_: Any) -> Any:
         logits = function_samples + _log_exposure(exposure) + self.dispersion.log()
-        return distributions.NegativeBinomial(1 / self.dispersion, logits=logits)
+        return distributions.NegativeBinomial(1 / self.dispersion, logits=logits, validate_args=False)

@@ -42,10 +42,10 @@ def reordered(graph: Graph, matrix: Any) -> sp.csr_array:
     return sp.csr_array(matrix[order][:, order])
 
 
-def reach(graph: Graph, power: int) -> sp.csr_array:
+def pattern_of(graph: Graph, power: int) -> sp.csr_array:
     """The pattern of (I + L)^power, in `local_order`."""
     step = graph.cached("step", lambda: reordered(graph, graph.adjacency + sp.eye_array(len(graph))).astype(bool))
-    return step if power == 1 else reach(graph, power - 1) @ step
+    return step if power == 1 else pattern_of(graph, power - 1) @ step
 
 
 def predict_fill(graph: Graph, power: int, most_flops: float = math.inf) -> Fill:
@@ -66,12 +66,12 @@ def _count(graph: Graph, power: int, most_flops: float) -> Fill:
     from gpgraph.linalg._compiled import minimum_degree_cost
 
     n, most_entries = len(graph), _memory.budget() / 8 / FLOATS_PER_ENTRY
-    step, walks = reach(graph, 1).astype(np.float32), np.ones(n)
+    step, walks = pattern_of(graph, 1).astype(np.float32), np.ones(n)
     for _ in range(power):
         walks = np.minimum(step @ walks, n)
     if walks.sum() > 6 * most_entries:  # not even the pattern can safely be formed
         return Fill(math.inf, math.inf)
-    pattern = reach(graph, power)
+    pattern = pattern_of(graph, power)
     # Orderings put nearly full rows last, where each adds at most one entry to every column.
     sparse = np.flatnonzero(np.diff(pattern.indptr) <= 10 * math.sqrt(n) + 16)
     if full := n - len(sparse):

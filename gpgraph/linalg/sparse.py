@@ -17,7 +17,7 @@ from torch.autograd.function import once_differentiable
 from gpgraph.errors import InputError, NumericalError, TooLargeError, check_choice
 from gpgraph.graphs import Graph
 from gpgraph.linalg import _compiled
-from gpgraph.linalg.fill import has_cholmod, local_order, predict_fill, reach, reordered
+from gpgraph.linalg.fill import has_cholmod, local_order, pattern_of, predict_fill, reordered
 
 _ILL_CONDITIONED = (
     "The sparse precision is too ill-conditioned for float64: use a smaller nu, a shorter lengthscale, "
@@ -71,7 +71,7 @@ class Pencil:
         self._last: tuple[np.ndarray, Any, Factor] | None = None
         self._order = local_order(graph)
         laplacian = reordered(graph, graph.laplacian(normalized))
-        self._pattern = _upper(reach(graph, degree))
+        self._pattern = _upper(pattern_of(graph, degree))
         keys = _keys(self._pattern)
         self._diagonal = np.empty(self.size, dtype=np.int64)
         self._diagonal[self._order] = self._pattern.indptr[1:] - 1

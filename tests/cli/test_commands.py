@@ -156,6 +156,8 @@ def test_node_names_the_column_of_a_station_list_beside_wide_readings(cli):
         written = table(cli(f"{command} knn:2 readings.csv --nodes stations.csv --node code"))
         assert set(written.node) == {f"S{k}" for k in range(6)}
     assert "--node" in cli("panel knn:2 readings.csv --nodes stations.csv --node cdoe", status=2).err
+    Path("stations.csv").write_text("code\n" + "".join(f"S{k}\n" for k in range(6)))
+    assert "no column 'cdoe'" in cli("panel links.csv readings.csv --nodes stations.csv --node cdoe", status=2).err
 
 
 def test_track_writes_midnight_like_other_times_and_nothing_if_refused(cli):

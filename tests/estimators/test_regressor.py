@@ -325,3 +325,14 @@ def test_counts_on_a_node_with_no_neighbours_are_like_the_others():
     assert y.mean() / 2 < row["mean"] < 2 * y.mean() and row.lower <= 1 and 12 <= row.upper < 60
     close(model.sample([120, 5], 4000).mean(axis=0), model.predict([120, 5]), 0.08)
     assert "no readings" in " ".join(model.approximations_)
+
+
+@pytest.mark.parametrize("likelihood", ["poisson", "negative-binomial"])
+@pytest.mark.parametrize("kinds", ["abbc", "cbba", (0, 1, 1, 1)])
+def test_a_category_with_no_events_keeps_a_plausible_rate(likelihood, kinds):
+    X = pd.DataFrame({"node": range(40), "kind": list(kinds) * 10})
+    y = np.random.default_rng(0).poisson(6, 40) * (X.kind != kinds[0]).to_numpy()
+    model = GraphGPRegressor(random_graph(40, 0), likelihood=likelihood).fit(X, y, exposure=2.0)
+    rate = model.predict_table(X[:1], latent=True).iloc[0]
+    close(rate["mean"] / (0.5 / 20), 1.0, 0.15)  # Jeffreys' posterior, Gamma(1/2, 20), whose 97.5% point is 0.126
+    assert 0.08 < rate.upper < 0.25 and f"kind={kinds[0]}," in model.approximations_[-1]

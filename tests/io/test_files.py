@@ -290,6 +290,18 @@ def test_a_stream_needs_a_header():
         streamed(b"1,2.5,3\n2,2.5,4\n")
 
 
+@pytest.mark.parametrize("units", [",°C,°C", "UTC,[mm],"])
+def test_a_row_of_units_is_left_out_with_a_note(units, file):
+    with pytest.warns(GPGraphWarning, match="line 2.*units"):
+        frame = read_readings(file(f"time,a,b\n{units}\n1,2,3\n"), FileOptions(), None, None, None)
+    assert frame.to_dict() == {"a": {1: 2}, "b": {1: 3}}
+
+
+@pytest.mark.parametrize("first", ["north,fast", "north,NA"])
+def test_a_node_with_no_number_is_no_row_of_units(first, file):
+    assert list(read_nodes(file(f"node,speed\n{first}\nsouth,3\n"), FileOptions(), None)[1]) == ["north", "south"]
+
+
 def test_remarks_are_left_out_with_a_note(file):
     with pytest.warns(GPGraphWarning, match="Remarks"):
         frame = read_readings(file("time,a,b,Remarks\n1,,NA,\n2,3,,checked\n"), FileOptions(), None, None, None)
