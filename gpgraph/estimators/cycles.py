@@ -30,18 +30,30 @@ def periods(stamps: np.ndarray, table: np.ndarray) -> list[float]:
     if not peaks:
         return []
     strongest = max(peaks, key=power.__getitem__)
-    first = _refined(strongest / length, times, values, 1.0)
-    return [first] if strongest == peaks[0] else [first, _refined(peaks[0] / length, times, values, first)]
+    spacing = 1 / times.max()
+    first = _snapped(_top(strongest / length, times, values), 1.0, 1, 0.1 * spacing)
+    if strongest == peaks[0]:
+        return [first]
+    # A slow cycle is usually made of whole fast ones, as a week is of days. Its peak may be one of its harmonics.
+    harmonics = min(3, peaks[0] // _FEWEST_CYCLES)
+    return [first, _snapped(_top(peaks[0] / length, times, values), first, harmonics, 0.25 * spacing)]
 
 
-def _refined(frequency: float, times: np.ndarray, values: np.ndarray, unit: float) -> float:
-    """The period at the peak's top, or a multiple of `unit` that the data cannot tell from it."""
+def _top(frequency: float, times: np.ndarray, values: np.ndarray) -> float:
+    """The frequency at the top of the peak near `frequency`."""
     spacing, taper = 1 / times.max(), np.sin(np.pi * times / times.max())
 
     def depth(f: float) -> float:
         return -float((np.abs((taper * np.exp(2j * np.pi * f * times)) @ values) ** 2).sum())
 
     limits = frequency - 0.7 * spacing, frequency + 0.7 * spacing
-    best = minimize_scalar(depth, bounds=limits, options={"xatol": 1e-3 * spacing}).x
-    whole = unit * max(1, round(1 / best / unit))
-    return float(whole if abs(1 / whole - best) < 0.1 * spacing else 1 / best)
+    return minimize_scalar(depth, bounds=limits, options={"xatol": 1e-3 * spacing}).x
+
+
+def _snapped(frequency: float, unit: float, harmonics: int, slack: float) -> float:
+    """The first multiple of `unit` that has one of its lowest `harmonics` near `frequency`; else 1 / frequency."""
+    for k in range(1, harmonics + 1):
+        whole = unit * max(1, round(k / frequency / unit))
+        if abs(k / whole - frequency) < slack:
+            return float(whole)
+    return float(1 / frequency)

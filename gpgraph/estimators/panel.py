@@ -16,19 +16,20 @@ from gpgraph.estimators.bayesian import INFERENCE, BayesianMixin
 from gpgraph.estimators.clock import warn_of_bursts
 from gpgraph.estimators.cycles import periods
 from gpgraph.estimators.defaults import make_kernel, reach, scaled, widen, with_amplitude, with_nugget
-from gpgraph.estimators.levels import node_levels
+from gpgraph.estimators.levels import in_units, level_variance, node_levels
 from gpgraph.estimators.time_inputs import TimeInputs
 from gpgraph.inference.flipflop import flip_flop
 from gpgraph.inference.kronecker import blocked_error, fit_kronecker
 from gpgraph.inference.objective import set_default_priors
 from gpgraph.inference.progress import progress_bar
 from gpgraph.kernels import GraphMultitaskKernel
+from gpgraph.kernels.evaluation import evaluate
 from gpgraph.likelihoods import MatrixNormalLikelihood
 from gpgraph.likelihoods.predictive import normal_mixture
 from gpgraph.linalg.dense import randn
 from gpgraph.linalg.spectral import slices
 from gpgraph.models import KroneckerGraphGP
-from gpgraph.models.grids import Cells, GridPosterior
+from gpgraph.models.grids import Cells, GridPosterior, GridPrior
 
 
 class KernelGraphRegressor(BayesianMixin, TimeInputs):
@@ -38,10 +39,10 @@ class KernelGraphRegressor(BayesianMixin, TimeInputs):
         graph, kernel, laplacian, n_draws, n_chains, random_state, progress: as for `GraphGPRegressor`. A kernel given
             by name also gets an independent term per node.
         noise: over time: "ar1" or "iid".
-        time_kernel: "smooth" (linear plus RBF on the features; with none, Matérn over time plus any cycles that the
-            readings show), "nystrom" (the same on 200 landmarks, which is "auto" for long histories), "linear", "rbf",
-            "compact", or a GPyTorch kernel. It sees the standardised features or, with none, the time in steps. A graph
-            kernel sees the time labels as its nodes: the product-graph variant.
+        time_kernel: "smooth" (linear plus RBF on the features; with none, linear plus Matérn over time and any cycles
+            that the readings show), "nystrom" (the same on 200 landmarks, which is "auto" for long histories),
+            "linear", "rbf", "compact", or a GPyTorch kernel. It sees the standardised features or, with none, the time
+            in steps. A graph kernel sees the time labels as its nodes: the product-graph variant.
         node_noise: "graph" (a graph kernel plus a variance per node), "diagonal", "scalar" or "full". By default
             "graph", or "full" for the flip-flop, which knows no other.
         inference: "map", "flip-flop", "nuts" or "svi".
@@ -199,18 +200,23 @@ class KernelGraphRegressor(BayesianMixin, TimeInputs):
     def _all_nodes(self, x: torch.Tensor, stamps: np.ndarray) -> Cells:
         return Cells(x, self.graph_.index(), torch.tensor(stamps))
 
+    def _missed(self, cells: Cells) -> list[tuple[Any, torch.Tensor]]:
+        named, kernel = isinstance(self.time_kernel, str), self.kernel_.time_kernel
+        return time_kernels.beyond_landmarks(kernel, cells.x, self.model_.train_x) if named else []
+
     @torch.no_grad()
     def _summarise(self, X: Any, latent: bool, spread: bool, summary: Any) -> tuple[pd.DataFrame, ...]:
         labels, x, stamps = self._times(X)
-        offset, scale, doubt = (self._levels[key] for key in ("offset", "scale", "offset_variance"))
-        results = []
+        offset, scale, results = self._levels["offset"], self._levels["scale"], []
         for part in slices(len(x), max(1, 20_000_000 // (self._components * len(offset)))):
             cells, means, variances = self._all_nodes(x[part], stamps[part]), [], []
-            shift = self._shift(cells, latent)
+            shift, by_node = self._shift(cells, latent), evaluate(self.kernel_.graph_kernel, cells.nodes, diag=True)
+            missed = sum(torch.outer(by_time, by_node) for _, by_time in self._missed(cells))
             for posterior in self._posteriors():
                 mean, variance = posterior.marginals(cells, not latent, spread)
-                means.append(((mean + shift).numpy() * scale + offset).ravel())
-                variances.append((variance.numpy() * scale**2 + doubt).ravel())
+                mean = (mean + shift).numpy()
+                means.append((mean * scale + offset).ravel())
+                variances.append(((variance + missed).numpy() * scale**2 + level_variance(self._levels, mean)).ravel())
             results.append(summary(normal_mixture(np.array(means), np.array(variances))))
         columns = (np.concatenate(column).reshape(len(x), -1) for column in zip(*results, strict=True))
         return tuple(pd.DataFrame(values, index=labels, columns=self.graph_.nodes) for values in columns)
@@ -244,6 +250,9 @@ class KernelGraphRegressor(BayesianMixin, TimeInputs):
         parts = [
             p.sample(cells, not latent, k, generator) for p, k in zip(self._posteriors(), counts, strict=True) if k
         ]
-        draws = (torch.cat(parts)[torch.randperm(n_samples, generator=generator)] + self._shift(cells, latent)).numpy()
-        shifts = randn(generator, n_samples, 1, len(self.graph_)).numpy() * np.sqrt(self._levels["offset_variance"])
-        return draws * self._levels["scale"] + self._levels["offset"] + shifts
+        draws = torch.cat(parts)[torch.randperm(n_samples, generator=generator)] + self._shift(cells, latent)
+        for kernel, missed in self._missed(cells):
+            prior, rows = GridPrior(GraphMultitaskKernel(kernel, self.kernel_.graph_kernel), None, cells), missed > 0
+            extra = prior.signal_draws(cells.x[rows], cells.nodes, n_samples, generator)
+            draws[:, rows] += extra.transpose(0, 1) * missed[rows].sqrt().unsqueeze(-1)
+        return in_units(self._levels, draws.numpy(), randn(generator, 2, n_samples, 1, len(self.graph_)).numpy())

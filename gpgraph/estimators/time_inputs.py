@@ -45,7 +45,8 @@ class TimeInputs(Estimator):
         encoded = torch.from_numpy(inputs.encode(self._encoding, features, labels))
         if self._time_graph is not None:
             return self._time_graph.index(labels)
-        return encoded if encoded.shape[1] else torch.tensor(stamps).unsqueeze(-1)
+        middle = (self._stamps[0] + self._stamps[-1]) / 2 if isinstance(self.time_kernel, str) else 0.0
+        return encoded if encoded.shape[1] else torch.tensor(stamps - middle).unsqueeze(-1)
 
     def _times(self, X: Any) -> tuple[pd.Index, torch.Tensor, np.ndarray]:
         """Labels, kernel inputs and stamps of the times that `X` asks for."""

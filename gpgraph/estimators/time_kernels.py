@@ -1,4 +1,4 @@
-"""Time kernels by name. Their input is the standardised features or, with none, the time in steps."""
+"""Time kernels by name. Their input is the standardised features or, with none, the steps from mid-history."""
 
 from typing import Any
 
@@ -9,6 +9,7 @@ from gpytorch import kernels
 from gpgraph._hyperparameters import Slot, positive
 from gpgraph.estimators.defaults import scaled
 from gpgraph.kernels import NystromKernel
+from gpgraph.kernels.evaluation import evaluate, unscaled
 
 NAMES = ("auto", "smooth", "linear", "rbf", "compact", "nystrom")
 LANDMARKS = 200
@@ -29,7 +30,7 @@ def time_kernel(name: str, x: torch.Tensor, has_features: bool, seed: int) -> An
     width = x.shape[1]
     reach = 2 * width**0.5 if has_features else max(float(x.max() - x.min()) / 50, 3.0)
     total = _with(kernels.ConstantKernel(constant_constraint=positive()), "constant", 0.02)
-    if name == "linear" or (has_features and name in ("smooth", "nystrom")):
+    if name in ("linear", "smooth", "nystrom"):
         linear = kernels.LinearKernel(ard_num_dims=width if width > 1 else None, variance_constraint=positive())
         total = total + _with(linear, "variance", 0.2 / x.square().mean(0).sum().clamp_min(1).item())
     if name == "linear":
@@ -56,3 +57,17 @@ def cycle(period: float) -> Any:
     _with(_with(kernel, "lengthscale", 1.0), "period_length", period).raw_period_length.requires_grad_(False)
     count = min(32, int(np.ceil(period)))
     return scaled(NystromKernel(kernel, torch.arange(count, dtype=torch.float64) * (period / count)), 0.3)
+
+
+@torch.no_grad()
+def beyond_landmarks(kernel: Any, x: torch.Tensor, train: torch.Tensor) -> list[tuple[Any, torch.Tensor]]:
+    """Each kernel seen through landmarks, with the variance at `x` that they miss over and above the training times'.
+
+    Far from its landmarks such a term is zero for certain, which would shrink the bars of a long forecast.
+    """
+    found = []
+    for term, scale in map(unscaled, getattr(kernel, "kernels", ())):
+        if isinstance(term, NystromKernel):
+            seen, least = evaluate(term, x, diag=True), evaluate(term, train, diag=True).min()
+            found.append((term.base_kernel, scale * (least - seen).clamp_min(0)))
+    return [(base, missed) for base, missed in found if missed.max() > 1e-6]

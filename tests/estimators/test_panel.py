@@ -165,3 +165,35 @@ def test_error_bars_hold_with_a_handful_of_readings_per_node():
     )
     Y = truth.where(np.random.default_rng(0).random(truth.shape) < 0.12)
     assert metrics.coverage(truth.where(Y.isna()), *KernelGraphRegressor(GRAPH).fit(None, Y).reconstruct(True)) > 0.88
+
+
+def test_a_trend_is_carried_ahead_and_through_a_sensor_that_died():
+    noise = scipy.signal.lfilter([0.3], [1, -0.6], draw(matern(GRAPH, 2, 1.5) + 0.2 * np.eye(14), 0, 120), axis=0)
+    truth = pd.DataFrame(0.1 * np.arange(120)[:, None] + noise, columns=GRAPH.nodes)
+    Y = truth[:100].assign(s3=truth.s3[:25])
+    model = KernelGraphRegressor(GRAPH).fit(None, Y)
+    ahead = model.predict(20, return_std=True)
+    assert metrics.rmse(truth[100:], ahead[0]) < 0.7 and metrics.coverage(truth[100:], *ahead) > 0.85
+    mean, std = (frame.s3[25:] for frame in model.reconstruct(return_std=True))
+    assert metrics.coverage(truth.s3[25:100], mean, std) > 0.85 and std.iloc[-1] > 1.5 * std.iloc[10]
+    moments_match(model.sample([99], 1000)[:, 0, 3:4], mean.iloc[-1], np.array([[std.iloc[-1] ** 2]]))
+
+
+def test_bars_stay_wide_beyond_the_last_landmark():
+    rng = np.random.default_rng(0)
+    signal = scipy.signal.lfilter([1], [1, -1.8, 0.81], rng.standard_normal(200))
+    Y = signal[:, None] / signal.std() + rng.normal(0, 0.1, (200, 14))
+    models = [KernelGraphRegressor(GRAPH, time_kernel=name).fit(None, Y) for name in ("nystrom", "smooth")]
+    (mean, std), (_, exact) = (model.predict([260, 261], return_std=True) for model in models)
+    close(std / exact, 1.0, 0.15)
+    draws = models[0].sample([260, 261], 1000)[:, :, 0]
+    moments_match(draws[:, :1], mean.iloc[0, 0], np.array([[std.iloc[0, 0] ** 2]]))
+    assert np.corrcoef(draws.T)[0, 1] > 0.9
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_four_weeks_of_hours_show_the_week(seed):
+    hours = np.arange(672.0)[:, None]
+    table = np.sin(2 * np.pi * hours / 24) * np.where(hours // 24 % 7 < 5, 1, 0.2) + (hours // 24 % 7 < 5)
+    table = table + np.random.default_rng(seed).normal(0, 0.3, (672, 3))
+    close(periods(hours[:, 0], table - table.mean()), [24, 168])
