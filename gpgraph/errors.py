@@ -9,6 +9,7 @@ from typing import Any
 
 __all__ = ["GPGraphWarning", "InputError", "NumericalError", "TooLargeError"]
 
+LARGEST = 1e100  # of a reading; squares and their products must stay finite
 CONTROL = r"[\x00-\x08\x0b-\x1f\x7f-\x9f]"
 
 
@@ -50,7 +51,9 @@ def check_range(name: str, value: Any, low: float = 0.0, high: float = math.inf,
 def listing(items: Iterable[Any], most: int = 5) -> str:
     """The first few items, for a message."""
     head = [item.item() if hasattr(item, "item") else item for item in islice(items, most + 1)]
-    return ", ".join(repr(item)[:60] for item in head[:most]) + (", ..." if len(head) > most else "")
+    return ", ".join(repr(str(item) if hasattr(item, "isoformat") else item)[:60] for item in head[:most]) + (
+        ", ..." if len(head) > most else ""
+    )
 
 
 def counted(count: Any, noun: str) -> str:

@@ -7,28 +7,35 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.cli.loading import as_text
-from gpgraph.errors import listing
+from gpgraph.errors import InputError, listing
 from gpgraph.estimators.clock import elapsed
 from gpgraph.graphs import Graph
+from gpgraph.graphs.sources import as_labels
 from gpgraph.io.text import note
 
 _SURPRISE = 5.0
 _LEAP_STEPS = 100
+_DOUBTFUL_ROWS = 10  # after a leap, until it is believed
 _SETTLING_STEPS = 16  # until then the hyperparameters are too rough to call a reading surprising
 
 
 class Follower:
     """Feeds a filter row by row. Early on it relearns from the rows so far, which it keeps on the saved model.
 
-    After a leap in time it also keeps the state from before, in case the next row shows the leap to be a typing error.
+    After a leap in time it also keeps the state from before, in case a later row shows the leap to be a typing error.
     """
 
-    def __init__(self, model: Any, graph: Graph, learn: int) -> None:
-        self.model, self.graph, self.learn = model, graph, learn
+    def __init__(self, model: Any, graph: Graph, learn: int, reject: float | None) -> None:
+        self.model, self.graph, self.reject = model, graph, reject
+        self.learn = max(learn, 2)  # it takes two rows to know the step
         self._ids = as_text(graph)
         self._strangers: set[str] = set()
         self.undone: list[Any] = []
-        self.steps = self.readings = self.stale = 0
+        self.steps = self.readings = self.stale = self.rejected = self._reversals = 0
+
+    @property
+    def _kept(self) -> dict[str, Any]:
+        return getattr(self.model, "_job", {})
 
     def accept(self, row: pd.DataFrame, source: Any) -> pd.DataFrame | None:
         """The row on the graph's nodes, or None if it must be skipped."""
@@ -42,11 +49,13 @@ class Follower:
                 time == last if isinstance(time, str) and isinstance(last, str) else time <= last
             )
         except TypeError:
-            note(f"{source}: skipped the time {time!r}, which is not of the same kind as {last}.")
+            note(f"{source}: skipped the time {time}, which is not of the same kind as {last}.")
             return None
-        if late and not self._undo_leap(time, source):
+        if not late:
+            self._reversals = 0
+        elif not self._undo_leap(time, source):
             self.stale += 1
-            if self.stale <= 3:
+            if self.steps and self.stale <= 3:  # before the first step, they are what a resumed file repeats
                 note(f"{source}: skipped the time {time}, which is not after {last}.")
             return None
         values = np.full((1, len(self._ids)), np.nan)
@@ -54,27 +63,35 @@ class Follower:
         return pd.DataFrame(values, row.index.rename(None), self.graph.nodes)
 
     def _undo_leap(self, time: Any, source: Any) -> bool:
-        before, last = getattr(self.model, "_job", {}).get("before"), self.model.time_
-        if (
-            before is None
-            or isinstance(time, str)
-            or not time < last
-            or ("time_" in before and time <= before["time_"])
-        ):
+        before, doubtful = self._kept.get("before"), self._kept.get("doubtful", [])
+        if before is None or isinstance(time, str) or not time < doubtful[0]:
             return False
-        note(f"{source}: the time {last} is followed by {time}, so its row is taken for a mistake and forgotten.")
+        if "time_" in before and time <= before["time_"]:
+            return False
+        self._reversals += 1
+        if self._reversals > 2:
+            raise InputError(f"{source} runs backwards in time, to {time}: send the oldest row first.")
+        note(
+            f"{source}: {time} follows the later {listing(doubtful)}, so what was read then is taken for a mistake "
+            "and forgotten."
+        )
         self.model = copy.copy(self.model)
         self.model.__dict__ = dict(before)
-        self.undone.append(last)
+        self.undone += doubtful
         return True
 
-    def _state_if_leaping(self, times: pd.Index) -> dict[str, Any] | None:
-        model = self.model
+    def _doubts(self, time: Any) -> dict[str, Any]:
+        """The state to go back to, and the times since then, once `time` is added."""
+        model, kept = self.model, self._kept
         if not hasattr(model, "graph_"):  # nothing shows a first row to be no leap
-            return model.get_params(deep=False) | {"graph": self.graph}
-        if elapsed(model._clock, model.time_, times)[0][0] <= _LEAP_STEPS:
-            return None
-        return model.__getstate__() | {"_job": {"history": getattr(model, "_job", {}).get("history")}}
+            return {"before": model.get_params(deep=False) | {"graph": self.graph}, "doubtful": [time]}
+        if (steps := elapsed(model._clock, model.time_, as_labels([time]))[0][0]) > _LEAP_STEPS:
+            if kept.get("history") is None or len(kept["history"]) > 1:  # one row has no step to count in
+                note(f"The time {time} comes {steps:,} steps after {model.time_}: check that it is no typing error.")
+            return {"before": model.__getstate__() | {"_job": {"history": kept.get("history")}}, "doubtful": [time]}
+        if "time_" in kept.get("before", ()) and len(kept["doubtful"]) < _DOUBTFUL_ROWS:
+            return {"before": kept["before"], "doubtful": [*kept["doubtful"], time]}
+        return {}
 
     def step(self, row: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The model is replaced only once the step is complete, so an interruption finds a whole state."""
@@ -82,18 +99,22 @@ class Follower:
         if not fitted and row.isna().all(axis=None):
             note("Times before the first reading have no estimate, and are left blank.")
             return row, row
-        history = getattr(model, "_job", {}).get("history") if fitted else row.iloc[:0]
+        history, count = self._kept.get("history") if fitted else row.iloc[:0], int(row.count().sum())
+        if fitted:
+            limit = self.reject if history is None or len(history) >= _SETTLING_STEPS else None
+            result, surprises = model.set_params(reject=limit).filter(row, return_std=True), model.surprise_
+            row = row.mask(surprises.abs() > limit) if limit else row
         history = None if history is None else pd.concat([history, row]) if len(history) else row
         if history is not None and (len(history) >= self.learn or len(history).bit_count() == 1):
-            result = model.fit(history)._latest
-        else:
-            result = model.filter(row, return_std=True)
+            result = model.set_params(reject=None).fit(history)._latest
+            model.surprise_ = surprises if fitted else model.surprise_  # a refit has made room for a wild reading
         if history is not None and history.min(axis=None) == history.max(axis=None):
             history = history.dropna(how="all").iloc[-1:]  # a flat start teaches nothing, so it is not counted
         elif history is not None and len(history) >= self.learn:
             history = None
-        model._job = {"history": history, "before": self._state_if_leaping(row.index)}
-        self.model, self.steps, self.readings = model, self.steps + 1, self.readings + int(row.count().sum())
+        model._job = {"history": history, **self._doubts(row.index[0])}
+        self.model, self.steps, self.readings = model, self.steps + 1, self.readings + count
+        self.rejected += count - int(row.count().sum())
         return result
 
     def surprise(self) -> tuple[float, str] | None:

@@ -134,6 +134,7 @@ class Track(_OverTime):
     filter: Literal["kriged", "kernel", "multi-kernel"] = option("kriged", "The kind of Kalman filter.")
     learn: int = option(256, "Relearn the hyperparameters after 1, 2, 4, ... steps, up to this many.", ge=1)
     rank: int | None = option(None, "Keep the state in this many eigenvectors.", ge=1)
+    reject: float | None = option(None, "Leave out readings over this many standard deviations off, such as 10.", gt=0)
     resume: Path | None = option(None, "Go on from a state written by --save.")
 
 

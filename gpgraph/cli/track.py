@@ -37,7 +37,7 @@ def _start(job: Track, report: Report) -> Follower:
         if job.kernel and job.filter == "multi-kernel":
             raise InputError("--kernel does not apply to --filter multi-kernel, which weighs several: leave it out.")
         kernels = [job.kernel] * (2 if job.filter == "kriged" else 1) if job.kernel else []
-        return Follower(kinds[job.filter](graph, *kernels, rank=job.rank), graph, job.learn)
+        return Follower(kinds[job.filter](graph, *kernels, rank=job.rank), graph, job.learn, job.reject)
     model = gpgraph.load(job.resume)
     if not isinstance(model, KalmanFilter):
         raise InputError(
@@ -54,14 +54,14 @@ def _start(job: Track, report: Report) -> Follower:
         )
     if job.kernel or job.rank or job.filter != "kriged":
         note(f"The filter's settings come from {job.resume}, not from --filter, --kernel or --rank.")
-    return Follower(model, model.graph_, job.learn)
+    return Follower(model, model.graph_, job.learn, job.reject or model.reject)
 
 
 def _live(job: Track) -> bool:
     return str(job.readings) == "-"
 
 
-def _rows(job: Track, graph: Graph) -> Iterator[pd.DataFrame]:
+def _rows(job: Track, graph: Graph, last: Any) -> Iterator[pd.DataFrame]:
     arguments = readings_options(job), job.time, job.node, job.value
     if _live(job):
         for k, row in enumerate(stream_readings(sys.stdin.buffer, *arguments)):  # type: ignore[arg-type]
@@ -76,23 +76,26 @@ def _rows(job: Track, graph: Graph) -> Iterator[pd.DataFrame]:
         raise InputError(
             f"{job.readings} ({listing(table.columns, 3)}) and {job.edges} share no node: use the same ids in both."
         )
-    table = table.sort_index() if table.index.dtype.kind in "iufM" else table
+    if table.index.dtype.kind in "iufM":
+        table = table.sort_index()
+    elif last in table.index:  # names have no order but the file's, so the rows up to this one have been seen
+        table = table.iloc[table.index.get_loc(last) :]
     yield from (table.iloc[k : k + 1] for k in range(len(table)))
 
 
 def _steps(job: Track, report: Report, follower: Follower) -> Iterator[Step]:
     """Surprising readings are noted as they arrive on a live stream, and summed up after a file."""
-    surprises = []
-    for given in _rows(job, follower.graph):
+    surprises, advice = [], "" if follower.reject else "; --reject leaves such readings out"
+    for given in _rows(job, follower.graph, getattr(follower.model, "time_", None)):
         if (row := follower.accept(given, STREAM if _live(job) else job.readings)) is not None:
             yield *follower.step(row), row
             if (found := follower.surprise()) and _live(job):
-                note(f"A reading is far from what was expected: {found[1]}.")
+                note(f"A reading is far from what was expected: {found[1]}{advice}.")
             elif found:
                 surprises.append(found)
     if surprises:
         worst = ", ".join(text for _, text in sorted(surprises, reverse=True)[:3])
-        report.say("Check", f"{counted(len(surprises), 'time')} with a surprising reading, at worst {worst}")
+        report.say("Check", f"{counted(len(surprises), 'time')} with a surprising reading, at worst {worst}{advice}")
 
 
 def _written(job: Track, report: Report, steps: Iterator[Step]) -> Iterator[Step]:
@@ -129,13 +132,17 @@ def run(job: Track, report: Report) -> None:
         if not (_live(job) and follower.steps):
             raise
         note("Interrupted; finishing with the state so far.")
-    if not follower.steps:
+    if not follower.steps and not (job.resume and follower.stale):
         source = STREAM if _live(job) else job.readings
         raise InputError(f"{source} has no new readings of the graph's nodes: check its ids and times.")
-    skipped = f"; skipped {counted(follower.stale, 'time')} out of order" if follower.stale else ""
+    skipped = f"; skipped {counted(follower.stale, 'time')} already seen or out of order" if follower.stale else ""
+    skipped += f"; rejected {counted(follower.rejected, 'reading')}" if follower.rejected else ""
+    skipped += f"; forgot {counted(len(follower.undone), 'time')} again" if follower.undone else ""
     report.say("Readings", f"{follower.readings:,} at {counted(follower.steps, 'time')}{skipped}")
     report.describe(follower.model)
     report.file(job.save, follower.model.save)
+    if not follower.steps:
+        note(f"There is nothing new since {job.resume}, so no table is written.")
     if not kept:
         return
     mean, std, Y = (pd.concat(frames).drop(follower.undone, errors="ignore") for frames in zip(*kept, strict=True))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpgraph.errors import GPGraphWarning, InputError, listing
+from gpgraph.errors import LARGEST, GPGraphWarning, InputError, listing
 from gpgraph.estimators.base import location_and_scale
 from gpgraph.graphs import Graph
 from gpgraph.graphs.sources import as_numbers, to_numpy
@@ -53,14 +53,14 @@ def vector(name: str, values: Any, nodes: pd.Index, least: float | None = None, 
     if given.dtype.kind in "cmM":
         raise InputError(f"{name} must hold real numbers: convert dates or durations to a count, such as of days.")
     numbers = as_numbers(given.ravel())
-    bad = ~np.isfinite(numbers)
+    bad = ~(np.abs(numbers) < LARGEST)
     if least is not None:
         bad |= numbers <= least if strict else numbers < least
     if bad.any():
         k, limit = np.argmax(bad), "" if least is None else f" {'above' if strict else 'of at least'} {least:g}"
         raise InputError(
             f"{name} is {listing([given.ravel()[k]])} at node {listing([nodes[k]])}: "
-            f"give a finite number{limit}, or leave that row out."
+            f"give a finite number{limit}, smaller than {LARGEST:g}, or leave that row out."
         )
     return numbers
 
@@ -118,7 +118,8 @@ def feature_names(encoding: Encoding) -> list[str]:
 
 def categories(encoding: Encoding, features: np.ndarray) -> dict[str, np.ndarray]:
     """Masks of the encoded rows at each level of a categorical covariate, or of a numeric one with two values."""
-    masks, columns = {}, iter(features.T)
+    masks: dict[str, np.ndarray] = {}
+    columns = iter(features.T)
     for name, rule in encoding.items():
         if "levels" in rule:
             codes = sum((k * next(columns) for k in range(1, len(rule["levels"]))), np.zeros(len(features)))

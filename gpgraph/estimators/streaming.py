@@ -92,6 +92,7 @@ class KalmanFilter(Estimator):
             raise InputError("Y has no readings: give at least one.")
         self._offset, self._scale = location_and_scale(table[~np.isnan(table)]) if self.normalize_y else (0.0, 1.0)
         observed = np.flatnonzero(~np.isnan(table).all(axis=0))
+        self._unlearned = np.isnan(table).all(axis=0) & bool(self.optimize)
         self._clock = clock.learn_clock(labels)
         clock.warn_of_bursts(labels, table)
         self.model_ = self._make_model(reach(self.graph_, observed) if self.optimize else 1.0).double()
@@ -190,7 +191,7 @@ class KalmanFilter(Estimator):
 
         def estimates() -> Iterator[tuple[Estimate, Any]]:
             for k, reading in enumerate(self._readings(elapsed, table, graphs, self._memory["graph"])):
-                _, estimate, volatility, surprises[k] = tracker.observe(reading, self.reject)
+                _, estimate, volatility, surprises[k] = tracker.observe(reading, self.reject, self._unlearned)
                 yield estimate, volatility
 
         frames = self._frames(estimates(), labels, latent)
@@ -234,7 +235,7 @@ class KalmanFilter(Estimator):
             5.0 * len(table) * size**2, f"Smoothing {len(table):,} steps", "smooth a shorter stretch, or give a rank"
         )
         readings = self._readings(clock.elapsed(self._clock, None, labels)[0], table, graphs, self.graph_)
-        seen = [tracker.observe(reading, self.reject) for reading in readings]
+        seen = [tracker.observe(reading, self.reject, self._unlearned) for reading in readings]
         smoothed = smooth([step for step, *_ in seen]) if seen else []
         mean, std = self._frames(zip(smoothed, [each[2] for each in seen], strict=True), labels, latent)
         return (mean, std) if return_std else mean

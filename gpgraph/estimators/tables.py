@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpgraph.errors import InputError, listing
+from gpgraph.errors import LARGEST, InputError, listing
 from gpgraph.graphs import Graph
 from gpgraph.graphs.sources import as_labels, as_numbers, to_numpy
 
@@ -29,11 +29,11 @@ def readings(graph: Graph, Y: Any) -> tuple[pd.Index, np.ndarray]:
         if given.dtype.kind in "biuf"
         else as_numbers(given.astype(object).ravel()).reshape(given.shape)
     )
-    if (bad := ~np.isfinite(values) & pd.notna(given)).any():
+    if (bad := ~(np.abs(values) < LARGEST) & pd.notna(given)).any():
         row, column = np.argwhere(bad)[0]
         raise InputError(
             f"The reading of node {listing([Y.columns[column]])} at time {Y.index[row]} is "
-            f"{listing([Y.iat[row, column]])}: give a finite number, or NaN if it is missing."
+            f"{listing([Y.iat[row, column]])}: give a number below {LARGEST:g}, or NaN if it is missing."
         )
     table = np.full((len(Y), len(graph)), np.nan)
     table[:, columns] = values

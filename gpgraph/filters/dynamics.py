@@ -3,6 +3,7 @@
 Each turns a graph into `Dynamics`.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import gpytorch
@@ -62,6 +63,13 @@ class StateSpaceModel(HyperparameterMixin, gpytorch.Module):
 
     def _dynamics(self, graph: Graph, x: Tensor, basis: Tensor | None) -> Dynamics:
         raise NotImplementedError
+
+    def freed(self, dynamics: Dynamics, leeway: Tensor) -> Dynamics:
+        """With each node's level, if it has one of its own, free to move at this step by the variance `leeway`."""
+        if getattr(self, "level_kernel", None) is None or dynamics.basis is not None:
+            return dynamics
+        extra = torch.diag(torch.cat([torch.zeros_like(leeway), leeway]))
+        return replace(dynamics, innovation=dynamics.innovation + extra, first=dynamics.first + extra)
 
 
 class KernelModel(StateSpaceModel):

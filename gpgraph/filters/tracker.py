@@ -13,13 +13,19 @@ from gpgraph.filters.weights import Dictionary
 from gpgraph.graphs import Graph
 from gpgraph.kernels.laplacian import move_to
 
+_FAR = 5.0  # standard deviations
+
 
 class Reading(NamedTuple):
-    """(nodes,) values with NaN gaps, the graph in force, and how many steps have passed since the last reading."""
+    """(nodes,) values with NaN gaps, the graph in force, and how many steps have passed since the last reading.
+
+    `leeway` is the variance by which each node's level may move at this step.
+    """
 
     values: Tensor
     graph: Graph
     elapsed: int = 1
+    leeway: Tensor | None = None
 
 
 class Tracker:
@@ -47,6 +53,7 @@ class Tracker:
         """The step that `reading` would make."""
         rows = (~reading.values.isnan()).nonzero()[:, 0]
         dynamics = self.dynamics(reading.graph).repeated(reading.elapsed)
+        dynamics = dynamics if reading.leeway is None else self.model.freed(dynamics, reading.leeway)
         if "mean" not in self.memory:
             return Step(None, dynamics, rows, reading.values[rows])
         before, earlier = State(self.memory["mean"], self.memory["covariance"]), self.memory["graph"]
@@ -63,12 +70,28 @@ class Tracker:
     def _adapt(self, step: Step, reading: Reading) -> dict[str, Any]:
         return {}
 
-    def observe(self, reading: Reading, reject: float | None) -> tuple[Step, Estimate, np.ndarray, np.ndarray]:
+    def _welcomed(self, reading: Reading, unlearned: np.ndarray) -> Reading:
+        """A node that learning never saw, and whose first reading is far from the prediction, gets a free level.
+
+        Otherwise the difference would pass for a change of the whole neighbourhood, for hundreds of steps.
+        """
+        unread = self.memory["volatility"][1][1] == 0 if "volatility" in self.memory else True
+        new = torch.from_numpy(unlearned & unread) & ~reading.values.isnan()
+        if not new.any():
+            return reading
+        mean, variance, _ = self.peek(reading._replace(values=reading.values.masked_fill(new, torch.nan))).estimate()
+        squares = (reading.values - mean).square()
+        far = new & (squares > _FAR**2 * (variance + self.model.noise))
+        return reading._replace(leeway=squares.where(far, 0.0)) if far.any() else reading
+
+    def observe(
+        self, reading: Reading, reject: float | None, unlearned: np.ndarray
+    ) -> tuple[Step, Estimate, np.ndarray, np.ndarray]:
         """Advance. Returns the step, its estimate, each node's volatility, and each reading's surprise or NaN.
 
         While some surprise is above `reject`, the worst reading is left out: it makes its neighbours surprising too.
         """
-        surprises = np.full(len(reading.values), np.nan)
+        reading, surprises = self._welcomed(reading, unlearned), np.full(len(reading.values), np.nan)
         while True:
             step = self.peek(reading)
             estimate, rows = step.estimate(), step.rows.numpy()

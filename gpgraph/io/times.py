@@ -10,10 +10,10 @@ import pandas as pd
 
 from gpgraph.errors import InputError
 from gpgraph.io.layout import simplified
+from gpgraph.io.spellings import spelled_out, starts_of_spans
 from gpgraph.io.table import TIME_NAMES, Table
+from gpgraph.io.text import note
 
-_YEAR, _MONTH = r"(?:19|20)\d\d", r"(?:0[1-9]|1[0-2])"
-_COMPACT = rf"({_YEAR})({_MONTH})(0[1-9]|[12]\d|3[01])(?:([01]\d|2[0-4])([0-5]\d)?([0-5]\d)?)?"
 _THREE_PARTS = re.compile(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d{2})(?!\d)[,T]? ?(.*)")
 _DATE_NAMES = ("date", "month", "yearmonth", "yyyymm")
 _ORDERS = {"dmy": (3, 2, 1), "mdy": (3, 1, 2), "ymd": (1, 2, 3)}  # the groups that hold year, month and day
@@ -58,7 +58,8 @@ def _times_of_day(days: pd.Series, cells: pd.Series) -> pd.Series:
 def _times(table: Table, column: str) -> pd.Index:
     """Dates if the column holds dates, numbers if numbers, and else the text itself. A bad time is NaN if lenient."""
     codes, distinct = pd.factorize(table.cells[column].str.strip())
-    cells = _spelled_out(pd.Series(distinct, dtype=str), simplified(column) in _DATE_NAMES or bool(table.options.dates))
+    dated = simplified(column) in _DATE_NAMES or bool(table.options.dates)
+    cells = starts_of_spans(spelled_out(pd.Series(distinct, dtype=str), dated))
     parsed: Any = pd.Index(cells.where(cells != ""))
     if cells.str.fullmatch(r"[+-]?\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?").mean() > 0.5:
         parsed = pd.Index(pd.to_numeric(cells.str.replace(",", "."), errors="coerce"))
@@ -67,6 +68,10 @@ def _times(table: Table, column: str) -> pd.Index:
     elif cells.str.contains(r"\d[-/.:T ]\d|\d\W*[A-Za-z]{3}|[A-Za-z]{3}\W+\d").mean() > 0.5:
         dates = _dates(cells, table, column)
         parsed = dates if dates.notna().mean() > 0.5 or cells.str.match(r"\d+[-/.]\d+[-/.]\d").any() else parsed
+    if parsed.dtype.kind not in "iufM":
+        note(
+            f"{table.path}, column {column!r} holds no dates or numbers, so each row counts as the step after the last."
+        )
     result = parsed[codes]
     if result.hasnans:
         like = "2024-01-31 18:00" if parsed.dtype.kind == "M" else "the others"
@@ -74,21 +79,6 @@ def _times(table: Table, column: str) -> pd.Index:
             table.cells.index[result.isna()], column, f"{{}} is no time; write it like {like}, or delete the row"
         )
     return result
-
-
-def _spelled_out(cells: pd.Series, dated: bool) -> pd.Series:
-    """Dates that look like numbers, such as 202401311800 and 08.2023, in ISO form.
-
-    Months could be weeks or decimals, so unless the column is known to be `dated` they must prove what they are.
-    """
-    if cells.str.fullmatch(_COMPACT).mean() > 0.9:
-        return cells.str.replace(f"^{_COMPACT}$", lambda m: "{}-{}-{} {}:{}:{}".format(*m.groups("00")), regex=True)
-    if cells.str.fullmatch(_YEAR + _MONTH).mean() > 0.9 and (dated or cells.str[:4].nunique() > 1):
-        return cells.str.replace(rf"^({_YEAR})({_MONTH})$", r"\1-\2-01", regex=True)
-    month_first = rf"(0?[1-9]|1[0-2])[-/.]({_YEAR})"
-    if cells.str.fullmatch(month_first).mean() > 0.9 and (dated or cells.str.match(r"0\d|\d+[-/]").any()):
-        return cells.str.replace(f"^{month_first}$", lambda m: f"{m[2]}-{m[1]:0>2}-01", regex=True)
-    return cells
 
 
 def _plain_clocks(cells: pd.Series) -> pd.Series:
@@ -147,7 +137,17 @@ def _dates(cells: pd.Series, table: Table, column: str) -> pd.DatetimeIndex:
         if match is None:  # without a year, the parser would supply one of its own
             return cell if re.search(r"\d{4}|\d[- ][A-Za-z]{3}[- ]\d\d", cell) else ""
         year, month, day = map(int, match.group(*groups))
-        year += 0 if year > 99 else 2000 if year < 70 else 1900
+        year += 0 if year > 99 else 2000
         return f"{year}-{month:02}-{day:02} {match[4]}".strip() if month <= 12 and day <= 31 else ""
 
-    return _to_datetime(pd.Series(list(map(rewritten, cells, matches)), dtype=str), format="mixed")
+    dates = _to_datetime(pd.Series(list(map(rewritten, cells, matches)), dtype=str), format="mixed")
+    return dates if cells.str.contains(r"(?<![\d+])(?:1[5-9]|2[0-2])\d\d(?!\d)").any() else _in_their_century(dates)
+
+
+def _in_their_century(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Two-digit years as one unbroken run that ends between 1950 and 2049."""
+    if not len(short := np.unique(dates.dropna().year % 100)):
+        return dates
+    last = short[np.diff(short, append=short[0] + 100).argmax()]
+    last += 2000 if last < 50 else 1900
+    return pd.DatetimeIndex([t if pd.isna(t) else t + pd.DateOffset(years=(last - t.year) // 100 * 100) for t in dates])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow
 
-from gpgraph.errors import InputError, listing
+from gpgraph.errors import LARGEST, InputError, listing
 from gpgraph.io.table import Table
 from gpgraph.io.text import note
 
@@ -91,12 +91,12 @@ def numbers(table: Table, columns: list[str], required: bool = False) -> np.ndar
     values = values.reshape(len(columns), len(table.cells)).T.copy()
     for token in pd.to_numeric(pd.Series((table.options.missing or "").split(",")), errors="coerce").dropna():
         values[values == token] = np.nan
-    bad = ~np.isfinite(values) if required else np.isinf(values)
+    bad = (np.abs(values) >= LARGEST) | (np.isnan(values) & required)
     for k in np.flatnonzero(bad.any(axis=0)):
         fix = "correct it" if required else "correct it, leave it blank, or name it with --missing"
-        table.complain(table.cells.index[bad[:, k]], columns[k], f"{{}} is not a finite number; {fix}")
+        table.complain(table.cells.index[bad[:, k]], columns[k], f"{{}} is not a usable number; {fix}")
     values[bad] = np.nan
-    for marker in (-999, -9999, -999.9, -99999):
+    for marker in (-999, -9999, -999.9, -99999, 9.96921e36):
         if (values == marker).any():
             note(f"{table.path} has the value {marker}, read as a number; if it marks gaps, give --missing={marker}.")
     return values

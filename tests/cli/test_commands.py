@@ -150,6 +150,43 @@ def test_track_recovers_from_a_mistyped_year(split, cli, files):
     assert "forgotten" in second.err
 
 
+def live(cli, monkeypatch, rows, status=0):
+    monkeypatch.setattr(
+        sys, "stdin", io.TextIOWrapper(io.BufferedReader(io.BytesIO(rows.to_csv(index=False).encode())))
+    )
+    return cli("track links.csv - --learn 4", status=status)
+
+
+def test_a_live_stream_outlasts_several_mistyped_rows_but_may_not_run_backwards(cli, files, monkeypatch):
+    rows = files[3].astype({"time": str})
+    typos = rows[8:11].assign(time=[f"2204-01-01 0{hour}:00:00" for hour in range(3)])
+    clean, mended = (live(cli, monkeypatch, each) for each in (rows, pd.concat([rows[:8], typos, rows[8:]])))
+    assert [line for line in mended.out.splitlines() if line[:4] != "2204"] == clean.out.splitlines()
+    assert "typing error" in mended.err and "forgot 3 times" in mended.err
+    assert "oldest row first" in live(cli, monkeypatch, rows[::-1], status=2).err
+
+
+def test_track_resumes_on_named_times_and_with_nothing_new(cli, files):
+    named, command = files[3].assign(time=[f"shift {chr(122 - k)}" for k in range(24)]), "track links.csv {} --learn 4 "
+    named[:9].to_csv("first.csv", index=False)
+    named.to_csv("all.csv", index=False)
+    first, second = cli(command.format("first.csv") + "--save state"), cli(command.format("all.csv") + "--resume state")
+    assert first.out + second.out.split("\n", 1)[1] == cli(command.format("all.csv")).out
+    again = cli(command.format("first.csv") + "--resume state --save state -o out.csv")
+    assert "nothing new" in again.err and not Path("out.csv").exists()
+
+
+@pytest.mark.parametrize(("wild", "flags", "said"), [(9999.0, "--reject 30", "rejected 1 "), (1e300, "", "usable")])
+def test_a_rejected_or_absurd_reading_is_as_good_as_missing(wild, flags, said, cli, files):
+    printed = []
+    for value in (np.nan, wild):
+        files[3].loc[18, "S1"] = value
+        files[3].to_csv("readings.csv", index=False)
+        printed.append(cli(f"track links.csv readings.csv --learn 20 {flags}"))
+    close(*(table(each)[["mean", "std"]] for each in printed))
+    assert said in printed[1].err
+
+
 def test_node_names_the_column_of_a_station_list_beside_wide_readings(cli):
     Path("stations.csv").write_text("name,code,x,y\n" + "".join(f"Town {k},S{k},{k},{k % 2}\n" for k in range(6)))
     for command in ("panel", "track --learn 1"):

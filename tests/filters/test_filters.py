@@ -297,6 +297,15 @@ def test_a_faulty_sensor_does_not_learn_a_gain_that_does_harm_later(fault):
     assert own < 1.05 * plain
 
 
+@pytest.mark.parametrize("kind", [gpgraph.KrigedKalmanFilter, gpgraph.MultiKernelKalmanFilter])
+def test_a_sensor_that_joins_late_at_another_level_disturbs_no_other(kind):
+    truth, Y = uneven_stream(120)
+    model, shift = kind(GRAPHS[0]).fit(Y[:60].drop(columns=2)), 30.0 * (np.arange(N) == 2)
+    hidden = truth.where(Y.isna())[70:]
+    alike, apart = (gpgraph.metrics.rmse(hidden + s, copy.copy(model).filter(Y[60:] + s)[10:]) for s in (0, shift))
+    assert apart < 1.1 * alike
+
+
 def test_a_flat_history_teaches_nothing_and_says_so():
     truth, Y = uneven_stream(60)
     with pytest.warns(gpgraph.GPGraphWarning, match="the same"):

@@ -215,6 +215,18 @@ def test_dates(form, file):
         ("time", ["20.01.2024 18.00", "20.01.2024 18.30"], ["2024-01-20 18:00", "2024-01-20 18:30"]),
         ("Year,Month,Day", ["2024,1,31", "2024,2,1"], ["2024-01-31", "2024-02-01"]),
         ("time", ["2023 SEP", "2023 OCT"], ["2023-09-01", "2023-10-01"]),
+        ("time", ["15/06/49", "15/06/51", "15/06/89"], ["1949-06-15", "1951-06-15", "1989-06-15"]),
+        ("time", ["15 Jun 60", "15 Jun 05"], ["1960-06-15", "2005-06-15"]),
+        ("time", ["31122023", "1012024"], ["2023-12-31", "2024-01-01"]),
+        ("date", ["311299", "010100"], ["1999-12-31", "2000-01-01"]),
+        ("time", ["2023.09", "2023.1", "2024.01"], ["2023-09-01", "2023-10-01", "2024-01-01"]),
+        ("time", ["2023Q4", "2024-Q1"], ["2023-10-01", "2024-01-01"]),
+        ("time", ["Q2 2023"], ["2023-04-01"]),
+        ("time", ["2023M5"], ["2023-05-01"]),
+        ("time", ["2020-W53", "2021-W01"], ["2020-12-28", "2021-01-04"]),
+        ("time", ["Nov-22", "Dec-22", "Jan-23"], ["2022-11-01", "2022-12-01", "2023-01-01"]),
+        ("time", [f"2024-01-13 0{h}:00-0{h + 1}:00" for h in (1, 2, 3)], [f"2024-01-13 0{h}:00" for h in (1, 2, 3)]),
+        ("time", [f"2024-01-13 0{h}:00-05:00" for h in (1, 2, 3)], [f"2024-01-13 0{h + 5}:00Z" for h in (1, 2, 3)]),
         ("month", ["202405"], ["2024-05-01"]),
         ("year,month", ["2023,12", "2024,1"], ["2023-12-01", "2024-01-01"]),
         ("date,hour", ["2024-01-31,9", "2024-01-31,24"], ["2024-01-31 09:00", "2024-02-01"]),
@@ -225,11 +237,27 @@ def test_dates_as_loggers_write_them(header, cells, expected, file):
     assert list(frame.index) == list(map(pd.Timestamp, expected)) and list(frame) == ["a"]
 
 
-@pytest.mark.parametrize(("header", "cells"), [("week,a,b", ["202401", "202402"]), ("t,year,month", ["1.2000"])])
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        ("week,a,b", ["202401", "202402"]),
+        ("t,year,month", ["1.2000"]),
+        ("t,a,b", ["2023.08", "2024.25"]),
+        ("date,a,b", ["42005", "42006"]),
+    ],
+)
 def test_numbers_that_resemble_months_stay_numbers(header, cells, file):
     content = f"{header}\n"
     frame = read_readings(file(content + "".join(f"{cell},2024,2\n" for cell in cells)), FileOptions(), *[None] * 3)
     assert list(frame.index) == list(map(float, cells))
+
+
+def test_seasons_count_from_their_start_and_mere_names_are_announced(file):
+    frame = read_readings(file("time,a\n1999-00,1\n2000-01,2\n"), FileOptions(), None, None, None)
+    assert list(frame.index) == [1999, 2000]
+    with pytest.warns(GPGraphWarning, match="no dates or numbers"):
+        frame = read_readings(file("time,a\nJan-30,1\nJan-31,2\nFeb-01,3\n"), FileOptions(), None, None, None)
+    assert frame.index[0] == "Jan-30"
 
 
 def test_a_short_year_that_may_come_first_and_mixed_zone_names_are_not_guessed(file):
