@@ -1,5 +1,6 @@
 """GPyTorch's `raw_x` / constraint / property / `x_prior` convention, written once."""
 
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import gpytorch
 import torch
 from gpytorch.constraints import GreaterThan, Interval
+from gpytorch.module import RandomModuleMixin
 from gpytorch.priors import Prior
 from torch import Tensor
 
@@ -66,6 +68,10 @@ def slots(root: torch.nn.Module) -> Iterator[tuple[str, Slot]]:
                 yield f"{path}.{name[4:]}".lstrip("."), Slot(module, name[4:])
 
 
+def _inside_pyro() -> bool:
+    return "pyro" in sys.modules and sys.modules["pyro"].poutine.runtime.am_i_wrapped()
+
+
 class Hyperparameter:
     """A descriptor: `nu = Hyperparameter("nu")` reads and writes `raw_nu` through its constraint."""
 
@@ -77,6 +83,14 @@ class Hyperparameter:
 
     def write(self, module: Any, value: Any) -> None:
         slot = Slot(module, self.name)
+        if isinstance(module, RandomModuleMixin):  # the copy that pyro_sample_from_prior makes to hold a draw
+            module.initialize(**{f"raw_{self.name}": slot.to_raw(torch.as_tensor(value)).to(slot.raw)})
+            return
+        if torch.is_tensor(value) and value.requires_grad and _inside_pyro():
+            raise InputError(
+                f"Setting {self.name} copies the value, so Pyro would get no gradient and infer nothing about it: give "
+                f"the kernel a {self.name}_prior, and use it inside gpgraph.inference.sampled_priors(kernel)."
+            )
         slot.set(value)
         module.__dict__.setdefault("_given", {})[self.name] = value.detach() if torch.is_tensor(value) else value
 

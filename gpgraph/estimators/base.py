@@ -11,7 +11,7 @@ import torch
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from gpgraph.errors import check_count
+from gpgraph.errors import InputError, check_count
 from gpgraph.graphs.graph import Graph, as_graph
 from gpgraph.inference.objective import short_names
 
@@ -37,6 +37,11 @@ class Estimator(BaseEstimator):
 
         self._check_fitted()
         save(self, path)
+
+    def set_params(self, **params: Any) -> Self:
+        if nested := [name for name in params if "__" in name]:
+            raise InputError(f"{nested[0]} cannot be set, since a kernel is no estimator: give whole kernels instead.")
+        return super().set_params(**params)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "graph_")

@@ -98,6 +98,11 @@ class GraphGPClassifier(ClassifierMixin, NodeEstimator):
         self.solver_, self.approximations_ = planner.prepare(self.solver, self.num_eigenpairs)
         if isinstance(self.kernel, str):
             widen(on_graph, reach(self.graph_, self._rows))
+        if len(labels) == len(self.classes_):  # labels that all differ could only teach that neighbours do
+            on_graph.requires_grad_(False)
+            self.approximations_.append(
+                "with one label per class, the kernel is not learned nor the confidence checked"
+            )
         name = self.likelihood if self.likelihood != "auto" else "softmax" if self.solver_ == "sparse" else "robust-max"
         self.likelihood_ = _LIKELIHOODS[name](len(self.classes_))
         self.kernel_ = with_amplitude(kernel, 1.0 if name == "robust-max" else 4.0)

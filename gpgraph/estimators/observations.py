@@ -23,9 +23,12 @@ class Observations:
 
     counts = False
 
-    def make(self) -> Any:
-        likelihood = StudentTLikelihood(deg_free_constraint=GreaterThan(2.1), noise_constraint=positive(1e-6)).double()
-        Slot(likelihood, "noise").set(0.2)
+    def make(self, y: np.ndarray) -> Any:
+        """For rounded readings the noise is at least the rounding's, or it would collapse onto their ties."""
+        steps = np.diff(np.unique(y))
+        floor = max(1e-6, steps.min() ** 2 / 12 if 0 < len(steps) < len(y) / 2 else 0.0)
+        likelihood = StudentTLikelihood(deg_free_constraint=GreaterThan(2.1), noise_constraint=positive(floor)).double()
+        Slot(likelihood, "noise").set(max(0.2, 2 * floor))
         Slot(likelihood, "deg_free").set(4.0)
         return likelihood
 
@@ -56,7 +59,8 @@ class Observations:
         if (far := int((errors**2 > 100 * likelihood.noise.item()).sum())) > max(0.1 * len(y), 2):
             warnings.warn(
                 f"{far:,} of the {len(y):,} readings are taken for outliers and all but ignored. If they are sound, as "
-                "in a region with a sharp edge, use the Gaussian likelihood.",
+                "in a region with a sharp edge or among many zeros, the intervals are too narrow: use the Gaussian "
+                "likelihood.",
                 GPGraphWarning,
                 stacklevel=4,
             )
@@ -77,7 +81,7 @@ class Counts(Observations):
     def __init__(self, kind: Any) -> None:
         self._kind = kind
 
-    def make(self) -> Any:
+    def make(self, y: np.ndarray) -> Any:
         return self._kind().double()
 
     def units(self, y: np.ndarray, nodes: pd.Index, plain: tuple[float, float]) -> list[tuple[float, float]]:

@@ -1,7 +1,8 @@
 """Kernel ridge, multi-kernel and semi-parametric regression (Ioannidis et al., 2018).
 
 Each is a kriging mean for some kernel, noise and targets, so each predicts through the same model. Kernels keep the
-hyperparameters they are given. `mu` is chosen by cross-validation unless given.
+hyperparameters they are given. `mu` is chosen by cross-validation unless given, and with it the lengthscale of a lone
+kernel given by name.
 """
 
 from functools import cached_property
@@ -17,7 +18,7 @@ from gpgraph import _memory
 from gpgraph.errors import InputError, check_choice, check_count, check_range
 from gpgraph.estimators import inputs
 from gpgraph.estimators.base import fitting, location_and_scale
-from gpgraph.estimators.defaults import diffusion_dictionary, make_kernels, reach, scaled
+from gpgraph.estimators.defaults import diffusion_dictionary, make_kernels, reach, scaled, widen
 from gpgraph.estimators.nodes import folds_by_node, gaussian_noise
 from gpgraph.estimators.penalised import PenalisedEstimator
 from gpgraph.estimators.planning import Planner
@@ -50,6 +51,7 @@ class _KernelFit(PenalisedEstimator):
         self._y = inputs.vector("y", y, self._learn_inputs(X))
         if self._encoding and not self._has_trend:
             raise InputError(f"{type(self).__name__} takes no covariates: use SemiParametricRegressor.")
+        check_count("cv", self.cv, 2)
         self._learn_trend(constant=self._has_trend)
         centre, self._scale = location_and_scale(self._y)
         self._offset = centre if getattr(self, "center", True) else 0.0
@@ -60,8 +62,11 @@ class _KernelFit(PenalisedEstimator):
         self.solver_, self.approximations_ = planner.prepare("auto", None)
         x, basis = self._points(self._rows, self._features)
         with torch.no_grad(), threadpool_limits(1, "blas"):  # SciPy's threads and torch's would take turns idling
+            y = (self._y - self._offset) / self._scale
+            if self.mu is None and isinstance(getattr(self, "kernel", None), str) and parts[0].has_lengthscale:
+                self._stretch(parts[0], x, basis.numpy(), y)
             kernels = np.stack([evaluate(part, x).numpy() for part in parts])
-            data = kernels, basis.numpy(), (self._y - self._offset) / self._scale
+            data = kernels, basis.numpy(), y
             mu = self._cross_validate(*data)
             weights, noise, self._targets = self._solve(*data, mu)
         self.weights_ = weights
@@ -76,17 +81,35 @@ class _KernelFit(PenalisedEstimator):
     def _loss(self, errors: np.ndarray) -> np.ndarray:
         return errors**2
 
+    def _folds(self, basis: np.ndarray) -> list[np.ndarray]:
+        """A fold that holds the only reading of some covariate's level cannot be predicted, and is left out."""
+        folds = [held for held in folds_by_node(self._rows, self.cv, self._seed) if not held.all()]
+        return [held for held in folds if not basis.size or np.linalg.matrix_rank(basis[~held]) == basis.shape[1]]
+
+    def _stretch(self, kernel: Any, x: torch.Tensor, basis: np.ndarray, y: np.ndarray) -> None:
+        """Triple the lengthscale for as long as that clearly helps a ridge fit on held-out nodes."""
+        widen(kernel, reach(self.graph_, self._rows))
+        folds, best, start = self._folds(basis), np.inf, kernel.lengthscale
+        for _ in range(4 if folds and kernel.method != "chebyshev" else 0):
+            matrix = evaluate(kernel, x).numpy()
+            loss = min(
+                self._loss(
+                    np.hstack([_kriging_errors(matrix, basis, y, y[~held], noise, held) for held in folds])
+                ).mean()
+                for noise in np.diag(matrix).mean() * np.logspace(-4, 1, 6)
+            )
+            if loss > 0.9 * best:
+                break
+            best, start, kernel.lengthscale = loss, kernel.lengthscale, 3 * kernel.lengthscale
+        kernel.lengthscale = start
+
     def _cross_validate(self, kernels: np.ndarray, basis: np.ndarray, y: np.ndarray) -> float:
-        check_count("cv", self.cv, 2)
         if self.mu is not None:
             check_range("mu", self.mu)
             return float(self.mu)
         variance = float(np.einsum("mii->", kernels)) / len(kernels) / len(y) or 1.0
         grid = self._candidates(variance, len(y))
-        # A fold that holds the only reading of some covariate's level cannot be predicted.
-        folds = [held for held in folds_by_node(self._rows, self.cv, self._seed) if not held.all()]
-        folds = [held for held in folds if not basis.size or np.linalg.matrix_rank(basis[~held]) == basis.shape[1]]
-        if not folds:
+        if not (folds := self._folds(basis)):
             return float(grid[len(grid) // 2])
         errors = np.array([np.hstack([self._errors(kernels, basis, y, mu, held) for held in folds]) for mu in grid])
         # Held-out nodes cannot tell a rough kernel from noise, so near ties go to the μ that copies the least noise.
@@ -96,10 +119,16 @@ class _KernelFit(PenalisedEstimator):
 
     def _errors(self, kernels: np.ndarray, basis: np.ndarray, y: np.ndarray, mu: float, held: np.ndarray) -> np.ndarray:
         weights, noise, targets = self._solve(kernels[:, ~held][:, :, ~held], basis[~held], y[~held], mu)
-        x, trend = torch.arange(len(y), dtype=torch.float64).unsqueeze(-1), torch.from_numpy(basis)
-        kernel = MatrixKernel(np.tensordot(weights, kernels, 1))
-        solver = DenseSolver(kernel, x[~held], torch.full((len(targets),), noise, dtype=torch.float64))
-        return y[held] - Kriging(solver, torch.from_numpy(targets), trend[~held]).mean(x[held], trend[held]).numpy()
+        return _kriging_errors(np.tensordot(weights, kernels, 1), basis, y, targets, noise, held)
+
+
+def _kriging_errors(
+    matrix: np.ndarray, basis: np.ndarray, y: np.ndarray, targets: np.ndarray, noise: float, held: np.ndarray
+) -> np.ndarray:
+    """At the `held` readings, from `targets` at the others."""
+    x, trend = torch.arange(len(y), dtype=torch.float64).unsqueeze(-1), torch.from_numpy(basis)
+    solver = DenseSolver(MatrixKernel(matrix), x[~held], torch.full((len(targets),), noise, dtype=torch.float64))
+    return y[held] - Kriging(solver, torch.from_numpy(targets), trend[~held]).mean(x[held], trend[held]).numpy()
 
 
 class KernelRidgeRegressor(_KernelFit):

@@ -107,7 +107,7 @@ class GraphGPRegressor(BayesianMixin, KrigingEstimator):
         """Fit a likelihood that is not Gaussian from one start, and return the bound reached, in the targets' units."""
         self._offset, self._scale, groups = offset, scale, inputs.categories(self._encoding, self._features)
         y, notes = observations.steadied((self._y - offset) / scale, groups, **given)
-        self.likelihood_, (self._targets, self._known_noise) = observations.make(), observations.sites(y, **given)
+        self.likelihood_, (self._targets, self._known_noise) = observations.make(y), observations.sites(y, **given)
         bound = self._train(1.0, observations.expected(self.likelihood_, y, **given))
         self.approximations_ += notes
         self._targets, self._known_noise = self.model_.train_y.numpy(), self.model_.known_noise.numpy()

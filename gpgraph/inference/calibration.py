@@ -47,6 +47,8 @@ class Calibration(HyperparameterMixin, gpytorch.Module):
 def calibrate(left_out: Marginals, labels: Tensor) -> Calibration:
     """Maximise the left-out labels' likelihood, with a normal prior that keeps a few labels from moving it far."""
     result = Calibration(torch.bincount(labels).double() + 1).double()
+    if len(labels) == len(result.frequencies):  # leaving out a class's only label says nothing
+        return result
     start = torch.stack(list(result.parameters())).detach()
 
     def log_posterior() -> Tensor:

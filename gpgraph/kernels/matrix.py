@@ -12,7 +12,7 @@ from torch import Tensor
 from gpgraph import _memory
 from gpgraph._hyperparameters import Hyperparameter
 from gpgraph.errors import InputError, NumericalError, check_count, listing
-from gpgraph.graphs.graph import as_graph, inverse_or_zero
+from gpgraph.graphs.graph import Graph, as_graph, inverse_or_zero
 from gpgraph.graphs.sources import to_numpy
 from gpgraph.kernels.base import NodeKernel
 
@@ -79,6 +79,8 @@ class CovarianceKernel(MatrixKernel):
     """
 
     def __init__(self, covariance: Any, graph: Any = None, **kwargs: Any) -> None:
+        if isinstance(covariance, Graph):
+            raise InputError("CovarianceKernel takes the matrix first: write CovarianceKernel(covariance, graph).")
         matrix = square_matrix("covariance", covariance, None if graph is None else as_graph(graph))
         slack = 1e-6 * np.abs(matrix).max()
         if np.abs(matrix - matrix.T).max() > slack:

@@ -40,6 +40,9 @@ class ExactGraphGP(gpytorch.models.GP):
         known_noise: Tensor | None = None,
     ) -> None:
         super().__init__()
+        train_x, train_y = torch.as_tensor(train_x), torch.as_tensor(train_y)
+        train_y = train_y if train_y.is_floating_point() else train_y.double()
+        train_y = train_y[:, 0] if train_y.shape[1:] == (1,) else train_y
         train_x = _as_points(train_x).to(train_y.dtype if train_x.dtype != torch.float64 else torch.float64)
         if len(train_x) != len(train_y) or not len(train_y) or not train_y.isfinite().all():
             raise InputError(f"train_y must be {len(train_x)} finite numbers, one per row of train_x, and not none.")
@@ -89,6 +92,8 @@ class ExactGraphGP(gpytorch.models.GP):
         x = _as_points(x).to(self.train_x)
         if x.dim() != 2:
             raise InputError(f"This model predicts at (points, d) inputs, not at a batch of shape {tuple(x.shape)}.")
+        if self.train_y.dim() > 1:
+            raise InputError("With several columns of readings there is no one distribution: fit a model for each.")
         posterior, basis = self.posterior(), self._basis_at(x, trend)
         fixed = unchanged_since(self)
         result = lazy_normal(

@@ -98,3 +98,8 @@ def test_a_rare_class_with_no_pattern_keeps_its_base_rate(blocks):
     labels = np.arange(120) % 12 == 0
     found = GraphGPClassifier(blocks).fit(ORDER[:120], labels).predict_proba(ORDER[120:])[:, 1]
     assert abs(found.mean() - labels.mean()) < 0.025
+
+
+def test_one_label_per_class_does_not_teach_that_neighbours_differ():
+    model = GraphGPClassifier(nx.barbell_graph(8, 0)).fit([0, 15], ["left", "right"])
+    assert model.predict_proba([3])[0, 0] > 0.75 and "one label per class" in " ".join(model.approximations_)

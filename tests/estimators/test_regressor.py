@@ -336,3 +336,18 @@ def test_a_category_with_no_events_keeps_a_plausible_rate(likelihood, kinds):
     rate = model.predict_table(X[:1], latent=True).iloc[0]
     close(rate["mean"] / (0.5 / 20), 1.0, 0.15)  # Jeffreys' posterior, Gamma(1/2, 20), whose 97.5% point is 0.126
     assert 0.08 < rate.upper < 0.25 and f"kind={kinds[0]}," in model.approximations_[-1]
+
+
+def test_student_t_does_not_collapse_onto_rounded_readings():
+    rng, place = np.random.default_rng(2), np.arange(400)
+    y = np.round(3 + (np.sin(place // 20 / 4) + np.cos(place % 20 / 4)) / 2 + rng.normal(0, 0.2, 400))
+    graph, order = nx.convert_node_labels_to_integers(nx.grid_2d_graph(20, 20)), rng.permutation(400)
+    model, test = GraphGPRegressor(graph, likelihood="student-t").fit(order[:300], y[order[:300]]), order[300:]
+    table = model.predict_table(test)
+    assert model.hyperparameters_["noise_std"] > 12**-0.5
+    assert ((table.lower <= y[test]) & (y[test] <= table.upper)).mean() > 0.87
+
+
+def test_a_search_over_a_kernels_own_arguments_is_refused(graph):
+    with pytest.raises(InputError, match="whole kernels"):
+        GraphGPRegressor(graph).set_params(kernel__nu=2)

@@ -17,6 +17,11 @@ def test_readings_far_apart_are_still_joined(options):
     assert rmse(WAVE, gpgraph.GraphGPRegressor(PATH, **options).fit(FEW, WAVE[FEW]).predict()) < 0.05
 
 
+@pytest.mark.parametrize("kind", [gpgraph.KernelRidgeRegressor, gpgraph.SemiParametricRegressor])
+def test_a_fixed_kernel_given_by_name_spans_the_gaps(kind):
+    assert rmse(WAVE, kind(PATH).fit(FEW, WAVE[FEW]).predict()) < 0.1
+
+
 def test_there_is_no_cliff_as_readings_get_denser():
     for gap in (6, 12, 20):
         assert rmse(WAVE, gpgraph.GraphGPRegressor(PATH).fit(range(0, 600, gap), WAVE[::gap]).predict()) < 0.02

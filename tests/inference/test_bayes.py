@@ -201,3 +201,13 @@ def test_the_prior_takes_integer_and_repeated_nodes_and_refuses_vectorised_draws
     close(inference.GraphGPPrior(kernel, rows.repeat(2)).variance, kernel(GRAPH.index(), diag=True).repeat(2))
     with pytest.raises(InputError, match="one draw"), pyro.plate("particles", 4), inference.sampled_priors(kernel):
         pass
+
+
+def test_gpytorchs_own_route_keeps_the_gradient_and_a_plain_assignment_is_refused(graph):
+    kernel = GraphMaternKernel(graph, 2, lengthscale_prior=priors.LogNormalPrior(0.0, 1.0)).double()
+    value = torch.tensor([[3.0]], dtype=torch.float64, requires_grad=True)
+    with pyro.condition(data={"lengthscale_prior": value}):
+        kernel.pyro_sample_from_prior()(graph.index()).to_dense()[0, 5].backward()
+        with pytest.raises(InputError, match="sampled_priors"):
+            GraphMaternKernel(graph, lengthscale=2 * value)
+    close(value.grad[0], slopes(lambda point: matern(graph, 2, point[0])[0, 5], [3.0]), 1e-6)

@@ -145,3 +145,12 @@ def test_gpytorchs_own_loop_has_the_marginal_likelihoods_gradient(kind, graph):
     gradients = (torch.autograd.grad(value, free) for value in (20 * loop, model.log_marginal_likelihood()))
     for own, expected in zip(*gradients, strict=True):
         close(own, expected)
+
+
+@pytest.mark.parametrize("kind", [ExactGraphGP, MarkovGraphGP])
+def test_arrays_and_a_column_of_readings_are_taken(kind, graph):
+    rows, y, _ = readings(graph, 12)
+    model = kind(rows, y[:, None], GraphMaternKernel(graph, 2, lengthscale=3.0), gaussian_noise(0.1), None)
+    mean, covariance = krige(matern(graph, 2, 3.0), rows, y, 0.1)
+    result = model(graph.index())
+    close(torch.stack([result.mean, result.variance]), [mean, np.diag(covariance)], 1e-6)
