@@ -39,7 +39,7 @@ def traffic():
 
 
 def _peer_draws(graph, rows, y, priors):
-    """Stock NUTS by GPyTorch's usual route, with the same priors, two chains and as many draws."""
+    """Stock NUTS by GPyTorch's usual route, with the same priors, and two chains of 200 draws."""
     from benchmarks.peer import PeerGP
 
     model = PeerGP(graph.adjacency, rows, y)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from gpgraph.errors import InputError
-from gpgraph.inference import bayes
+from gpgraph.inference import Draws, nuts, svi
 
 INFERENCE = ("map", "nuts", "svi")
 MIXTURE_COMPONENTS = 100
@@ -20,18 +20,18 @@ class BayesianMixin:
             return
         options = {"random_state": self._seed, "progress": self.progress}
         if self.inference == "nuts":
-            draws = bayes.nuts(self.model_, self.n_draws, self.n_chains, **options)
+            draws = nuts(self.model_, self.n_draws, self.n_chains, **options)
         else:
-            draws = bayes.svi(self.model_, self.n_draws * self.n_chains, **options)
+            draws = svi(self.model_, self.n_draws * self.n_chains, **options)
             self.approximations_.append("the hyperparameters' posterior is a normal fitted by SVI")
         self._draws, self.diagnostics_ = vars(draws), draws.diagnostics()
 
     @property
-    def draws_(self) -> bayes.Draws:
+    def draws_(self) -> Draws:
         """The posterior draws of the hyperparameters, for standardised targets."""
         if self._draws is None:
             raise AttributeError("There are no draws: fit with inference='nuts' or 'svi'.")
-        return bayes.Draws(**self._draws)
+        return Draws(**self._draws)
 
     def to_arviz(self) -> Any:
         """The draws as an ArviZ `InferenceData`. Needs the `arviz` extra."""

@@ -64,7 +64,7 @@ class KernelGraphRegressor(BayesianMixin, TimeInputs):
         inference: str = "map",
         laplacian: str | None = None,
         standardize: bool = True,
-        n_draws: int = 200,
+        n_draws: int = 150,
         n_chains: int = 2,
         random_state: Any = 0,
         progress: bool | None = None,

@@ -61,7 +61,7 @@ class GraphGPRegressor(BayesianMixin, KrigingEstimator):
         noise_std: float | None = None,
         normalize_y: bool = True,
         optimize: bool = True,
-        n_draws: int = 200,
+        n_draws: int = 150,
         n_chains: int = 2,
         random_state: Any = 0,
         progress: bool | None = None,

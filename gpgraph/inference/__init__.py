@@ -1,6 +1,8 @@
 """Fitting a model's hyperparameters: to their mode, or to a posterior with Pyro."""
 
-from gpgraph.inference.bayes import Draws, nuts, pyro_model, sampled_priors, svi
+from gpgraph.inference.bayes import nuts, svi
+from gpgraph.inference.bridge import pyro_model, sampled_priors
+from gpgraph.inference.draws import Draws
 from gpgraph.inference.flipflop import flip_flop
 from gpgraph.inference.lbfgs import FitResult
 from gpgraph.inference.mode import fit

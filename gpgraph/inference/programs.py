@@ -11,7 +11,7 @@ from pyro.distributions import Normal, TorchDistribution, TransformedDistributio
 from torch import Tensor
 
 from gpgraph.errors import InputError
-from gpgraph.inference.bayes import sampled_priors
+from gpgraph.inference.bridge import sampled_priors
 from gpgraph.inference.objective import Objective
 from gpgraph.inference.variational import elbo
 from gpgraph.kernels.base import NodeKernel

@@ -13,6 +13,7 @@ import gpgraph
 from gpgraph import GPGraphWarning, InputError, NumericalError, inference
 from gpgraph.estimators.defaults import scaled
 from gpgraph.inference.objective import Objective
+from gpgraph.inference.warp import Warp
 from gpgraph.kernels import DiffusionKernel, GraphMaternKernel
 from gpgraph.likelihoods import RobustMaxLikelihood
 from gpgraph.models import ExactGraphGP, MarkovGraphGP, VariationalGraphGP
@@ -56,6 +57,23 @@ def test_the_potential_and_its_gradient(name):
     assert all(map(torch.equal, before, model.parameters()))
     if name == "sum":
         assert set(point) == {"outputscale", "kernels.0.lengthscale", "nu", "kernels.1.lengthscale", "noise"}
+
+
+def test_a_fitted_warp_straightens_a_banana_and_is_a_change_of_variables():
+    def misfit():
+        z, jacobian = warp.inverse(x)
+        return (z.square().sum(-1) / 2 + jacobian - energies).std()
+
+    white = torch.randn(400, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    x = white * torch.tensor([0.5, 2.0, 1.0]) + torch.outer(white[:, 1] ** 2, torch.tensor([0.5, 0.0, 0.0]))
+    warp, energies = Warp(x.mean(0), x.T.cov()), white.square().sum(-1) / 2
+    before = misfit()
+    warp.fit(x, energies)
+    assert misfit() < before / 3
+    close(warp(warp.inverse(x)[0])[0], x)
+    exact = [torch.autograd.functional.jacobian(lambda z: warp(z)[0], z).slogdet()[1] for z in white[:5]]
+    close(warp(white[:5])[1] + warp.root.slogdet()[1], exact)
+    close(warp.inverse(warp(white)[0])[1], warp(white)[1])
 
 
 def two_parameters(prior=None):

@@ -1,0 +1,101 @@
+"""GPyTorch priors as Pyro sample sites."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pyro
+import torch
+from linear_operator.utils.errors import NanError, NotPSDError
+from pyro.distributions import TorchDistribution
+from pyro.ops.integrator import register_exception_handler
+from torch import Tensor
+
+from gpgraph.errors import InputError, NumericalError
+from gpgraph.inference.objective import Objective, Site
+
+RECOVERABLE = (NumericalError, NotPSDError, NanError)
+
+
+def recover_from_bad_proposals() -> None:
+    register_exception_handler("gpgraph", lambda error: isinstance(error, RECOVERABLE), warn_on_overwrite=False)
+
+
+class _SitePrior(TorchDistribution):
+    """A GPyTorch prior as Pyro needs it: shaped like its parameter, and cut to the parameter's constraint."""
+
+    arg_constraints: dict[str, Any] = {}
+
+    def __init__(self, site: Site) -> None:
+        self.site = site
+        super().__init__(event_shape=site.slot.raw.shape, validate_args=False)
+
+    @property
+    def support(self) -> Any:
+        return torch.distributions.constraints.independent(self.site.support, len(self.event_shape))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        logs = self.site.prior.log_prob(value)
+        return logs.reshape(*value.shape[: value.dim() - len(self.event_shape)], -1).sum(-1)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        prior, shape = self.site.prior, (*sample_shape, *self.event_shape)
+        own = prior.batch_shape + prior.event_shape
+        values = torch.full(shape, torch.nan, dtype=torch.float64)
+        for _ in range(1000):
+            try:
+                draws = prior.sample((values.numel() // own.numel(),)).double().reshape(shape)
+            except (NotImplementedError, RuntimeError):
+                break
+            values = values.where(self.site.support.check(values), draws)
+            if self.site.support.check(values).all():
+                return values
+        raise InputError(
+            f"Cannot draw {self.site.name} from its {type(prior).__name__} inside its constraint: "
+            "use a LogNormal, Gamma, Uniform or HalfCauchy prior that overlaps it."
+        )
+
+
+def sampled_objective(model: Any) -> Objective:
+    objective = Objective(model, sites_only=True)
+    if objective.indirect:
+        raise InputError(
+            f"The prior {next(iter(objective.indirect))} is on a function of parameters and cannot be sampled: "
+            "put it on a parameter, as in lengthscale_prior=."
+        )
+    if not objective.sites:
+        raise InputError("No trainable hyperparameter has a prior: add some, or call set_default_priors(model).")
+    return objective
+
+
+@contextmanager
+def sampled_priors(module: Any, prefix: str = "") -> Iterator[None]:
+    """Inside a Pyro program: draw each hyperparameter that has a prior, and let `module` compute with the draws.
+
+    Sites are named like `lengthscale`, after `prefix`. Unlike `pyro_sample_from_prior`, this keeps the gradients of
+    sums and products of kernels, and copies nothing.
+    """
+    objective = sampled_objective(module)
+    values = [pyro.sample(prefix + site.name, _SitePrior(site)) for site in objective.sites]
+    if any(value.numel() != site.slot.raw.numel() for value, site in zip(values, objective.sites, strict=True)):
+        raise InputError(
+            "A module holds one draw of its hyperparameters at a time: leave out vectorize_particles and "
+            "parallel=True, and keep sampled_priors outside plates."
+        )
+    with objective.holding(values):
+        yield
+
+
+def pyro_model(model: Any) -> Callable[[], None]:
+    """The Pyro program of any gpgraph model with priors, latent function integrated out, for your own inference.
+
+    Hyperparameters with no prior keep their values.
+    """
+    sampled_objective(model)
+    recover_from_bad_proposals()
+
+    def program() -> None:
+        with sampled_priors(model):
+            pyro.factor("log_likelihood", model.log_marginal_likelihood())
+
+    return program
