@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpgraph.linalg.dense import cholesky, log_determinant, whiten
+from gpgraph.linalg.dense import cholesky, congruence, downdate, log_determinant, whiten
 
 
 class State(NamedTuple):
@@ -56,9 +56,8 @@ class Dynamics:
     def spread(self, covariance: Tensor) -> Tensor:
         """T P Tᵀ + Q."""
         if self.transition.dim() == 1:
-            return torch.addcmul(self.innovation, covariance, self._outer)
-        moved = self.transition @ covariance @ self.transition.mT
-        return (moved + moved.mT) / 2 + self.innovation
+            return (covariance * self._outer).add_(self.innovation)  # addcmul's backward pass is twice as slow
+        return congruence(self.transition, covariance) + self.innovation
 
     @cached_property
     def _outer(self) -> Tensor:
@@ -121,7 +120,7 @@ class Step:
         self._gain, self.innovations = whiten(self._factor, cross), self.whiten(error)[:, 0]
         misfit = self.innovations.square().sum() + log_determinant(self._factor) + outside
         self.log_likelihood = -(misfit + len(rows) * math.log(2 * math.pi)) / 2
-        self.state = State(mean + self.innovations @ self._gain, covariance.addmm(self._gain.mT, self._gain, alpha=-1))
+        self.state = State(mean + self.innovations @ self._gain, downdate(covariance, self._gain))
 
     def whiten(self, at_rows: Tensor) -> Tensor:
         """Multiply a (readings, k) matrix by an inverse root of the innovations' covariance."""

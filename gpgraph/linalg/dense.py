@@ -79,6 +79,41 @@ def gram_and_logdet(matrix: Tensor, right: Tensor, diagonal: Tensor | None = Non
     return _Gram.apply(matrix, matrix.new_zeros(len(matrix)) if diagonal is None else diagonal, right)
 
 
+class _Downdate(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, root: Tensor) -> Tensor:
+        ctx.save_for_backward(root)
+        return matrix.addmm(root.mT, root, alpha=-1)
+
+    @staticmethod
+    def backward(ctx: Any, by_result: Tensor) -> tuple[Tensor, Tensor]:
+        return by_result, (ctx.saved_tensors[0] @ (by_result + by_result.mT)).neg_()
+
+
+def downdate(matrix: Tensor, root: Tensor) -> Tensor:
+    """P - AᵀA. The backward pass takes one product where autograd takes two."""
+    return _Downdate.apply(matrix, root)
+
+
+class _Congruence(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, outer: Tensor, inner: Tensor) -> Tensor:
+        ctx.save_for_backward(outer, inner)
+        product = outer @ inner @ outer.mT
+        return (product + product.mT).div_(2)
+
+    @staticmethod
+    def backward(ctx: Any, by_result: Tensor) -> tuple[Tensor, Tensor]:
+        outer, inner = ctx.saved_tensors
+        shared = (by_result + by_result.mT) @ outer
+        return shared @ inner, (outer.mT @ shared).div_(2)
+
+
+def congruence(outer: Tensor, inner: Tensor) -> Tensor:
+    """T P Tᵀ for symmetric P, exactly symmetric. The backward pass takes three products where autograd takes four."""
+    return _Congruence.apply(outer, inner)
+
+
 class _WeightedOuter(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, rows: Tensor, weights: Tensor) -> Tensor:

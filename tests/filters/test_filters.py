@@ -16,7 +16,7 @@ from gpgraph.filters import SpaceTimePrior
 from gpgraph.filters.weights import Dictionary
 from gpgraph.graphs import extended_graph
 from gpgraph.kernels import CovarianceKernel, DiffusionKernel, GraphMaternKernel, IdentityKernel
-from tests.reference import close, draw, krige, laplacian, log_likelihood, matern, random_graph, unit_variance
+from tests.reference import close, draw, krige, laplacian, log_likelihood, matern, random_graph, slopes, unit_variance
 
 N, T = 6, 7
 FIXED = {"optimize": False, "normalize_y": False, "noise_std": 0.3, "adaptive": False}
@@ -139,6 +139,35 @@ def test_innovations_likelihood_surprise_and_skipped_times():
         (y[-1] - mean[cells[-1]]) / np.sqrt(posterior[cells[-1], cells[-1]] + 0.09),
         1e-7,
     )
+
+
+@pytest.mark.parametrize("name", ["kernel", "diffusion", "structural", "levels"])
+def test_gradient_of_the_innovations_likelihood(name):
+    """By the lengthscale of the kernel that lasts, through a skipped time."""
+    Y, graph = table(), GRAPHS[0]
+    cells, y = np.flatnonzero(Y.notna()), Y.stack().dropna().to_numpy()
+
+    def dense(lengthscale):
+        lasting = matern(graph, 2, lengthscale.item())
+        if name == "kernel":
+            precision = chain_precision([graph] * 80, 1.5)
+            precision += np.kron(np.eye(80), np.linalg.inv(lasting) - np.linalg.inv(matern(graph, 2, 2.0)))
+            return log_likelihood(np.linalg.inv(precision), cells, y, 0.09)
+        options, transition, first = TRANSITIONS[name]
+        change, mixing = lasting - matern(graph, 2, 2.0), options.get("instantaneous", 0.0)
+        covariance = kriged_reference([graph] * T, options, transition, first)
+        covariance += kriged_covariance([transition(graph)] * T, [change] * T, [0 * change] * T, first, mixing)
+        return log_likelihood(covariance, cells, y, 0.09)
+
+    if name == "kernel":
+        model = gpgraph.KernelKalmanFilter(graph, GraphMaternKernel(graph, 2, lengthscale=2.0), coupling=1.5, **FIXED)
+        kernel = model.fit(Y).model_.kernel.base_kernel
+    else:
+        kernel = (model := kriged(TRANSITIONS[name][0]).fit(Y)).model_.state_kernel.base_kernel
+    rows = model._readings([1, 1, 1, 2, 1, 1], Y.drop(3).to_numpy(), None, graph)
+    (by_raw,) = torch.autograd.grad(model._new_tracker().log_likelihood(rows), kernel.raw_lengthscale)
+    (stretch,) = torch.autograd.grad(kernel.lengthscale.sum(), kernel.raw_lengthscale)
+    close((by_raw / stretch).flatten(), slopes(dense, np.array([2.0])), 1e-6)
 
 
 @pytest.mark.parametrize("share", [0.3, 1.0])  # fewer readings than modes, and more

@@ -3,7 +3,7 @@ import torch
 from torch.autograd import gradcheck
 
 from gpgraph import NumericalError
-from gpgraph.linalg.dense import gram_and_logdet, matrix_function, weighted_outer
+from gpgraph.linalg.dense import congruence, downdate, gram_and_logdet, matrix_function, weighted_outer
 from tests.reference import close
 
 
@@ -14,6 +14,14 @@ def test_gram_and_its_gradient():
     close(gram, right.T @ (root @ root.T + noise.diag()).inverse() @ right)
     close(logdet, (root @ root.T + noise.diag()).logdet())
     assert gradcheck(lambda root, *rest: gram_and_logdet(root @ root.T, *rest), (root, right, noise))
+
+
+def test_symmetric_products_and_their_gradients():
+    outer, root = (torch.randn(5, k, dtype=torch.float64, requires_grad=True) for k in (5, 7))
+    close(congruence(outer, root @ root.T), (outer @ root) @ (outer @ root).T)
+    close(downdate(outer, root.T), outer - root @ root.T)
+    assert gradcheck(lambda outer, root: congruence(outer, root @ root.T), (outer, root))
+    assert gradcheck(lambda outer, root: downdate(outer, root.T), (outer, root))
 
 
 def test_no_silent_jitter():
