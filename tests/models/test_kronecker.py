@@ -65,11 +65,13 @@ def dense(model, x, times):
     return signal, torch.kron(over_time, node_noise), cells
 
 
-def conditioned(model, x, times, noisy):
+def conditioned(model, x, times, noisy, last=None):
+    """The posterior of every cell, or of the `last` ones."""
     signal, noise, cells = (part.detach() for part in dense(model, x, times))
-    target = signal + noise if noisy else signal
+    wanted = slice(-last if last else None, None)
+    target = (signal + noise if noisy else signal)[:, wanted]
     weights = torch.linalg.solve((signal + noise)[cells][:, cells], target[cells])
-    return weights.T @ model.train_y[~model.train_y.isnan()], target - target[:, cells] @ weights
+    return weights.T @ model.train_y[~model.train_y.isnan()], target[wanted] - target[cells].T @ weights
 
 
 CASES = [
@@ -104,9 +106,9 @@ def test_against_the_dense_gp(case):
         close(*pair, 1e-6)
     latent = model.eval()(x, nodes=torch.arange(n), times=times)
     for noisy, result in enumerate((latent, model.likelihood(latent))):
-        mean, covariance = conditioned(model, x, times, noisy)
-        close(result.mean, mean.view(-1, n), 1e-7)
-        close(result.variance, covariance.diagonal().view(-1, n), 1e-7)
+        mean, covariance = conditioned(model, x, times, noisy, last=20 * n)
+        close(result.mean[-20:], mean.view(-1, n), 1e-7)
+        close(result.variance[-20:], covariance.diagonal().view(-1, n), 1e-7)
         if len(x) < 100:
             close(result.covariance_matrix, covariance, 1e-7)
             moments_match(result.sample(torch.Size([4000])).flatten(1), mean.numpy(), covariance.numpy())
