@@ -93,7 +93,7 @@ def perturbed_mst(
     check_count("n_trees", n_trees)
     check_range("noise", noise, closed=True)
     rng = np.random.default_rng(random_state)
-    rows, cols = np.triu_indices(len(given), 1)
+    rows, cols = np.array(np.triu_indices(len(given), 1), np.int32)  # all that SciPy's spanning tree takes up to 1.17.0
     lengths = given[rows, cols] + 1e-12 * (given.max() or 1.0)  # SciPy reads a zero as "no edge"
     total = sp.csr_array(given.shape)
     for tree in range(n_trees):
