@@ -1,5 +1,7 @@
 """The AR(1) correlation matrix Σ on any increasing time stamps, in O(T): its inverse root W is bidiagonal."""
 
+from typing import Any
+
 import numpy as np
 import scipy.linalg
 import torch
@@ -21,6 +23,31 @@ def _column(values: Tensor, like: Tensor) -> Tensor:
     return values.view(-1, *(1,) * (like.dim() - 1))
 
 
+def _bidiagonal(x: Tensor, main: Tensor, below: Tensor, transposed: bool = False) -> Tensor:
+    result = x * _column(main, x)
+    target, source = (result[:-1], x[1:]) if transposed else (result[1:], x[:-1])
+    target.addcmul_(source, _column(below, x))
+    return result
+
+
+class _Whiten(torch.autograd.Function):
+    """Autograd would copy and zero the whole of `x` for each slice."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, main: Tensor, below: Tensor) -> Tensor:
+        ctx.save_for_backward(x, main, below)
+        return _bidiagonal(x, main, below)
+
+    @staticmethod
+    def backward(ctx: Any, by_result: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        x, main, below = ctx.saved_tensors
+        by_main, by_below = (
+            (a * b).sum_to_size(_column(band, x).shape).flatten()
+            for a, b, band in ((by_result, x, main), (by_result[1:], x[:-1], below))
+        )
+        return _bidiagonal(by_result, main, below, transposed=True), by_main, by_below
+
+
 class AutoRegressive:
     """Every method acts on the first dimension. θ = 0 gives the identity."""
 
@@ -38,16 +65,10 @@ class AutoRegressive:
 
     def whiten(self, x: Tensor) -> Tensor:
         """W x, with Wᵀ W = Σ⁻¹."""
-        if self._identity:
-            return x
-        result = x * _column(self._main, x)
-        result[1:].addcmul_(x[:-1], _column(self._below, x))
-        return result
+        return x if self._identity else _Whiten.apply(x, self._main, self._below)
 
     def whiten_transposed(self, x: Tensor) -> Tensor:
-        result = x * _column(self._main, x)
-        result[:-1].addcmul_(x[1:], _column(self._below, x))
-        return result
+        return _bidiagonal(x, self._main, self._below, transposed=True)
 
     def colour(self, x: Tensor) -> Tensor:
         """W⁻¹ x, with no gradient."""
