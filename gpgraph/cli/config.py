@@ -30,7 +30,7 @@ def read_config(path: Path) -> tuple[type[Job], dict[str, Any]]:
     if len(data := read_bytes(path)) > _MOST_BYTES:
         raise InputError(f"{path} is over the limit of 1 MiB for a config: check that it is the right file.")
     try:
-        config = yaml.load(to_utf8(data, path, None).decode(), _Loader)
+        config = yaml.load(to_utf8(data, path, None, "save it as UTF-8").decode(), _Loader)
     except (yaml.YAMLError, RecursionError) as error:
         line = f", line {error.problem_mark.line + 1}" if getattr(error, "problem_mark", None) else ""  # type: ignore[union-attr]
         raise InputError(

@@ -10,7 +10,7 @@ from gpgraph.cli import classify, regress, series
 from gpgraph.cli.jobs import Predict, Suggest
 from gpgraph.cli.loading import as_text, covariate_table, file_options
 from gpgraph.cli.report import Report
-from gpgraph.errors import InputError
+from gpgraph.errors import InputError, listing
 from gpgraph.estimators.nodes import NodeEstimator
 from gpgraph.io import values
 from gpgraph.io.readings import read_features, read_nodes
@@ -40,14 +40,15 @@ def _node_inputs(job: Predict | Suggest, model: Any) -> dict[str, Any]:
             None,
             f"the node {ids[rows < 0][0]!r} is not in the model's graph; delete the row",
         )
+    exposure = saved.get("exposure") or "exposure"
+    needed = [*map(str, model._encoding), *[exposure] * exposed]
+    if lacking := [name for name in needed if table.find(name) is None]:
+        raise InputError(f"{job.nodes} lacks columns that the model was fitted with ({listing(lacking)}): add them.")
     numeric = [str(name) for name, rule in model._encoding.items() if "scale" in rule]
     covariates = covariate_table(table, list(map(str, model._encoding)), numeric).set_axis(
         list(model._encoding), axis=1
     )
-    extra = {}
-    if exposed:
-        column = table.require(saved.get("exposure") or "exposure", "it a column of exposures, named as")
-        extra["exposure"] = values.numbers(table, [column], required=True)[:, 0]
+    extra = {"exposure": values.numbers(table, [str(table.find(exposure))], required=True)[:, 0]} if exposed else {}
     return saved | {"X": pd.DataFrame({"node": model.graph_.nodes[rows]}).join(covariates), "extra": extra}
 
 

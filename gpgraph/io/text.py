@@ -92,7 +92,7 @@ def check_encoding(encoding: str) -> None:
         raise InputError(f"The encoding {encoding!r} is not known: use a name such as utf-8 or cp1252.") from None
 
 
-def to_utf8(data: bytes, path: Any, encoding: str | None) -> bytes:
+def to_utf8(data: bytes, path: Any, encoding: str | None, fix: str = "name the --encoding") -> bytes:
     """With no byte-order mark, and with every line ending in a line feed."""
     if encoding is not None:
         check_encoding(encoding)
@@ -105,9 +105,9 @@ def to_utf8(data: bytes, path: Any, encoding: str | None) -> bytes:
             if encoding is not None or _mostly_utf8(data):
                 line = data[: getattr(error, "start", 0)].count(b"\n") + 1
                 raise InputError(
-                    f"{path}, line {line}: this is not {encoding or 'UTF-8'} text; retype it, or name the --encoding."
+                    f"{path}, line {line}: this is not {encoding or 'UTF-8'} text; retype it, or {fix}."
                 ) from None
-            data = _decode_legacy(data, path).encode()
+            data = _decode_legacy(data, path, fix).encode()
     if b"\0" in data:
         raise InputError(f"{path} is not a text file: save it as CSV, xlsx or Parquet.")
     data = data.replace(codecs.BOM_UTF8, b"") if marked else data
@@ -120,7 +120,7 @@ def _mostly_utf8(data: bytes) -> bool:
     return len(decoded) - len(decoded.encode("ascii", "ignore")) > 2 * decoded.count("\ufffd")
 
 
-def _decode_legacy(data: bytes, path: Any) -> str:
+def _decode_legacy(data: bytes, path: Any, fix: str) -> str:
     """Accents scattered through Latin text are taken for Windows-1252; runs of such bytes for another script."""
     from charset_normalizer import from_bytes
 
@@ -134,9 +134,9 @@ def _decode_legacy(data: bytes, path: Any) -> str:
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeError:
-        raise InputError(f"{path} is not UTF-8, and its code page is unclear: name it with --encoding.") from None
+        raise InputError(f"{path} is not UTF-8, and its code page is unclear: {fix}.") from None
     example = re.search(r"\w{0,12}[^\x00-\x7f]\w{0,12}", text)
-    note(f"{path} is not UTF-8 and was read as {encoding}, giving {example and example[0]!r}; --encoding changes that.")
+    note(f"{path} is not UTF-8 and was read as {encoding}, giving {example and example[0]!r}; if wrong, {fix}.")
     return text
 
 

@@ -359,6 +359,15 @@ def test_a_config_is_validated(extra, word, cli):
     assert word in cli("run job.yaml", status=2).err
 
 
+def test_fixes_name_no_flag_that_the_command_lacks(cli, files):
+    Path("job.yaml").write_bytes("# süß und grün\ncommand: demo".encode() + b"\xff")
+    assert "save it as UTF-8" in cli("run job.yaml", status=2).err
+    files[1].assign(cases=files[1].speed.round(), people=1000).to_csv("nodes.csv", index=False)
+    cli("regress edges.csv nodes.csv --target cases --likelihood poisson --exposure people --covariates x --save model")
+    Path("wanted.txt").write_text("J3\nJ1\n")
+    assert "('x', 'people'): add them" in cli("predict model wanted.txt", status=2).err
+
+
 def test_the_demo_keeps_an_edited_template(cli):
     Path("gpgraph-demo").mkdir()
     Path("gpgraph-demo/nodes.csv").write_text("mine")
