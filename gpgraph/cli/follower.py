@@ -68,6 +68,8 @@ class Follower:
             return False
         if "time_" in before and time <= before["time_"]:
             return False
+        if len(doubtful) > 1 and elapsed(before["_clock"], before["time_"], as_labels([time]))[0][0] > _LEAP_STEPS:
+            return False  # a stray from within a real outage does not outweigh several rows
         self._reversals += 1
         if self._reversals > 2:
             raise InputError(f"{source} runs backwards in time, to {time}: send the oldest row first.")

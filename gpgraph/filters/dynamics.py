@@ -64,12 +64,13 @@ class StateSpaceModel(HyperparameterMixin, gpytorch.Module):
     def _dynamics(self, graph: Graph, x: Tensor, basis: Tensor | None) -> Dynamics:
         raise NotImplementedError
 
-    def freed(self, dynamics: Dynamics, leeway: Tensor) -> Dynamics:
-        """With each node's level, if it has one of its own, free to move at this step by the variance `leeway`."""
+    def freed(self, dynamics: Dynamics, jumps: Tensor) -> Dynamics:
+        """With each node's level, if it has one of its own, moved at this step by the (means, variances) `jumps`."""
         if getattr(self, "level_kernel", None) is None or dynamics.basis is not None:
             return dynamics
-        extra = torch.diag(torch.cat([torch.zeros_like(leeway), leeway]))
-        return replace(dynamics, innovation=dynamics.innovation + extra, first=dynamics.first + extra)
+        shift, variances = torch.cat([torch.zeros_like(jumps), jumps], dim=1)
+        extra = torch.diag(variances)
+        return replace(dynamics, innovation=dynamics.innovation + extra, first=dynamics.first + extra, shift=shift)
 
 
 class KernelModel(StateSpaceModel):

@@ -37,6 +37,7 @@ class Dynamics:
     instant: Tensor | None = None  # the covariance of ν
     basis: Tensor | None = None
     future: Tensor | None = None  # a precision that the state carries on behalf of the steps to come
+    shift: Tensor | float = 0.0  # the mean of the innovation
 
     def read(self, x: Tensor, rows: Tensor | None = None) -> Tensor:
         """H[rows] x."""
@@ -92,9 +93,9 @@ class Step:
             before = State(shrink @ before.mean, (covariance + covariance.mT) / 2)
             self._swap = change, shrink, before.mean
         if before is None:
-            self.predicted = State(torch.zeros_like(dynamics.first[0]), dynamics.first)
+            self.predicted = State(torch.zeros_like(dynamics.first[0]) + dynamics.shift, dynamics.first)
         else:
-            self.predicted = State(dynamics.move(before.mean), dynamics.spread(before.covariance))
+            self.predicted = State(dynamics.move(before.mean) + dynamics.shift, dynamics.spread(before.covariance))
         mean, covariance = self.predicted
         self._noise = dynamics.noise + dynamics.remainder[rows]
         error = (y - dynamics.read(mean, rows)).unsqueeze(-1)

@@ -19,13 +19,13 @@ _FAR = 5.0  # standard deviations
 class Reading(NamedTuple):
     """(nodes,) values with NaN gaps, the graph in force, and how many steps have passed since the last reading.
 
-    `leeway` is the variance by which each node's level may move at this step.
+    `jumps` is (2, nodes): the mean and variance of a move in each node's level at this step.
     """
 
     values: Tensor
     graph: Graph
     elapsed: int = 1
-    leeway: Tensor | None = None
+    jumps: Tensor | None = None
 
 
 class Tracker:
@@ -53,7 +53,7 @@ class Tracker:
         """The step that `reading` would make."""
         rows = (~reading.values.isnan()).nonzero()[:, 0]
         dynamics = self.dynamics(reading.graph).repeated(reading.elapsed)
-        dynamics = dynamics if reading.leeway is None else self.model.freed(dynamics, reading.leeway)
+        dynamics = dynamics if reading.jumps is None else self.model.freed(dynamics, reading.jumps)
         if "mean" not in self.memory:
             return Step(None, dynamics, rows, reading.values[rows])
         before, earlier = State(self.memory["mean"], self.memory["covariance"]), self.memory["graph"]
@@ -70,19 +70,26 @@ class Tracker:
     def _adapt(self, step: Step, reading: Reading) -> dict[str, Any]:
         return {}
 
-    def _welcomed(self, reading: Reading, unlearned: np.ndarray) -> Reading:
-        """A node that learning never saw, and whose first reading is far from the prediction, gets a free level.
+    def _welcomed(self, reading: Reading, unlearned: np.ndarray, rejecting: bool) -> Reading:
+        """A node that learning never saw, and whose first reading is far from the prediction, moves its level there.
 
-        Otherwise the difference would pass for a change of the whole neighbourhood, for hundreds of steps.
+        Otherwise the difference would pass for a change of the whole neighbourhood, for hundreds of steps. That reading
+        may itself be wild, so such a level stays loose: any far reading moves it again, or if wild ones are being
+        rejected, the second in a row.
         """
         unread = self.memory["volatility"][1][1] == 0 if "volatility" in self.memory else True
-        new = torch.from_numpy(unlearned & unread) & ~reading.values.isnan()
-        if not new.any():
+        loose, was_far = self.memory.get("loose", np.zeros((2, len(unlearned)), bool))
+        new = unlearned & unread
+        if not (watched := torch.from_numpy(new | loose) & ~reading.values.isnan()).any():
             return reading
-        mean, variance, _ = self.peek(reading._replace(values=reading.values.masked_fill(new, torch.nan))).estimate()
-        squares = (reading.values - mean).square()
-        far = new & (squares > _FAR**2 * (variance + self.model.noise))
-        return reading._replace(leeway=squares.where(far, 0.0)) if far.any() else reading
+        others = reading._replace(values=reading.values.masked_fill(watched, torch.nan))
+        mean, variance, _ = self.peek(others).estimate()
+        errors, variance = reading.values - mean, variance + self.model.noise
+        far = watched & (errors.square() > _FAR**2 * variance)
+        self.memory = self.memory | {"loose": np.stack([loose | far.numpy(), np.where(watched, far, was_far)])}
+        moved = far & torch.from_numpy(new | was_far | (not rejecting))
+        jumps = torch.stack([errors, 100 * variance]).where(moved, 0.0)
+        return reading._replace(jumps=jumps) if moved.any() else reading
 
     def observe(
         self, reading: Reading, reject: float | None, unlearned: np.ndarray
@@ -91,7 +98,8 @@ class Tracker:
 
         While some surprise is above `reject`, the worst reading is left out: it makes its neighbours surprising too.
         """
-        reading, surprises = self._welcomed(reading, unlearned), np.full(len(reading.values), np.nan)
+        reading = self._welcomed(reading, unlearned, reject is not None)
+        surprises = np.full(len(reading.values), np.nan)
         while True:
             step = self.peek(reading)
             estimate, rows = step.estimate(), step.rows.numpy()

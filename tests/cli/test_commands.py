@@ -166,6 +166,12 @@ def test_a_live_stream_outlasts_several_mistyped_rows_but_may_not_run_backwards(
     assert "oldest row first" in live(cli, monkeypatch, rows[::-1], status=2).err
 
 
+def test_a_stray_row_does_not_undo_a_real_outage(cli, files, monkeypatch):
+    rows = files[3][:16].assign(time=[*range(8), *range(300, 305), 200, 305, 306])
+    clean, strayed = (live(cli, monkeypatch, each) for each in (rows.drop(13), rows))
+    assert strayed.out == clean.out and "skipped the time 200" in strayed.err
+
+
 def test_track_resumes_on_named_times_and_with_nothing_new(cli, files):
     named, command = files[3].assign(time=[f"shift {chr(122 - k)}" for k in range(24)]), "track links.csv {} --learn 4 "
     named[:9].to_csv("first.csv", index=False)

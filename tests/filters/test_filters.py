@@ -335,6 +335,30 @@ def test_a_sensor_that_joins_late_at_another_level_disturbs_no_other(kind):
     assert apart < 1.1 * alike
 
 
+@pytest.mark.parametrize("reject", [None, 10])
+@pytest.mark.parametrize(("wild", "count"), [(30.0, 1), (9999.0, 1), (-999.0, 12), (1e12, 1)])
+def test_a_late_sensor_outlives_wild_first_readings(reject, wild, count, tmp_path):
+    truth, Y = uneven_stream(120)
+    model, later = gpgraph.KrigedKalmanFilter(GRAPHS[0], reject=reject).fit(Y[:60].drop(columns=2)), Y[60:].copy()
+    later[2] = truth[2][60:]
+    sound = gpgraph.metrics.rmse(truth[80:], copy.copy(model).filter(later)[20:])
+    later.iloc[:count, 2] = wild
+    model.filter(later[:count])
+    model.save(tmp_path / "state")
+    found = gpgraph.load(tmp_path / "state").filter(later[count:])
+    assert gpgraph.metrics.rmse(truth[80:], found[20 - count :]) < 1.1 * sound
+    assert found.equals(model.filter(later[count:]))
+
+
+def test_a_late_sensor_at_a_distant_level_loses_only_its_wild_reading():
+    truth, Y = uneven_stream(90)
+    model, later = gpgraph.KrigedKalmanFilter(GRAPHS[0], reject=10).fit(Y[:60].drop(columns=2)), Y[60:].copy()
+    later[2] = truth[2][60:] + 3000
+    later.iloc[20, 2] = 0.0
+    assert (model.filter(later)[2] - 3000).abs().max() < 30
+    assert list(np.flatnonzero(model.surprise_[2].abs() > 10)) == [20]
+
+
 def test_a_flat_history_teaches_nothing_and_says_so():
     truth, Y = uneven_stream(60)
     with pytest.warns(gpgraph.GPGraphWarning, match="the same"):
