@@ -2,6 +2,8 @@
 
 import pandas as pd
 
+from gpgraph.io.text import note
+
 _YEAR, _MONTH, _DAY = r"(?:19|20)\d\d", r"(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])"
 _COMPACT = rf"({_YEAR})({_MONTH})({_DAY})(?:([01]\d|2[0-4])([0-5]\d)?([0-5]\d)?)?"
 
@@ -10,15 +12,16 @@ def _mostly(cells: pd.Series, pattern: str) -> bool:
     return cells.str.fullmatch(pattern).mean() > 0.9
 
 
-def spelled_out(cells: pd.Series, dated: bool) -> pd.Series:
+def spelled_out(cells: pd.Series, dated: bool, year_first: bool) -> pd.Series:
     """Dates that look like numbers or codes, such as 202401311800, 08.2023 and 2023Q3.
 
     Months could be weeks or decimals, so unless the column is known to be `dated` they must prove what they are.
     """
+    short_dates = year_first and _mostly(cells, rf"\d\d{_MONTH}{_DAY}")
     rules = [
         (_COMPACT, lambda m: "{}-{}-{} {}:{}:{}".format(*m.groups("00")), True),
-        (rf"({_YEAR})({_MONTH})", r"\1-\2-01", dated or cells.str[:4].nunique() > 1),
-        (rf"([1-9]|{_DAY})({_DAY})({_YEAR})", r"\1.\2.\3", dated or len(cells) > 1),
+        (rf"({_YEAR})({_MONTH})", r"\1-\2-01", (dated or cells.str[:4].nunique() > 1) and not short_dates),
+        (rf"([1-9]|{_DAY})({_DAY})({_YEAR})", r"\1.\2.\3", dated or not _counts_up(cells)),
         (rf"(\d\d?)({_DAY})(\d\d)", r"\1.\2.\3", dated and cells.str.len().max() == 6),  # five digits may count days
         (
             rf"(0?[1-9]|1[0-2])[-/.]({_YEAR})",
@@ -34,7 +37,7 @@ def spelled_out(cells: pd.Series, dated: bool) -> pd.Series:
         (rf"({_YEAR})[- ]?Q([1-4])", lambda m: f"{m[1]}-{3 * int(m[2]) - 2:02}-01", True),
         (rf"Q([1-4])[-/ ]?({_YEAR})", lambda m: f"{m[2]}-{3 * int(m[1]) - 2:02}-01", True),
         (rf"({_YEAR})-?W(0[1-9]|[1-4]\d|5[0-3])", lambda m: _monday(int(m[1]), int(m[2])), True),
-        (r"([A-Za-z]{3})-(\d\d)", r"01-\1-\2", _months_change_faster(cells)),
+        (r"([A-Za-z]{3})-(\d\d)", r"01-\1-\2", _ends_in_years(cells)),
     ]
     for pattern, spelling, proven in rules:
         if proven and _mostly(cells, pattern):
@@ -42,9 +45,17 @@ def spelled_out(cells: pd.Series, dated: bool) -> pd.Series:
     return cells
 
 
-def _months_change_faster(cells: pd.Series) -> bool:
-    """Then the 23 in Aug-23 is a year, not a day."""
-    return (cells.str[:3] != cells.str[:3].shift()).sum() > (cells.str[3:] != cells.str[3:].shift()).sum()
+def _counts_up(cells: pd.Series) -> bool:
+    """Numbers that rise evenly may be a counter, and lose nothing if taken for one."""
+    steps = pd.to_numeric(cells, errors="coerce").diff().dropna()
+    return steps.nunique() <= 1 and (steps > 0).all()
+
+
+def _ends_in_years(cells: pd.Series) -> bool:
+    """The 23 in Aug-23 is a year, not a day, if it moves one way only and less often than the month."""
+    steps = (pd.to_numeric(cells.str[4:], errors="coerce").diff().dropna() + 50) % 100 - 50
+    months = cells.str[:3]
+    return (months != months.shift())[1:].sum() > (steps != 0).sum() and not steps.min() < 0 < steps.max()
 
 
 def _monday(year: int, week: int) -> str:
@@ -56,6 +67,19 @@ def starts_of_spans(cells: pd.Series) -> pd.Series:
     seasons = cells.str.extract(rf"^({_YEAR})[-/–](\d\d|{_YEAR})$").astype(float)
     if len(cells) > 1 and ((seasons[1] - seasons[0]) % 100 == 1).all():
         return cells.str[:4]
-    ends = cells.str.extract(span := r"(?<= \d\d:\d\d)( ?[-–] ?\d\d:\d\d)$")[0]
-    zoned = ends.nunique() <= 2 < len(cells)  # summer and winter time
-    return cells if zoned or ends.isna().all() else cells.str.replace(span, "", regex=True)
+    clocks = cells.str.extract(r" (?P<start>\d\d:\d\d)(?P<end> ?[-–] ?\d\d:\d\d)$").dropna().drop_duplicates()
+    if clocks.empty or _are_offsets(clocks.start, clocks.end):
+        return cells
+    return cells.str.replace(r"( \d\d:\d\d) ?[-–] ?\d\d:\d\d$", r"\1", regex=True)
+
+
+def _are_offsets(starts: pd.Series, ends: pd.Series) -> bool:
+    """Whether the ends of distinct clocks such as 01:00-05:00 are offsets from UTC. A doubtful case gets a note."""
+    if not ends.str.fullmatch(r" ?-(?:(?:0[1-9]|1[0-2]):00|0[239]:30)").all():
+        return False
+    if ends.duplicated().any() or (ends.str[-5:] <= starts).all():
+        return True
+    if len(ends) > 2:
+        return False
+    note("A time like 01:00-05:00 is read with an offset from UTC: if it is a span, write only its start.")
+    return True

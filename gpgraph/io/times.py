@@ -15,6 +15,7 @@ from gpgraph.io.table import TIME_NAMES, Table
 from gpgraph.io.text import note
 
 _THREE_PARTS = re.compile(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d{2})(?!\d)[,T]? ?(.*)")
+_SHORT_YEAR = re.compile(r"(?<!\d)\d\d?[- ][A-Za-z]{3}[- ]\d\d(?![\d:])")
 _DATE_NAMES = ("date", "month", "yearmonth", "yyyymm")
 _ORDERS = {"dmy": (3, 2, 1), "mdy": (3, 1, 2), "ymd": (1, 2, 3)}  # the groups that hold year, month and day
 
@@ -59,7 +60,7 @@ def _times(table: Table, column: str) -> pd.Index:
     """Dates if the column holds dates, numbers if numbers, and else the text itself. A bad time is NaN if lenient."""
     codes, distinct = pd.factorize(table.cells[column].str.strip())
     dated = simplified(column) in _DATE_NAMES or bool(table.options.dates)
-    cells = starts_of_spans(spelled_out(pd.Series(distinct, dtype=str), dated))
+    cells = starts_of_spans(spelled_out(pd.Series(distinct, dtype=str), dated, table.options.dates == "ymd"))
     parsed: Any = pd.Index(cells.where(cells != ""))
     if cells.str.fullmatch(r"[+-]?\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?").mean() > 0.5:
         parsed = pd.Index(pd.to_numeric(cells.str.replace(",", "."), errors="coerce"))
@@ -141,7 +142,11 @@ def _dates(cells: pd.Series, table: Table, column: str) -> pd.DatetimeIndex:
         return f"{year}-{month:02}-{day:02} {match[4]}".strip() if month <= 12 and day <= 31 else ""
 
     dates = _to_datetime(pd.Series(list(map(rewritten, cells, matches)), dtype=str), format="mixed")
-    return dates if cells.str.contains(r"(?<![\d+])(?:1[5-9]|2[0-2])\d\d(?!\d)").any() else _in_their_century(dates)
+    short = [
+        len(match[groups[0]]) < 4 if match else bool(_SHORT_YEAR.search(cell))
+        for cell, match in zip(cells, matches, strict=True)
+    ]
+    return _in_their_century(dates) if (dates.isna() | np.array(short)).all() else dates
 
 
 def _in_their_century(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:

@@ -227,6 +227,12 @@ def test_dates(form, file):
         ("time", ["Nov-22", "Dec-22", "Jan-23"], ["2022-11-01", "2022-12-01", "2023-01-01"]),
         ("time", [f"2024-01-13 0{h}:00-0{h + 1}:00" for h in (1, 2, 3)], [f"2024-01-13 0{h}:00" for h in (1, 2, 3)]),
         ("time", [f"2024-01-13 0{h}:00-05:00" for h in (1, 2, 3)], [f"2024-01-13 0{h + 5}:00Z" for h in (1, 2, 3)]),
+        ("time", ["2024-01-13 18:00-05:00"], ["2024-01-13 23:00Z"]),
+        ("time", ["2024-01-13 07:00-09:00", "2024-01-13 16:00-18:00"], ["2024-01-13 07:00", "2024-01-13 16:00"]),
+        ("time", ["31/12/99 2000", "01/01/00 2000"], ["1999-12-31 20:00", "2000-01-01 20:00"]),
+        ("time", ["15 Jun 60 2000", "15 Jun 05 2000"], ["1960-06-15 20:00", "2005-06-15 20:00"]),
+        ("time", ["1940 Jun 15", "2060 Jun 15"], ["1940-06-15", "2060-06-15"]),
+        ("time", ["31/01/2300"], ["2300-01-31"]),
         ("month", ["202405"], ["2024-05-01"]),
         ("year,month", ["2023,12", "2024,1"], ["2023-12-01", "2024-01-01"]),
         ("date,hour", ["2024-01-31,9", "2024-01-31,24"], ["2024-01-31 09:00", "2024-02-01"]),
@@ -244,6 +250,7 @@ def test_dates_as_loggers_write_them(header, cells, expected, file):
         ("t,year,month", ["1.2000"]),
         ("t,a,b", ["2023.08", "2024.25"]),
         ("date,a,b", ["42005", "42006"]),
+        ("time,a,b", ["1012000", "1022000", "1032000"]),
     ],
 )
 def test_numbers_that_resemble_months_stay_numbers(header, cells, file):
@@ -258,6 +265,21 @@ def test_seasons_count_from_their_start_and_mere_names_are_announced(file):
     with pytest.warns(GPGraphWarning, match="no dates or numbers"):
         frame = read_readings(file("time,a\nJan-30,1\nJan-31,2\nFeb-01,3\n"), FileOptions(), None, None, None)
     assert frame.index[0] == "Jan-30"
+
+
+def test_month_ends_are_no_years_and_a_stated_order_wins(file):
+    with pytest.warns(GPGraphWarning, match="no dates or numbers"):
+        read_readings(file("time,a\nJan-31,1\nFeb-28,2\nMar-31,3\nApr-30,4\n"), FileOptions(), None, None, None)
+    frame = read_readings(file("date,a\n200101,1\n200102,2\n"), FileOptions(dates="ymd"), None, None, None)
+    assert list(frame.index) == list(pd.date_range("2020-01-01", periods=2))
+
+
+def test_a_stream_keeps_its_offsets_through_the_end_of_summer_time():
+    times = pd.date_range("2024-11-02 22:00", periods=9, freq="h", tz="America/New_York")
+    content = "time,a\n" + "".join(f"{time.isoformat(' ', 'minutes')},1\n" for time in times)
+    with pytest.warns(GPGraphWarning, match="offset from UTC"):
+        rows = list(stream_readings(io.BufferedReader(io.BytesIO(content.encode())), FileOptions(), None, None, None))
+    assert [row.index[0] for row in rows] == list(times)
 
 
 def test_a_short_year_that_may_come_first_and_mixed_zone_names_are_not_guessed(file):
