@@ -84,7 +84,8 @@ class Hyperparameter:
     def write(self, module: Any, value: Any) -> None:
         slot = Slot(module, self.name)
         if isinstance(module, RandomModuleMixin):  # the copy that pyro_sample_from_prior makes to hold a draw
-            module.initialize(**{f"raw_{self.name}": slot.to_raw(torch.as_tensor(value)).to(slot.raw)})
+            raw = slot.to_raw(torch.as_tensor(value, dtype=torch.float64))
+            module.initialize(**{f"raw_{self.name}": raw.to(slot.raw)})
             return
         if torch.is_tensor(value) and value.requires_grad and _inside_pyro():
             raise InputError(

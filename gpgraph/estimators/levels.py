@@ -42,10 +42,10 @@ def level_variance(levels: dict[str, np.ndarray], z: np.ndarray) -> np.ndarray:
     return levels["offset_variance"] + levels["scale_variance"] * (z - levels["pivot"]) ** 2
 
 
-def in_units(levels: dict[str, np.ndarray], z: np.ndarray, white: np.ndarray) -> np.ndarray:
-    """Standardised draws in the readings' units, with offsets and scales drawn by the two normals in `white`."""
+def in_units(levels: dict[str, np.ndarray], z: np.ndarray, white: np.ndarray, where: np.ndarray) -> np.ndarray:
+    """Standardised draws in the readings' units. In the cells `where`, two `white` normals draw offset and scale."""
     errors = white[0] * levels["offset_variance"] ** 0.5, white[1] * levels["scale_variance"] ** 0.5
-    return z * levels["scale"] + levels["offset"] + errors[0] + errors[1] * (z - levels["pivot"])
+    return z * levels["scale"] + levels["offset"] + where * (errors[0] + errors[1] * (z - levels["pivot"]))
 
 
 def _pooled(estimates: np.ndarray, errors: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -25,7 +25,7 @@ class Observations:
 
     def make(self, y: np.ndarray) -> Any:
         """For rounded readings the noise is at least the rounding's, or it would collapse onto their ties."""
-        steps = np.diff(np.unique(y))
+        steps = np.diff(np.unique(y.round(9)))
         floor = max(1e-6, steps.min() ** 2 / 12 if 0 < len(steps) < len(y) / 2 else 0.0)
         likelihood = StudentTLikelihood(deg_free_constraint=GreaterThan(2.1), noise_constraint=positive(floor)).double()
         Slot(likelihood, "noise").set(max(0.2, 2 * floor))

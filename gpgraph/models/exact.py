@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import gpytorch
+import numpy as np
 import torch
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from torch import Tensor
@@ -40,7 +41,7 @@ class ExactGraphGP(gpytorch.models.GP):
         known_noise: Tensor | None = None,
     ) -> None:
         super().__init__()
-        train_x, train_y = torch.as_tensor(train_x), torch.as_tensor(train_y)
+        train_x, train_y = (each if torch.is_tensor(each) else _from_numbers(each) for each in (train_x, train_y))
         train_y = train_y if train_y.is_floating_point() else train_y.double()
         train_y = train_y[:, 0] if train_y.shape[1:] == (1,) else train_y
         train_x = _as_points(train_x).to(train_y.dtype if train_x.dtype != torch.float64 else torch.float64)
@@ -105,6 +106,10 @@ class ExactGraphGP(gpytorch.models.GP):
         if self.training and torch.equal(x, self.train_x):
             score_with(result, self.log_marginal_likelihood)
         return result
+
+
+def _from_numbers(values: Any) -> Tensor:
+    return torch.tensor(np.asarray(values))  # torch alone would round a list to float32
 
 
 def _as_points(x: Tensor) -> Tensor:

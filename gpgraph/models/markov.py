@@ -113,7 +113,8 @@ class MarkovGraphGP(ExactGraphGP):
         if not is_markov(kernel):
             raise InputError("MarkovGraphGP needs a lone GraphMaternKernel, or a ScaleKernel of one: use ExactGraphGP.")
         unscaled(kernel)[0].use("factor")
-        super().__init__(torch.as_tensor(train_x).double(), torch.as_tensor(train_y).double(), kernel, *args, **kwargs)
+        train_x, train_y = (torch.as_tensor(each, dtype=torch.float64) for each in (train_x, train_y))
+        super().__init__(train_x, train_y, kernel, *args, **kwargs)
 
     def solver(self) -> Solver:
         if self.train_x.dtype != torch.float64 or not self.train_x.is_cpu:

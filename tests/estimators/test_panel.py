@@ -177,6 +177,7 @@ def test_a_trend_is_carried_ahead_and_through_a_sensor_that_died():
     mean, std = (frame.s3[25:] for frame in model.reconstruct(return_std=True))
     assert metrics.coverage(truth.s3[25:100], mean, std) > 0.85 and std.iloc[-1] > 1.5 * std.iloc[10]
     moments_match(model.sample([99], 1000)[:, 0, 3:4], mean.iloc[-1], np.array([[std.iloc[-1] ** 2]]))
+    assert np.nanmax(np.abs(model.sample(None, 3) - Y.to_numpy())) < 1e-6
 
 
 def test_bars_stay_wide_beyond_the_last_landmark():

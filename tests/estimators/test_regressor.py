@@ -338,9 +338,11 @@ def test_a_category_with_no_events_keeps_a_plausible_rate(likelihood, kinds):
     assert 0.08 < rate.upper < 0.25 and f"kind={kinds[0]}," in model.approximations_[-1]
 
 
-def test_student_t_does_not_collapse_onto_rounded_readings():
+@pytest.mark.parametrize("jitter", [0, 1e-14])
+def test_student_t_does_not_collapse_onto_rounded_readings(jitter):
     rng, place = np.random.default_rng(2), np.arange(400)
     y = np.round(3 + (np.sin(place // 20 / 4) + np.cos(place % 20 / 4)) / 2 + rng.normal(0, 0.2, 400))
+    y += jitter * (place % 3)
     graph, order = nx.convert_node_labels_to_integers(nx.grid_2d_graph(20, 20)), rng.permutation(400)
     model, test = GraphGPRegressor(graph, likelihood="student-t").fit(order[:300], y[order[:300]]), order[300:]
     table = model.predict_table(test)

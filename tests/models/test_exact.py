@@ -154,3 +154,10 @@ def test_arrays_and_a_column_of_readings_are_taken(kind, graph):
     mean, covariance = krige(matern(graph, 2, 3.0), rows, y, 0.1)
     result = model(graph.index())
     close(torch.stack([result.mean, result.variance]), [mean, np.diag(covariance)], 1e-6)
+
+
+@pytest.mark.parametrize("kind", [ExactGraphGP, MarkovGraphGP])
+def test_a_list_of_targets_keeps_its_precision(kind):
+    graph, y = road_graph(10)[0], [1e8 + 1, 1e8 + 2, 1e8 + 3]
+    model = kind([0, 1, 2], y, GraphMaternKernel(graph, 2), gpytorch.likelihoods.GaussianLikelihood())
+    assert model.train_y.tolist() == y
