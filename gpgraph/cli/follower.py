@@ -19,6 +19,10 @@ _DOUBTFUL_ROWS = 10  # after a leap, until it is believed
 _SETTLING_STEPS = 16  # until then the hyperparameters are too rough to call a reading surprising
 
 
+def _steps_to(time: Any, state: dict[str, Any]) -> int:
+    return elapsed(state["_clock"], state["time_"], as_labels([time]))[0][0]
+
+
 class Follower:
     """Feeds a filter row by row. Early on it relearns from the rows so far, which it keeps on the saved model.
 
@@ -68,7 +72,7 @@ class Follower:
             return False
         if "time_" in before and time <= before["time_"]:
             return False
-        if len(doubtful) > 1 and elapsed(before["_clock"], before["time_"], as_labels([time]))[0][0] > _LEAP_STEPS:
+        if len(doubtful) > 1 and _steps_to(time, before) > _LEAP_STEPS:
             return False  # a stray from within a real outage does not outweigh several rows
         self._reversals += 1
         if self._reversals > 2:
@@ -87,7 +91,7 @@ class Follower:
         model, kept = self.model, self._kept
         if not hasattr(model, "graph_"):  # nothing shows a first row to be no leap
             return {"before": model.get_params(deep=False) | {"graph": self.graph}, "doubtful": [time]}
-        if (steps := elapsed(model._clock, model.time_, as_labels([time]))[0][0]) > _LEAP_STEPS:
+        if (steps := _steps_to(time, vars(model))) > _LEAP_STEPS:
             if kept.get("history") is None or len(kept["history"]) > 1:  # one row has no step to count in
                 note(f"The time {time} comes {steps:,} steps after {model.time_}: check that it is no typing error.")
             return {"before": model.__getstate__() | {"_job": {"history": kept.get("history")}}, "doubtful": [time]}

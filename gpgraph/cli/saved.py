@@ -40,15 +40,13 @@ def _node_inputs(job: Predict | Suggest, model: Any) -> dict[str, Any]:
             None,
             f"the node {ids[rows < 0][0]!r} is not in the model's graph; delete the row",
         )
-    exposure = saved.get("exposure") or "exposure"
-    needed = [*map(str, model._encoding), *[exposure] * exposed]
-    if lacking := [name for name in needed if table.find(name) is None]:
+    names, exposure = list(map(str, model._encoding)), saved.get("exposure") or "exposure"
+    columns: dict[str, Any] = {name: table.find(name) for name in ([*names, exposure] if exposed else names)}
+    if lacking := [name for name, column in columns.items() if column is None]:
         raise InputError(f"{job.nodes} lacks columns that the model was fitted with ({listing(lacking)}): add them.")
     numeric = [str(name) for name, rule in model._encoding.items() if "scale" in rule]
-    covariates = covariate_table(table, list(map(str, model._encoding)), numeric).set_axis(
-        list(model._encoding), axis=1
-    )
-    extra = {"exposure": values.numbers(table, [str(table.find(exposure))], required=True)[:, 0]} if exposed else {}
+    covariates = covariate_table(table, names, numeric).set_axis(list(model._encoding), axis=1)
+    extra = {"exposure": values.numbers(table, [columns[exposure]], required=True)[:, 0]} if exposed else {}
     return saved | {"X": pd.DataFrame({"node": model.graph_.nodes[rows]}).join(covariates), "extra": extra}
 
 

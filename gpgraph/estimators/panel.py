@@ -204,13 +204,6 @@ class KernelGraphRegressor(BayesianMixin, TimeInputs):
         named, kernel = isinstance(self.time_kernel, str), self.kernel_.time_kernel
         return time_kernels.beyond_landmarks(kernel, cells.x, self.model_.train_x) if named else []
 
-    def _unpinned(self, stamps: np.ndarray, latent: bool) -> np.ndarray:
-        """(times, nodes): where draws carry doubt about offsets and scales. One of a known reading has none."""
-        rows = np.searchsorted(self._stamps, stamps).clip(max=len(self._stamps) - 1)
-        read = np.zeros((len(stamps), len(self.graph_)), bool)
-        read[:, self._columns] = ~np.isnan(self._y[rows]) & (self._stamps[rows] == stamps)[:, None]
-        return ~read | latent
-
     @torch.no_grad()
     def _summarise(self, X: Any, latent: bool, spread: bool, summary: Any) -> tuple[pd.DataFrame, ...]:
         labels, x, stamps = self._times(X)
@@ -251,8 +244,7 @@ class KernelGraphRegressor(BayesianMixin, TimeInputs):
     def sample(self, X: Any = None, n_samples: int = 1, latent: bool = False, random_state: Any = None) -> np.ndarray:
         """(n_samples, times, nodes) joint draws. At observed cells, draws of readings equal the readings."""
         check_count("n_samples", n_samples)
-        _, x, stamps = self._times(X)
-        cells, generator = self._all_nodes(x, stamps), self._generator(random_state)
+        cells, generator = self._all_nodes(*self._times(X)[1:]), self._generator(random_state)
         component = torch.randint(self._components, (n_samples,), generator=generator)
         counts = torch.bincount(component, minlength=self._components).tolist()
         parts = [
@@ -264,4 +256,5 @@ class KernelGraphRegressor(BayesianMixin, TimeInputs):
             extra = prior.signal_draws(cells.x[rows], cells.nodes, n_samples, generator)
             draws[:, rows] += extra.transpose(0, 1) * missed[rows].sqrt().unsqueeze(-1)
         white = randn(generator, 2, n_samples, 1, len(self.graph_)).numpy()
-        return in_units(self._levels, draws.numpy(), white, self._unpinned(stamps, latent))
+        doubtful = ~self._posterior.observed(cells).numpy() | latent  # a known reading needs no offset or scale
+        return in_units(self._levels, draws.numpy(), white, doubtful)

@@ -65,9 +65,7 @@ class StateSpaceModel(HyperparameterMixin, gpytorch.Module):
         raise NotImplementedError
 
     def freed(self, dynamics: Dynamics, jumps: Tensor) -> Dynamics:
-        """With each node's level, if it has one of its own, moved at this step by the (means, variances) `jumps`."""
-        if getattr(self, "level_kernel", None) is None or dynamics.basis is not None:
-            return dynamics
+        """With each node's level, which must be its own, moved at this step by the (means, variances) `jumps`."""
         shift, variances = torch.cat([torch.zeros_like(jumps), jumps], dim=1)
         extra = torch.diag(variances)
         return replace(dynamics, innovation=dynamics.innovation + extra, first=dynamics.first + extra, shift=shift)

@@ -77,6 +77,8 @@ class Tracker:
         may itself be wild, so such a level stays loose: any far reading moves it again, or if wild ones are being
         rejected, the second in a row.
         """
+        if getattr(self.model, "level_kernel", None) is None or self.basis is not None:  # no node has its own level
+            return reading
         unread = self.memory["volatility"][1][1] == 0 if "volatility" in self.memory else True
         loose, was_far = self.memory.get("loose", np.zeros((2, len(unlearned)), bool))
         new = unlearned & unread

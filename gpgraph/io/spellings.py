@@ -18,10 +18,10 @@ def spelled_out(cells: pd.Series, dated: bool, year_first: bool) -> pd.Series:
     Months could be weeks or decimals, so unless the column is known to be `dated` they must prove what they are.
     """
     short_dates = year_first and _mostly(cells, rf"\d\d{_MONTH}{_DAY}")
-    rules = [
+    rules = [  # a costly proof is a function, called only once its pattern fits
         (_COMPACT, lambda m: "{}-{}-{} {}:{}:{}".format(*m.groups("00")), True),
         (rf"({_YEAR})({_MONTH})", r"\1-\2-01", (dated or cells.str[:4].nunique() > 1) and not short_dates),
-        (rf"([1-9]|{_DAY})({_DAY})({_YEAR})", r"\1.\2.\3", dated or not _counts_up(cells)),
+        (rf"([1-9]|{_DAY})({_DAY})({_YEAR})", r"\1.\2.\3", lambda: dated or not _counts_up(cells)),
         (rf"(\d\d?)({_DAY})(\d\d)", r"\1.\2.\3", dated and cells.str.len().max() == 6),  # five digits may count days
         (
             rf"(0?[1-9]|1[0-2])[-/.]({_YEAR})",
@@ -37,10 +37,10 @@ def spelled_out(cells: pd.Series, dated: bool, year_first: bool) -> pd.Series:
         (rf"({_YEAR})[- ]?Q([1-4])", lambda m: f"{m[1]}-{3 * int(m[2]) - 2:02}-01", True),
         (rf"Q([1-4])[-/ ]?({_YEAR})", lambda m: f"{m[2]}-{3 * int(m[1]) - 2:02}-01", True),
         (rf"({_YEAR})-?W(0[1-9]|[1-4]\d|5[0-3])", lambda m: _monday(int(m[1]), int(m[2])), True),
-        (r"([A-Za-z]{3})-(\d\d)", r"01-\1-\2", _ends_in_years(cells)),
+        (r"([A-Za-z]{3})-(\d\d)", r"01-\1-\2", lambda: _ends_in_years(cells)),
     ]
     for pattern, spelling, proven in rules:
-        if proven and _mostly(cells, pattern):
+        if proven and _mostly(cells, pattern) and (not callable(proven) or proven()):
             return cells.str.replace(f"^(?:{pattern})$", spelling, regex=True)
     return cells
 
@@ -67,10 +67,11 @@ def starts_of_spans(cells: pd.Series) -> pd.Series:
     seasons = cells.str.extract(rf"^({_YEAR})[-/–](\d\d|{_YEAR})$").astype(float)
     if len(cells) > 1 and ((seasons[1] - seasons[0]) % 100 == 1).all():
         return cells.str[:4]
-    clocks = cells.str.extract(r" (?P<start>\d\d:\d\d)(?P<end> ?[-–] ?\d\d:\d\d)$").dropna().drop_duplicates()
+    span = r" (?P<start>\d\d:\d\d)(?P<end> ?[-–] ?\d\d:\d\d)$"
+    clocks = cells.str.extract(span).dropna().drop_duplicates()
     if clocks.empty or _are_offsets(clocks.start, clocks.end):
         return cells
-    return cells.str.replace(r"( \d\d:\d\d) ?[-–] ?\d\d:\d\d$", r"\1", regex=True)
+    return cells.str.replace(span, r" \1", regex=True)
 
 
 def _are_offsets(starts: pd.Series, ends: pd.Series) -> bool:

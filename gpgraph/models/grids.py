@@ -192,6 +192,13 @@ class GridPosterior:
         known, cols = _find(cells.nodes, train.nodes)
         return (same, known.nonzero()[:, 0]), (rows[same], cols[known])
 
+    def observed(self, cells: Cells) -> Tensor:
+        """(times, nodes): which of `cells` hold a reading."""
+        here, there = self._shared(cells)
+        result = torch.zeros(len(cells.x), len(cells.nodes), dtype=torch.bool, device=self._y.device)
+        result[here] = ~self._y.isnan()[there]
+        return result
+
     def _restore_gap_variances(self, cells: Cells, variance: Tensor) -> None:
         """At a gap itself all the variance would be sampled, but there the factor gives it exactly."""
         here, there = self._shared(cells)

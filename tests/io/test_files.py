@@ -278,8 +278,7 @@ def test_a_stream_keeps_its_offsets_through_the_end_of_summer_time():
     times = pd.date_range("2024-11-02 22:00", periods=9, freq="h", tz="America/New_York")
     content = "time,a\n" + "".join(f"{time.isoformat(' ', 'minutes')},1\n" for time in times)
     with pytest.warns(GPGraphWarning, match="offset from UTC"):
-        rows = list(stream_readings(io.BufferedReader(io.BytesIO(content.encode())), FileOptions(), None, None, None))
-    assert [row.index[0] for row in rows] == list(times)
+        assert list(streamed(content.encode()).index) == list(times)
 
 
 def test_a_short_year_that_may_come_first_and_mixed_zone_names_are_not_guessed(file):
