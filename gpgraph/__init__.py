@@ -10,13 +10,13 @@ _HOMES = {
     "errors": ("GPGraphWarning", "InputError", "NumericalError", "TooLargeError"),
     "graphs": ("Graph",),
     "io": ("read_graph",),
-    "estimators.regressor": ("GraphGPRegressor",),
-    "estimators.classifier": ("GraphGPClassifier",),
-    "estimators.panel": ("KernelGraphRegressor",),
-    "estimators.variogram": ("VariogramKriging",),
-    "estimators.smoother": ("GraphSmoother",),
-    "estimators.reconstruction": ("KernelRidgeRegressor", "MultiKernelRegressor", "SemiParametricRegressor"),
-    "estimators.filters": ("KernelKalmanFilter", "KrigedKalmanFilter", "MultiKernelKalmanFilter"),
+    "estimators.nodes.regressor": ("GraphGPRegressor",),
+    "estimators.nodes.classifier": ("GraphGPClassifier",),
+    "estimators.time.panel": ("KernelGraphRegressor",),
+    "estimators.nodes.variogram": ("VariogramKriging",),
+    "estimators.nodes.smoother": ("GraphSmoother",),
+    "estimators.nodes.reconstruction": ("KernelRidgeRegressor", "MultiKernelRegressor", "SemiParametricRegressor"),
+    "estimators.time.filters": ("KernelKalmanFilter", "KrigedKalmanFilter", "MultiKernelKalmanFilter"),
     "estimators.saving": ("load",),
 }
 _PACKAGES = ("datasets", "filters", "graphs", "inference", "kernels", "likelihoods", "metrics", "models", "plotting")
@@ -28,18 +28,18 @@ if TYPE_CHECKING:
     from gpgraph.errors import InputError as InputError
     from gpgraph.errors import NumericalError as NumericalError
     from gpgraph.errors import TooLargeError as TooLargeError
-    from gpgraph.estimators.classifier import GraphGPClassifier as GraphGPClassifier
-    from gpgraph.estimators.filters import KernelKalmanFilter as KernelKalmanFilter
-    from gpgraph.estimators.filters import KrigedKalmanFilter as KrigedKalmanFilter
-    from gpgraph.estimators.filters import MultiKernelKalmanFilter as MultiKernelKalmanFilter
-    from gpgraph.estimators.panel import KernelGraphRegressor as KernelGraphRegressor
-    from gpgraph.estimators.reconstruction import KernelRidgeRegressor as KernelRidgeRegressor
-    from gpgraph.estimators.reconstruction import MultiKernelRegressor as MultiKernelRegressor
-    from gpgraph.estimators.reconstruction import SemiParametricRegressor as SemiParametricRegressor
-    from gpgraph.estimators.regressor import GraphGPRegressor as GraphGPRegressor
+    from gpgraph.estimators.nodes.classifier import GraphGPClassifier as GraphGPClassifier
+    from gpgraph.estimators.nodes.reconstruction import KernelRidgeRegressor as KernelRidgeRegressor
+    from gpgraph.estimators.nodes.reconstruction import MultiKernelRegressor as MultiKernelRegressor
+    from gpgraph.estimators.nodes.reconstruction import SemiParametricRegressor as SemiParametricRegressor
+    from gpgraph.estimators.nodes.regressor import GraphGPRegressor as GraphGPRegressor
+    from gpgraph.estimators.nodes.smoother import GraphSmoother as GraphSmoother
+    from gpgraph.estimators.nodes.variogram import VariogramKriging as VariogramKriging
     from gpgraph.estimators.saving import load as load
-    from gpgraph.estimators.smoother import GraphSmoother as GraphSmoother
-    from gpgraph.estimators.variogram import VariogramKriging as VariogramKriging
+    from gpgraph.estimators.time.filters import KernelKalmanFilter as KernelKalmanFilter
+    from gpgraph.estimators.time.filters import KrigedKalmanFilter as KrigedKalmanFilter
+    from gpgraph.estimators.time.filters import MultiKernelKalmanFilter as MultiKernelKalmanFilter
+    from gpgraph.estimators.time.panel import KernelGraphRegressor as KernelGraphRegressor
     from gpgraph.graphs import Graph as Graph
     from gpgraph.io import read_graph as read_graph
 

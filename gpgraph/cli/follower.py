@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.cli.loading import as_text
+from gpgraph.data.clock import elapsed
 from gpgraph.errors import InputError, listing
-from gpgraph.estimators.clock import elapsed
 from gpgraph.graphs import Graph
 from gpgraph.graphs.sources import as_labels
 from gpgraph.io.text import note

@@ -11,7 +11,7 @@ from gpgraph.cli.jobs import Predict, Suggest
 from gpgraph.cli.loading import as_text, covariate_table, file_options
 from gpgraph.cli.report import Report
 from gpgraph.errors import InputError, listing
-from gpgraph.estimators.nodes import NodeEstimator
+from gpgraph.estimators.nodes.base import NodeEstimator
 from gpgraph.io import values
 from gpgraph.io.readings import read_features, read_nodes
 

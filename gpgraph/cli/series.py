@@ -10,8 +10,8 @@ from gpgraph import metrics
 from gpgraph.cli.loading import as_text, names
 from gpgraph.cli.report import Report
 from gpgraph.cli.validation import in_parallel
+from gpgraph.data.clock import bursts
 from gpgraph.errors import InputError, counted, listing
-from gpgraph.estimators.clock import bursts
 from gpgraph.graphs import Graph
 from gpgraph.io.layout import simplified
 from gpgraph.io.table import TIME_NAMES

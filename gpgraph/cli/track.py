@@ -16,7 +16,7 @@ from gpgraph.cli.loading import as_text, load_stations, readings_options
 from gpgraph.cli.report import Report
 from gpgraph.cli.validation import quiet
 from gpgraph.errors import InputError, counted, listing
-from gpgraph.estimators.streaming import KalmanFilter
+from gpgraph.estimators.time.streaming import KalmanFilter
 from gpgraph.graphs import Graph
 from gpgraph.io.output import delimiter_of, write_csv
 from gpgraph.io.readings import read_readings

@@ -13,7 +13,7 @@ from sklearn.metrics import roc_auc_score
 
 from gpgraph import metrics
 from gpgraph.errors import InputError
-from gpgraph.estimators.nodes import folds_by_node
+from gpgraph.estimators.nodes.base import folds_by_node
 from gpgraph.graphs import Graph
 from gpgraph.inference.progress import progress_bar
 from gpgraph.io.text import note, optional

@@ -8,7 +8,7 @@ from sklearn.base import clone
 
 from gpgraph import Graph, InputError, KernelGraphRegressor, metrics
 from gpgraph.datasets import mesh_graph
-from gpgraph.estimators.cycles import periods
+from gpgraph.estimators.time.cycles import periods
 from gpgraph.graphs import knn_graph
 from gpgraph.kernels import DiffusionKernel
 from tests.reference import close, draw, matern, moments_match

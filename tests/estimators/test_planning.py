@@ -5,9 +5,9 @@ import scipy.sparse as sp
 
 from gpgraph import Graph, GraphGPRegressor, TooLargeError, metrics
 from gpgraph.datasets import road_graph
-from gpgraph.estimators.defaults import make_kernel
-from gpgraph.estimators.planning import Planner
+from gpgraph.estimators.kernels import make_kernel
 from gpgraph.inference import markov
+from gpgraph.inference.planning import Planner
 from gpgraph.kernels import GraphMaternKernel
 from tests.reference import close, draw, matern, readings
 

@@ -17,7 +17,7 @@ from sklearn.model_selection import GridSearchCV, cross_val_score
 import gpgraph
 from gpgraph import GPGraphWarning, Graph, GraphGPRegressor, InputError, metrics
 from gpgraph.datasets import road_graph
-from gpgraph.estimators.defaults import KERNELS
+from gpgraph.estimators.kernels import KERNELS
 from gpgraph.kernels import GraphMaternKernel
 from tests.reference import close, draw, krige, log_likelihood, matern, moments_match, random_graph, readings, slopes
 

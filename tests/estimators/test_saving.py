@@ -14,7 +14,7 @@ import safetensors.numpy
 import gpgraph
 from gpgraph import InputError, kernels
 from gpgraph.estimators import recipes, saving
-from gpgraph.estimators.defaults import KERNELS
+from gpgraph.estimators.kernels import KERNELS
 from tests.reference import close
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"

@@ -11,7 +11,7 @@ import torch
 import gpgraph
 from gpgraph import InputError
 from gpgraph.datasets import mesh_graph
-from gpgraph.estimators.defaults import scaled
+from gpgraph.estimators.kernels import scaled
 from gpgraph.filters import SpaceTimePrior
 from gpgraph.filters.weights import Dictionary
 from gpgraph.graphs import extended_graph

@@ -11,7 +11,7 @@ from scipy import stats
 
 import gpgraph
 from gpgraph import GPGraphWarning, InputError, NumericalError, inference
-from gpgraph.estimators.defaults import scaled
+from gpgraph.estimators.kernels import scaled
 from gpgraph.inference.objective import Objective
 from gpgraph.inference.warp import Warp
 from gpgraph.kernels import DiffusionKernel, GraphMaternKernel

@@ -164,7 +164,7 @@ def test_botorch_in_its_own_process():
         import gpytorch, numpy as np, torch
         settings = lambda: (gpytorch.settings.max_cholesky_size.value(), torch.get_default_dtype())
         before = settings()
-        import gpgraph.estimators.regressor, gpgraph.estimators.filters
+        import gpgraph.estimators.nodes.regressor, gpgraph.estimators.time.filters
         assert settings() == before
 
         from botorch.acquisition import LogExpectedImprovement

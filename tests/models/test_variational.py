@@ -9,8 +9,8 @@ from gpytorch.mlls import VariationalELBO
 from torch.utils.data import DataLoader, TensorDataset
 
 from gpgraph import Graph, likelihoods
-from gpgraph.estimators.defaults import scaled
-from gpgraph.estimators.nodes import gaussian_noise
+from gpgraph.estimators.kernels import scaled
+from gpgraph.estimators.nodes.base import gaussian_noise
 from gpgraph.kernels import GraphMaternKernel
 from gpgraph.models import VariationalGraphGP, greedy_inducing_points
 from tests.reference import ROOT, close, krige, log_likelihood, matern, moments_match, readings

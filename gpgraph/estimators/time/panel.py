@@ -9,15 +9,16 @@ import pandas as pd
 import torch
 from gpytorch.kernels import Kernel
 
+from gpgraph.data import tables
+from gpgraph.data.clock import warn_of_bursts
 from gpgraph.errors import InputError, check_choice, check_count, check_range
-from gpgraph.estimators import tables, time_kernels
 from gpgraph.estimators.base import fitting, hyperparameters
 from gpgraph.estimators.bayesian import INFERENCE, BayesianMixin
-from gpgraph.estimators.clock import warn_of_bursts
-from gpgraph.estimators.cycles import periods
-from gpgraph.estimators.defaults import make_kernel, reach, scaled, widen, with_amplitude, with_nugget
-from gpgraph.estimators.levels import in_units, level_variance, node_levels
-from gpgraph.estimators.time_inputs import TimeInputs
+from gpgraph.estimators.kernels import make_kernel, reach, scaled, widen, with_amplitude, with_nugget
+from gpgraph.estimators.time import time_kernels
+from gpgraph.estimators.time.cycles import periods
+from gpgraph.estimators.time.levels import in_units, level_variance, node_levels
+from gpgraph.estimators.time.time_inputs import TimeInputs
 from gpgraph.inference.flipflop import flip_flop
 from gpgraph.inference.kronecker import blocked_error, fit_kronecker
 from gpgraph.inference.objective import set_default_priors

@@ -6,10 +6,10 @@ from typing import Any
 
 from torch import Tensor
 
-from gpgraph.estimators.planning import Planner
 from gpgraph.inference.lbfgs import LBFGS
 from gpgraph.inference.markov import fit_markov
 from gpgraph.inference.objective import Objective, set_default_priors
+from gpgraph.inference.planning import Planner
 from gpgraph.inference.progress import progress_bar
 from gpgraph.inference.sites import Marginals, fit_sites
 from gpgraph.models import ExactGraphGP, MarkovGraphGP

@@ -12,11 +12,11 @@ from gpgraph.errors import InputError, check_choice, check_range
 from gpgraph.estimators import inputs
 from gpgraph.estimators.base import fitting, hyperparameters, location_and_scale
 from gpgraph.estimators.bayesian import INFERENCE, BayesianMixin
-from gpgraph.estimators.defaults import make_kernel, reach, widen, with_amplitude
-from gpgraph.estimators.nodes import NOISE_FLOOR, KrigingEstimator, gaussian_noise
-from gpgraph.estimators.observations import OBSERVATIONS, Observations
-from gpgraph.estimators.planning import Planner
-from gpgraph.estimators.training import train
+from gpgraph.estimators.kernels import make_kernel, reach, widen, with_amplitude
+from gpgraph.estimators.nodes.base import NOISE_FLOOR, KrigingEstimator, gaussian_noise
+from gpgraph.estimators.nodes.observations import OBSERVATIONS, Observations
+from gpgraph.estimators.nodes.training import train
+from gpgraph.inference.planning import Planner
 from gpgraph.kernels.evaluation import evaluate
 from gpgraph.likelihoods.predictive import Predictive
 from gpgraph.models import ExactGraphGP, MarkovGraphGP

@@ -18,10 +18,10 @@ from gpgraph import _memory
 from gpgraph.errors import InputError, check_choice, check_count, check_range
 from gpgraph.estimators import inputs
 from gpgraph.estimators.base import fitting, location_and_scale
-from gpgraph.estimators.defaults import diffusion_dictionary, make_kernels, reach, scaled, widen
-from gpgraph.estimators.nodes import folds_by_node, gaussian_noise
-from gpgraph.estimators.penalised import PenalisedEstimator
-from gpgraph.estimators.planning import Planner
+from gpgraph.estimators.kernels import diffusion_dictionary, make_kernels, reach, scaled, widen
+from gpgraph.estimators.nodes.base import folds_by_node, gaussian_noise
+from gpgraph.estimators.nodes.penalised import PenalisedEstimator
+from gpgraph.inference.planning import Planner
 from gpgraph.inference.reconstruction import insensitive_fit, kernel_weights
 from gpgraph.kernels.evaluation import evaluate
 from gpgraph.kernels.matrix import MatrixKernel

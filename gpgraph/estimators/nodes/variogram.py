@@ -10,7 +10,7 @@ import torch
 from gpgraph.errors import InputError, check_count, check_range
 from gpgraph.estimators import inputs
 from gpgraph.estimators.base import fitting, location_and_scale
-from gpgraph.estimators.nodes import KrigingEstimator, folds_by_node, gaussian_noise
+from gpgraph.estimators.nodes.base import KrigingEstimator, folds_by_node, gaussian_noise
 from gpgraph.inference.progress import progress_bar
 from gpgraph.kernels.matrix import RootKernel
 from gpgraph.kernels.variogram import DENSE_NODES, MOST_PAIRS, Geometry, Variogram

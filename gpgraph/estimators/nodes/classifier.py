@@ -11,7 +11,8 @@ from sklearn.base import ClassifierMixin
 
 from gpgraph.errors import InputError, check_choice, check_count, listing
 from gpgraph.estimators.base import fitting, hyperparameters
-from gpgraph.estimators.defaults import (
+from gpgraph.estimators.inputs import check_order
+from gpgraph.estimators.kernels import (
     kernel_inputs,
     make_kernel,
     reach,
@@ -20,13 +21,12 @@ from gpgraph.estimators.defaults import (
     with_amplitude,
     with_covariates,
 )
-from gpgraph.estimators.inputs import check_order
-from gpgraph.estimators.nodes import NodeEstimator
-from gpgraph.estimators.planning import Planner
-from gpgraph.estimators.training import train
+from gpgraph.estimators.nodes.base import NodeEstimator
+from gpgraph.estimators.nodes.training import train
 from gpgraph.graphs.sources import as_labels
 from gpgraph.inference.calibration import calibrate, left_out_inducing, left_out_sites
 from gpgraph.inference.objective import set_default_priors
+from gpgraph.inference.planning import Planner
 from gpgraph.inference.progress import progress_bar
 from gpgraph.inference.variational import fit_full_batch, fit_minibatches
 from gpgraph.kernels import LaplacianSpectralKernel, SmoothedFeatureKernel

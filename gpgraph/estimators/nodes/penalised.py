@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpgraph.estimators.nodes import KrigingEstimator, gaussian_noise
+from gpgraph.estimators.nodes.base import KrigingEstimator, gaussian_noise
 from gpgraph.inference.lbfgs import LBFGS
 from gpgraph.inference.objective import Objective, set_default_priors
 from gpgraph.linalg.dense import randn

@@ -12,9 +12,9 @@ from gpgraph import _memory
 from gpgraph.errors import InputError, check_choice, check_range
 from gpgraph.estimators import inputs
 from gpgraph.estimators.base import fitting, location_and_scale
-from gpgraph.estimators.defaults import scaled
-from gpgraph.estimators.nodes import gaussian_noise
-from gpgraph.estimators.penalised import PenalisedEstimator
+from gpgraph.estimators.kernels import scaled
+from gpgraph.estimators.nodes.base import gaussian_noise
+from gpgraph.estimators.nodes.penalised import PenalisedEstimator
 from gpgraph.kernels.matrix import RootKernel
 from gpgraph.models import ExactGraphGP
 from gpgraph.models.smoothers import SMOOTHERS

@@ -7,7 +7,7 @@ import torch
 from gpytorch import kernels
 
 from gpgraph._hyperparameters import Slot, positive
-from gpgraph.estimators.defaults import scaled
+from gpgraph.estimators.kernels import scaled
 from gpgraph.kernels import NystromKernel
 from gpgraph.kernels.evaluation import evaluate, unscaled
 

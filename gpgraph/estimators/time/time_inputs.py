@@ -7,8 +7,9 @@ import pandas as pd
 import torch
 from gpytorch.kernels import Kernel
 
+from gpgraph.data import clock
 from gpgraph.errors import InputError, check_count
-from gpgraph.estimators import clock, inputs
+from gpgraph.estimators import inputs
 from gpgraph.estimators.base import Estimator
 from gpgraph.graphs.sources import as_labels, to_numpy
 

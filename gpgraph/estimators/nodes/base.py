@@ -16,7 +16,7 @@ from gpgraph._hyperparameters import Slot, positive
 from gpgraph.errors import InputError, check_choice, check_count, check_range, counted, listing
 from gpgraph.estimators import inputs
 from gpgraph.estimators.base import Estimator
-from gpgraph.estimators.defaults import kernel_inputs
+from gpgraph.estimators.kernels import kernel_inputs
 from gpgraph.likelihoods.predictive import Predictive, normal_mixture
 from gpgraph.linalg.dense import randn
 from gpgraph.linalg.spectral import slices

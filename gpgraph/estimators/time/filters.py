@@ -8,7 +8,7 @@ from gpytorch.kernels import AdditiveKernel, Kernel
 
 from gpgraph._hyperparameters import Slot
 from gpgraph.errors import InputError, check_choice, check_range
-from gpgraph.estimators.defaults import (
+from gpgraph.estimators.kernels import (
     diffusion_dictionary,
     make_kernel,
     make_kernels,
@@ -17,7 +17,7 @@ from gpgraph.estimators.defaults import (
     with_amplitude,
     with_nugget,
 )
-from gpgraph.estimators.streaming import KalmanFilter
+from gpgraph.estimators.time.streaming import KalmanFilter
 from gpgraph.filters.dynamics import KernelModel, KrigedModel, StateSpaceModel
 from gpgraph.filters.tracker import MultiKernelTracker, Tracker
 from gpgraph.graphs import Graph

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpgraph.estimators.base import location_and_scale
-from gpgraph.estimators.regressor import GraphGPRegressor
+from gpgraph.estimators.nodes.regressor import GraphGPRegressor
 from gpgraph.graphs import Graph
 
 _IMAGINED = 3  # readings of a typical node, which steady a node that has few of its own

@@ -12,11 +12,11 @@ import torch
 
 from gpgraph import _memory
 from gpgraph._hyperparameters import Slot
+from gpgraph.data import clock, tables
 from gpgraph.errors import GPGraphWarning, InputError, check_count, check_range
-from gpgraph.estimators import clock, tables
 from gpgraph.estimators.base import Estimator, fitting, hyperparameters, location_and_scale
-from gpgraph.estimators.defaults import reach
-from gpgraph.estimators.gains import add_gains, step_sizes
+from gpgraph.estimators.kernels import reach
+from gpgraph.estimators.time.gains import add_gains, step_sizes
 from gpgraph.filters.dynamics import StateSpaceModel
 from gpgraph.filters.kalman import Estimate, smooth
 from gpgraph.filters.tracker import Reading, Tracker

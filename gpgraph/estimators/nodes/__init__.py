@@ -1,0 +1,1 @@
+"""Estimators for readings or labels at nodes, at one moment."""

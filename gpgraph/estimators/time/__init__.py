@@ -1,0 +1,1 @@
+"""Estimators for readings over time: panels, histories and streams."""
