@@ -7,7 +7,6 @@ import pandas as pd
 import scipy.sparse as sp
 
 import gpgraph
-from gpgraph import metrics
 from gpgraph.cli import validation
 from gpgraph.cli.jobs import Classify
 from gpgraph.cli.loading import NodeData, as_text, file_options, load_nodes
@@ -75,11 +74,13 @@ def _cross_validate(job: Classify, model: Any, X: pd.DataFrame, y: pd.Series, re
         rows[name] = {
             "accuracy": outcomes[name][0].mean(),
             "nll": nll,
-            "ece": metrics.calibration_error(*outcomes[name]),
+            "ece": gpgraph.metrics.calibration_error(*outcomes[name]),
         }
         rows[name] |= validation.auc(codes, probabilities[:, -1], folds)
     report.scores("Held out", pd.DataFrame(rows).T)
-    report.picture(job.reliability, lambda: gpgraph.plotting.plot_reliability(*metrics.reliability(*outcomes["gp"])))
+    report.picture(
+        job.reliability, lambda: gpgraph.plotting.plot_reliability(*gpgraph.metrics.reliability(*outcomes["gp"]))
+    )
 
 
 def run(job: Classify, report: Report) -> None:
@@ -98,9 +99,8 @@ def run(job: Classify, report: Report) -> None:
         "num_eigenpairs": job.rank,
         "random_state": job.seed,
     }
-    model: Any = gpgraph.GraphGPClassifier(
-        data.graph, job.kernel or "matern", job.solver, features=_features(job, data), **options
-    )
+    features = _features(job, data)
+    model: Any = gpgraph.GraphGPClassifier(data.graph, job.kernel or "matern", job.solver, features=features, **options)
     model.fit(X, y)._job = {"X": data.X[data.once]}
     table = predictions(model, **model._job)
     report.say("Labels", f"{len(y):,} of {column}, in {len(model.classes_)} classes")

@@ -60,7 +60,9 @@ class Follower:
         elif not self._undo_leap(time, source):
             self.stale += 1
             if self.steps and self.stale <= 3:  # before the first step, they are what a resumed file repeats
-                note(f"{source}: skipped the time {time}, which is not after {last}.")
+                repeated = time == last and isinstance(time, pd.Timestamp) and time.tz is None
+                advice = "; if the clocks went back, give --timezone" if repeated else ""
+                note(f"{source}: skipped the time {time}, which is not after {last}{advice}.")
             return None
         values = np.full((1, len(self._ids)), np.nan)
         values[0, places[places >= 0]] = row.to_numpy()[0, places >= 0]
@@ -99,12 +101,15 @@ class Follower:
             return {"before": kept["before"], "doubtful": [*kept["doubtful"], time]}
         return {}
 
-    def step(self, row: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The model is replaced only once the step is complete, so an interruption finds a whole state."""
+    def step(self, row: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+        """The mean, the standard deviation, and the row without its rejected readings.
+
+        The model is replaced only once the step is complete, so an interruption finds a whole state.
+        """
         model, fitted = copy.copy(self.model), hasattr(self.model, "graph_")
         if not fitted and row.isna().all(axis=None):
             note("Times before the first reading have no estimate, and are left blank.")
-            return row, row
+            return row, row, row
         history, count = self._kept.get("history") if fitted else row.iloc[:0], int(row.count().sum())
         if fitted:
             limit = self.reject if history is None or len(history) >= _SETTLING_STEPS else None
@@ -121,7 +126,7 @@ class Follower:
         model._job = {"history": history, **self._doubts(row.index[0])}
         self.model, self.steps, self.readings = model, self.steps + 1, self.readings + count
         self.rejected += count - int(row.count().sum())
-        return result
+        return *result, row
 
     def surprise(self) -> tuple[float, str] | None:
         """The size of the latest step's largest surprise and where it was, if it is worth telling."""

@@ -35,6 +35,7 @@ class _Reading(Job):
     delimiter: str | None = option(None, "One character, or tab or space.", FILES)
     decimal: Literal[".", ","] | None = option(None, "The decimal mark.", FILES)
     dates: Literal["dmy", "mdy", "ymd"] | None = option(None, "The order of day, month and year.", FILES)
+    timezone: str | None = option(None, "Of times that give no offset from UTC, such as Europe/Berlin.", FILES)
     missing: Text | None = option(None, "Further marks of a missing value, such as -999.", FILES)
 
 

@@ -180,6 +180,17 @@ def load_nodes(job: Any, report: Report, targets: list[str]) -> NodeData:
     return data
 
 
+def load_wanted(job: Any, report: Report, graph: Graph) -> tuple[Table, np.ndarray]:
+    """The table of nodes to predict from a saved model, and each row's position in its graph."""
+    nodes = as_text(graph)
+    table, ids = readings.read_nodes(job.nodes, file_options(job), job.node, nodes=nodes)
+    rows = nodes.get_indexer(ids)
+    if (rows < 0).any():
+        problem = f"the node {ids[rows < 0][0]!r} is not in the model's graph; delete the row"
+        table.complain(table.cells.index[rows < 0], None, problem)
+    return table, rows
+
+
 def load_stations(job: Any, report: Report, seen: pd.Index) -> Graph:
     """The graph for a table of readings whose columns are `seen`."""
     if job.nodes is None:

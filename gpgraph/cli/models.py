@@ -9,7 +9,6 @@ import gpgraph
 from gpgraph.cli.jobs import Regress
 from gpgraph.errors import InputError
 from gpgraph.graphs import Graph
-from gpgraph.models.smoothers import SMOOTHERS
 
 _OPTIONS = (
     "kernel",
@@ -44,6 +43,8 @@ def check_options(job: Regress) -> None:
 
 def build(name: str, job: Regress, graph: Graph, X: pd.DataFrame) -> Any:
     """`X` has one row for each node."""
+    from gpgraph.models.smoothers import SMOOTHERS
+
     kernel = job.kernel or "matern"
     if name in SMOOTHERS:
         return gpgraph.GraphSmoother(graph, name, ambient=_ambient(graph, X) if name == "manifold" else None)

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 import gpgraph
-from gpgraph import metrics
 from gpgraph.cli import models, validation
 from gpgraph.cli.jobs import Regress
 from gpgraph.cli.loading import NodeData, load_nodes, names
@@ -46,7 +45,7 @@ def _target(job: Regress, data: NodeData, name: str, report: Report) -> np.ndarr
             )
         y = np.where(labels.isna(), np.nan, 2.0 * (labels == job.positive) - 1)
     elif values.looks_numeric(table, column):
-        y = values.numbers(table, [column])[:, 0]
+        y = values.readings(table, [column])[:, 0]
     elif len(classes := sorted((labels := values.labels(table, column)).dropna().unique())) == 2 and not any(
         c[-1].isdigit() for c in classes
     ):
@@ -111,7 +110,7 @@ def _cross_validate(job: Regress, data: NodeData, known: Readings, own: Any) -> 
         parts = [next(results) for _ in folds]
         if all(part is not None for part in parts):
             mean, std, lower, upper, density = validation.pooled(folds, parts).T
-            rows[name] = metrics.scores(y, mean, np.maximum(std, 1e-300)) | validation.auc(y, mean, folds)
+            rows[name] = gpgraph.metrics.scores(y, mean, np.maximum(std, 1e-300)) | validation.auc(y, mean, folds)
             rows[name] |= {"nll": -density.mean(), "coverage": np.mean((lower <= y) & (y <= upper))}
     table = pd.DataFrame(rows | validation.regression_baselines(data.graph, known.X.node, y, folds)).T
     return table.sort_values("rmse", kind="stable") if job.compare else table

@@ -8,12 +8,11 @@ import pandas as pd
 import gpgraph
 from gpgraph.cli import classify, regress, series
 from gpgraph.cli.jobs import Predict, Suggest
-from gpgraph.cli.loading import as_text, covariate_table, file_options
+from gpgraph.cli.loading import covariate_table, load_wanted
 from gpgraph.cli.report import Report
 from gpgraph.errors import InputError, listing
 from gpgraph.estimators.nodes.base import NodeEstimator
 from gpgraph.io import values
-from gpgraph.io.readings import read_features, read_nodes
 
 
 def _load(job: Predict | Suggest, report: Report) -> Any:
@@ -23,7 +22,7 @@ def _load(job: Predict | Suggest, report: Report) -> Any:
     return model
 
 
-def _node_inputs(job: Predict | Suggest, model: Any) -> dict[str, Any]:
+def _node_inputs(job: Predict | Suggest, report: Report, model: Any) -> dict[str, Any]:
     """The rows to predict: those of a new node table, or else those that the model was saved with."""
     saved = {"X": pd.DataFrame({"node": model.graph_.nodes}), "extra": {}, "level": 0.95} | getattr(model, "_job", {})
     exposed = getattr(model, "_needs_exposure", False)
@@ -31,15 +30,7 @@ def _node_inputs(job: Predict | Suggest, model: Any) -> dict[str, Any]:
         if not hasattr(model, "_job") and (model._encoding or exposed):
             raise InputError(f"{job.model} needs covariates or exposures: name a table of nodes after it.")
         return saved
-    nodes = as_text(model.graph_)
-    table, ids = read_nodes(job.nodes, file_options(job), job.node, nodes=nodes)
-    rows = nodes.get_indexer(ids)
-    if (rows < 0).any():
-        table.complain(
-            table.cells.index[rows < 0],
-            None,
-            f"the node {ids[rows < 0][0]!r} is not in the model's graph; delete the row",
-        )
+    table, rows = load_wanted(job, report, model.graph_)
     names, exposure = list(map(str, model._encoding)), saved.get("exposure") or "exposure"
     columns: dict[str, Any] = {name: table.find(name) for name in ([*names, exposure] if exposed else names)}
     if lacking := [name for name, column in columns.items() if column is None]:
@@ -50,12 +41,10 @@ def _node_inputs(job: Predict | Suggest, model: Any) -> dict[str, Any]:
     return saved | {"X": pd.DataFrame({"node": model.graph_.nodes[rows]}).join(covariates), "extra": extra}
 
 
-def _over_time(job: Predict, model: Any) -> pd.DataFrame:
+def _over_time(job: Predict, report: Report, model: Any) -> pd.DataFrame:
     if not isinstance(model, gpgraph.KernelGraphRegressor):
         return series.long_table(*model.forecast(job.steps or 1, return_std=True))
-    wanted: Any = (
-        job.steps if job.features is None else read_features(job.features, file_options(job), None).rename_axis("time")
-    )
+    wanted: Any = job.steps if job.features is None else series.load_features(job, report)
     seen = pd.DataFrame(model._y, model._labels, model.graph_.nodes[model._columns])
     mean, std = model.predict(wanted, return_std=True)
     return series.long_table(mean, std, seen)
@@ -69,9 +58,9 @@ def predict(job: Predict, report: Report) -> None:
         if name != usable and getattr(job, name) is not None:
             raise InputError(f"{job.model} holds a {type(model).__name__} that takes no {flag}: leave it out.")
     if usable != "nodes":
-        report.table(_over_time(job, model))
+        report.table(_over_time(job, report, model))
         return
-    given = _node_inputs(job, model)
+    given = _node_inputs(job, report, model)
     if isinstance(model, gpgraph.GraphGPClassifier):
         report.table(classify.predictions(model, given["X"]))
     else:
@@ -82,7 +71,7 @@ def suggest(job: Suggest, report: Report) -> None:
     model = _load(job, report)
     if not isinstance(model, NodeEstimator):
         raise InputError(f"{job.model} holds a {type(model).__name__}: suggest needs a model from regress or classify.")
-    X = _node_inputs(job, model)["X"]
+    X = _node_inputs(job, report, model)["X"]
     X = X[["node", *model._encoding]]
     if not isinstance(model, gpgraph.GraphGPClassifier):
         chosen = model.suggest(job.number, job.strategy, X, random_state=job.seed)

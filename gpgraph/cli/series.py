@@ -1,19 +1,22 @@
 """What `panel` and `track` share: tables of times by nodes on the way in and out, their picture and their scores."""
 
+import sys
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import gpgraph
-from gpgraph import metrics
-from gpgraph.cli.loading import as_text, names
+from gpgraph.cli.loading import as_text, file_options, load_stations, names, readings_options
 from gpgraph.cli.report import Report
 from gpgraph.cli.validation import in_parallel
 from gpgraph.data.clock import bursts
 from gpgraph.errors import InputError, counted, listing
 from gpgraph.graphs import Graph
 from gpgraph.io.layout import simplified
+from gpgraph.io.readings import read_features, read_readings
+from gpgraph.io.stream import stream_readings
 from gpgraph.io.table import TIME_NAMES
 from gpgraph.io.text import note
 
@@ -43,6 +46,87 @@ def check_time_column(job: Any, column: Any, graph: Graph) -> None:
         raise InputError(
             f"{job.readings} starts with the node {column!r}, not with times: add a column of times, or give --time."
         )
+
+
+def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
+    return (frame.sort_index() if frame.index.dtype.kind in "iufM" else frame).rename_axis("time")
+
+
+def load_history(job: Any, report: Report) -> tuple[Graph, pd.DataFrame]:
+    """The graph, and the readings as times by nodes, in order of time and under the graph's labels."""
+    if str(job.readings) == "-":
+        raise InputError("This needs the whole history in a file: name one, or use gpgraph track for a stream.")
+    given = read_readings(job.readings, readings_options(job), job.time, job.node, job.value)
+    Y = _in_order(merged_bursts(job, given))
+    times = Y.dropna(how="all").index
+    if len(times) < 2:
+        raise InputError(
+            f"{job.readings} has readings at {counted(len(times), 'time')}: give at least two, or use gpgraph regress."
+        )
+    graph = load_stations(job, report, Y.columns)
+    check_time_column(job, given.index.name, graph)
+    rows = as_text(graph).get_indexer(Y.columns)
+    if (rows < 0).any():
+        raise InputError(
+            f"{job.readings} has the nodes {listing(Y.columns[rows < 0])}, which {job.nodes} lacks: "
+            "add them, or name its column of ids with --node."
+        )
+    return graph, Y.set_axis(graph.nodes[rows], axis=1)
+
+
+def load_features(job: Any, report: Report, times: pd.Index | None = None) -> pd.DataFrame:
+    """The numbers of --features by time. Given the `times` of the readings, it must have them all, and is sorted."""
+    X = read_features(job.features, file_options(job), getattr(job, "time", None))
+    if times is None:
+        return X.rename_axis("time")
+    lacking = times[~times.isin(X.index)]
+    if len(lacking):
+        raise InputError(
+            f"{job.features} has no row for {counted(len(lacking), 'time')} of {job.readings} "
+            f"({listing(lacking.astype(str), 3)}): add them."
+        )
+    return _in_order(X)
+
+
+class Arrivals:
+    """The graph, and the readings one time after another, from a file or from standard input."""
+
+    def __init__(self, job: Any, report: Report) -> None:
+        self.job = job
+        self.graph = load_stations(job, report, pd.Index([], dtype=str))
+        self.table = None if str(job.readings) == "-" else self._from_file()
+
+    def _from_file(self) -> pd.DataFrame:
+        job = self.job
+        table = read_readings(job.readings, readings_options(job), job.time, job.node, job.value, lenient=True)
+        table = merged_bursts(job, table)
+        check_time_column(job, table.index.name, self.graph)
+        if not table.columns.isin(as_text(self.graph)).any():
+            raise InputError(
+                f"{job.readings} ({listing(table.columns, 3)}) and {job.edges} share no node: use the same ids in both."
+            )
+        return table
+
+    def rows(self, last: Any) -> Iterator[pd.DataFrame]:
+        """One-row tables under text ids. `last` is the latest time that a resumed filter has seen."""
+        job, table = self.job, self.table
+        if table is None:
+            live = stream_readings(sys.stdin.buffer, readings_options(job), job.time, job.node, job.value)  # type: ignore[arg-type]
+            for k, row in enumerate(live):
+                if k == 0:
+                    check_time_column(job, row.index.name, self.graph)
+                if len(row):
+                    yield row
+            return
+        if table.index.dtype.kind in "iufM":
+            table = table.sort_index()
+        elif last in table.index:  # names have no order but the file's, so the rows up to this one have been seen
+            table = table.iloc[table.index.get_loc(last) :]
+        yield from (table.iloc[k : k + 1] for k in range(len(table)))
+
+    def spelled(self, time: Any) -> str:
+        """A time as it is written out. On its own, a midnight would be a bare date, unlike the times around it."""
+        return str(time)
 
 
 def shown_nodes(job: Any, graph: Graph) -> list[Any]:
@@ -87,7 +171,7 @@ def held_out_scores(job: Any, Y: pd.DataFrame, predict: Any, model: Any, first: 
             (part.fillna(0) * 0).add(part.mean(axis=1).ffill().fillna(overall), axis=0) for part in masked
         ],
     }
-    rows = {"gp": metrics.scores(truth, *map(pooled, zip(*results, strict=True)))}
+    rows = {"gp": gpgraph.metrics.scores(truth, *map(pooled, zip(*results, strict=True)))}
     return pd.DataFrame(
-        rows | {name: {"rmse": metrics.rmse(truth, pooled(frames))} for name, frames in baselines.items()}
+        rows | {name: {"rmse": gpgraph.metrics.rmse(truth, pooled(frames))} for name, frames in baselines.items()}
     ).T

@@ -1,6 +1,5 @@
 """`gpgraph track`."""
 
-import sys
 from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import partial
@@ -12,22 +11,21 @@ import gpgraph
 from gpgraph.cli import series
 from gpgraph.cli.follower import Follower
 from gpgraph.cli.jobs import Track
-from gpgraph.cli.loading import as_text, load_stations, readings_options
+from gpgraph.cli.loading import as_text
 from gpgraph.cli.report import Report
 from gpgraph.cli.validation import quiet
-from gpgraph.errors import InputError, counted, listing
-from gpgraph.estimators.time.streaming import KalmanFilter
+from gpgraph.errors import InputError, counted
 from gpgraph.graphs import Graph
 from gpgraph.io.output import delimiter_of, write_csv
-from gpgraph.io.readings import read_readings
-from gpgraph.io.stream import STREAM, stream_readings
+from gpgraph.io.stream import STREAM
 from gpgraph.io.text import note
 
-Step = tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]  # mean, standard deviation and readings
+Step = tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]  # mean, standard deviation and the readings that were used
 
 
-def _start(job: Track, report: Report) -> Follower:
-    graph = load_stations(job, report, pd.Index([], dtype=str))
+def _start(job: Track, graph: Graph) -> Follower:
+    from gpgraph.estimators.time.streaming import KalmanFilter
+
     if job.resume is None:
         kinds = {
             "kriged": gpgraph.KrigedKalmanFilter,
@@ -61,34 +59,12 @@ def _live(job: Track) -> bool:
     return str(job.readings) == "-"
 
 
-def _rows(job: Track, graph: Graph, last: Any) -> Iterator[pd.DataFrame]:
-    arguments = readings_options(job), job.time, job.node, job.value
-    if _live(job):
-        for k, row in enumerate(stream_readings(sys.stdin.buffer, *arguments)):  # type: ignore[arg-type]
-            if k == 0:
-                series.check_time_column(job, row.index.name, graph)
-            if len(row):
-                yield row
-        return
-    table = series.merged_bursts(job, read_readings(job.readings, *arguments, lenient=True))
-    series.check_time_column(job, table.index.name, graph)
-    if not table.columns.isin(as_text(graph)).any():
-        raise InputError(
-            f"{job.readings} ({listing(table.columns, 3)}) and {job.edges} share no node: use the same ids in both."
-        )
-    if table.index.dtype.kind in "iufM":
-        table = table.sort_index()
-    elif last in table.index:  # names have no order but the file's, so the rows up to this one have been seen
-        table = table.iloc[table.index.get_loc(last) :]
-    yield from (table.iloc[k : k + 1] for k in range(len(table)))
-
-
-def _steps(job: Track, report: Report, follower: Follower) -> Iterator[Step]:
+def _steps(job: Track, report: Report, arrivals: series.Arrivals, follower: Follower) -> Iterator[Step]:
     """Surprising readings are noted as they arrive on a live stream, and summed up after a file."""
     surprises, advice = [], "" if follower.reject else "; --reject leaves such readings out"
-    for given in _rows(job, follower.graph, getattr(follower.model, "time_", None)):
+    for given in arrivals.rows(getattr(follower.model, "time_", None)):
         if (row := follower.accept(given, STREAM if _live(job) else job.readings)) is not None:
-            yield *follower.step(row), row
+            yield follower.step(row)
             if (found := follower.surprise()) and _live(job):
                 note(f"A reading is far from what was expected: {found[1]}{advice}.")
             elif found:
@@ -98,7 +74,7 @@ def _steps(job: Track, report: Report, follower: Follower) -> Iterator[Step]:
         report.say("Check", f"{counted(len(surprises), 'time')} with a surprising reading, at worst {worst}{advice}")
 
 
-def _written(job: Track, report: Report, steps: Iterator[Step]) -> Iterator[Step]:
+def _written(job: Track, report: Report, arrivals: series.Arrivals, steps: Iterator[Step]) -> Iterator[Step]:
     """Write each step as it passes. An earlier file is left alone until there is something to put in it."""
     with ExitStack() as stack:
         sink = None
@@ -107,8 +83,7 @@ def _written(job: Track, report: Report, steps: Iterator[Step]) -> Iterator[Step
                 path = job.output
                 sink = stack.enter_context(open(path, "w", encoding="utf-8", newline="")) if path else report.stdout()
             table = series.long_table(*step)
-            # On its own, a midnight would be written as a bare date, unlike the times around it.
-            write_csv(table.assign(time=str(table.time[0])), sink, first, delimiter_of(job.output))
+            write_csv(table.assign(time=arrivals.spelled(table.time[0])), sink, first, delimiter_of(job.output))
             sink.flush()
             yield step
 
@@ -120,12 +95,13 @@ def _fold(learn: int, model: Any, Y: pd.DataFrame) -> Any:
 def run(job: Track, report: Report) -> None:
     if _live(job) and job.output is not None and job.output.suffix.lower() in (".xlsx", ".parquet", ".gz"):
         raise InputError(f"{job.output} cannot be written row by row: a live stream needs a plain CSV file.")
-    follower = _start(job, report)
+    arrivals = series.Arrivals(job, report)
+    follower = _start(job, arrivals.graph)
     series.shown_nodes(job, follower.graph)
     streamed = _live(job) or (job.output is None and not job.cv)  # --cv can still refuse the job at the end
-    steps, kept = _steps(job, report, follower), []
+    steps, kept = _steps(job, report, arrivals, follower), []
     try:
-        for step in _written(job, report, steps) if streamed else steps:
+        for step in _written(job, report, arrivals, steps) if streamed else steps:
             if not streamed or job.plot or job.cv:
                 kept.append(step)
     except KeyboardInterrupt:

@@ -5,17 +5,12 @@ from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from typing import Any
 
-import joblib
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
-from sklearn.metrics import roc_auc_score
 
-from gpgraph import metrics
+import gpgraph
 from gpgraph.errors import InputError
-from gpgraph.estimators.nodes.base import folds_by_node
 from gpgraph.graphs import Graph
-from gpgraph.inference.progress import progress_bar
 from gpgraph.io.text import note, optional
 
 
@@ -29,6 +24,10 @@ def in_parallel(
     job: Any, description: str, function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]
 ) -> list[Any]:
     """`function(*task)` for each task, here, in `--jobs` processes or on a Dask cluster. Their notes are passed on."""
+    import joblib
+
+    from gpgraph.inference.progress import progress_bar
+
     tasks, results = list(tasks), []
     with ExitStack() as stack:
         parallel = joblib.Parallel(min(job.jobs, len(tasks)), return_as="generator")
@@ -52,11 +51,15 @@ def in_parallel(
 
 def quiet(model: Any) -> Any:
     """An unfitted copy that shows no progress bar of its own."""
+    from sklearn.base import clone
+
     model = clone(model)
     return model.set_params(progress=False) if "progress" in model.get_params() else model
 
 
 def node_folds(job: Any, graph: Graph, X: pd.DataFrame) -> list[np.ndarray]:
+    from gpgraph.estimators.nodes.base import folds_by_node
+
     count = job.cv or 5
     if X.node.nunique() < max(count, 3):
         raise InputError(
@@ -92,6 +95,8 @@ def pooled(folds: list[np.ndarray], parts: Iterable[np.ndarray]) -> np.ndarray:
 
 def auc(y: np.ndarray, score: np.ndarray, folds: list[np.ndarray]) -> dict[str, float]:
     """For a two-class target. Within folds, since pooling would rank one fold's offset against another's."""
+    from sklearn.metrics import roc_auc_score
+
     if len(np.unique(y)) != 2:
         return {}
     usable = [held for held in folds if np.ptp(y[held]) > 0] or [np.ones(len(y), bool)]
@@ -101,8 +106,8 @@ def auc(y: np.ndarray, score: np.ndarray, folds: list[np.ndarray]) -> dict[str, 
 def regression_baselines(graph: Graph, nodes: pd.Series, y: np.ndarray, folds: list[np.ndarray]) -> dict[str, Any]:
     mean, std = pooled(folds, (np.tile([y[~held].mean(), y[~held].std()], (held.sum(), 1)) for held in folds)).T
     near = pooled(folds, (neighbour_average(graph, nodes, y, held) for held in folds))
-    plain = metrics.scores(y, mean, std) if std.all() else {"rmse": metrics.rmse(y, mean)}
+    plain = gpgraph.metrics.scores(y, mean, std) if std.all() else {"rmse": gpgraph.metrics.rmse(y, mean)}
     return {
-        "baseline: neighbours' mean": {"rmse": metrics.rmse(y, near)} | auc(y, near, folds),
+        "baseline: neighbours' mean": {"rmse": gpgraph.metrics.rmse(y, near)} | auc(y, near, folds),
         "baseline: mean, no graph": plain | auc(y, mean, folds),
     }

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import minimum_spanning_tree
-from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
 from gpgraph import _memory
 from gpgraph.errors import InputError, check_choice, check_count, check_range
@@ -44,6 +42,8 @@ def knn_graph(points: Any, k: int, metric: str = "euclidean", nodes: Any = None)
 
     `metric="haversine"` takes (latitude, longitude) in degrees. Labels are `nodes`, or else 0..n-1.
     """
+    from scipy.spatial import KDTree
+
     array = _embed(points, metric)
     check_count("k", k)
     n = len(array)
@@ -73,6 +73,8 @@ def terrain_distances(points: Any, elevation: Any = None, elevation_weight: floa
 
 
 def pairwise_distances(points: Any, metric: str = "euclidean") -> np.ndarray:
+    from scipy.spatial.distance import cdist
+
     array = _embed(points, metric)
     _memory.require(10.0 * len(array) ** 2, f"The distances between {len(array):,} points", "use nearest neighbours")
     return cdist(array, array)

@@ -38,6 +38,7 @@ class FileOptions:
     dates: str | None = None
     header: bool | None = None
     missing: str | None = None
+    timezone: str | None = None
     ends: str | None = None
     node_elsewhere: bool = False  # --node has been found in a list of stations, so the readings may lack it
 

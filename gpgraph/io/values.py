@@ -102,6 +102,11 @@ def numbers(table: Table, columns: list[str], required: bool = False) -> np.ndar
     return values
 
 
+def readings(table: Table, columns: list[str]) -> np.ndarray:
+    """(rows, columns) measurements, with NaN where there is none."""
+    return numbers(table, columns)
+
+
 def _plain_numbers(cells: pd.Series, table: Table) -> np.ndarray | None:
     """The quick way, for a file with nothing unusual in it."""
     if table.options.decimal == "," or (

@@ -190,6 +190,7 @@ def test_a_rejected_or_absurd_reading_is_as_good_as_missing(wild, flags, said, c
         files[3].to_csv("readings.csv", index=False)
         printed.append(cli(f"track links.csv readings.csv --learn 20 {flags}"))
     close(*(table(each)[["mean", "std"]] for each in printed))
+    assert table(printed[0]).observed.equals(table(printed[1]).observed)
     assert said in printed[1].err
 
 
