@@ -73,6 +73,9 @@ def _times(table: Table, column: str) -> pd.Index:
         note(
             f"{table.path}, column {column!r} holds no dates or numbers, so each row counts as the step after the last."
         )
+    if table.options.timezone and parsed.dtype.kind == "M":
+        zone = table.options.timezone
+        parsed = parsed.tz_convert(zone) if parsed.tz else parsed.tz_localize(zone, "NaT", "NaT")
     result = parsed[codes]
     if result.hasnans:
         like = "2024-01-31 18:00" if parsed.dtype.kind == "M" else "the others"
