@@ -1,0 +1,253 @@
+"""`MetricGraph`: a network whose edges have lengths, so that a place can be anywhere along one."""
+
+from collections.abc import Hashable
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from gpgraph.errors import InputError, check_range, counted, listing
+from gpgraph.graphs.junctions import Joints, clusters, opposite_pairs
+from gpgraph.graphs.lines import LONGITUDE_LATITUDE, Lines, reproject
+from gpgraph.graphs.metric_places import Places, locate
+from gpgraph.graphs.metric_sources import edge_lengths, note, read_network
+from gpgraph.graphs.place_columns import read_points
+from gpgraph.graphs.sources import to_numpy
+
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
+    from torch import Tensor
+
+FAR_METRES = 50.0  # beyond a GPS error plus the width of a road
+FAR_SHARE = 0.25  # of the median edge, where the coordinates' unit is unknown
+FEWEST_TWO_WAY = 3  # opposite pairs, before a table looks as if it lists each road twice
+
+
+class MetricGraph:
+    """A network of roads, pipes or rivers. A place on it is an edge, and a fraction of the way from source to target.
+
+    Parallel edges and loops are kept. Directions are ignored, and a street that a directed graph, OSMnx or a file of
+    lines lists once in each direction is one edge, which answers to both labels.
+
+    Args:
+        source: one of
+            a DataFrame with columns `source` and `target` (or `u` and `v`), whose `edge` column or index names the
+            edges; a GeoDataFrame of lines, which join where they share a vertex or one ends on another; a networkx or
+            OSMnx graph, whose edges are named (u, v) or (u, v, key); OSMnx's frame of edges, or its pair of frames; or
+            a wntr `WaterNetworkModel`.
+        length: the column or attribute that holds lengths, or one number for all. By default a column with a name
+            like `length`, or else the lines' own lengths. A length of zero joins two junctions tightly.
+        nodes: the junctions' coordinates, for edges that have no lines: a table with `longitude` and `latitude`, `x`
+            and `y`, or points, labelled by its `node` column or index; or a dict from label to (x, y).
+        crs: the coordinate reference system, if the source does not say.
+        tolerance: how close bare lines must come to join, in metres if there is a CRS. By default a ten-thousandth
+            of the median edge.
+
+    Attributes:
+        edges: (edges,) labels.
+        nodes: (junctions,) labels.
+        ends: (edges, 2) the numbers of each edge's source and target among `nodes`.
+        lengths: (edges,) lengths.
+        attributes: the source's other columns, indexed by `edges`.
+        joints: junctions that lie between the ends of an edge.
+        lines: the edges' shapes as arrays, or None.
+        opposites: for the label of each edge that was merged into its opposite, the number of that edge.
+
+    Example:
+        >>> import pandas as pd
+        >>> roads = pd.DataFrame({"edge": ["high", "mill"], "source": ["a", "b"], "target": ["b", "c"], "km": [2, 1]})
+        >>> network = MetricGraph(roads, length="km", nodes={"a": (0, 0), "b": (2, 0), "c": (2, 1)})
+        >>> network.snap([[0.5, 0.1]])
+           edge  fraction  distance
+        0  high      0.25       0.1
+    """
+
+    edges: pd.Index
+    nodes: pd.Index
+    ends: np.ndarray
+    lengths: np.ndarray
+    attributes: pd.DataFrame
+    joints: Joints
+    lines: Lines | None
+    opposites: pd.Series
+
+    def __init__(
+        self,
+        source: object,
+        length: Hashable | None = None,
+        *,
+        nodes: object = None,
+        crs: object = None,
+        tolerance: float | None = None,
+    ) -> None:
+        if tolerance is not None:
+            check_range("tolerance", tolerance, closed=True)
+        table = read_network(source, nodes, crs, tolerance)
+        lengths = edge_lengths(table, length)
+        if not lengths.any():
+            raise InputError("Every edge has a length of zero: give lengths with length=, or distinct coordinates.")
+        kept, dropped = opposite_pairs(table.ends, lengths, table.lines)
+        if not table.directed:
+            if len(kept) >= FEWEST_TWO_WAY and 4 * len(kept) > len(lengths):
+                note(
+                    f"{counted(len(kept), 'edge')} are listed again in the other direction, and each pair is taken as "
+                    "two parallel roads. If a pair is one two-way road, keep one row of it."
+                )
+            kept = dropped = kept[:0]
+        rows = np.setdiff1d(np.arange(len(lengths)), dropped)
+        labels = table.attributes.index.rename("edge")
+        on_kept = np.isin(table.joints.edges, rows)
+        edges, fractions, junctions = (column[on_kept] for column in table.joints)
+
+        self.edges = labels[rows]
+        self.nodes = table.nodes.rename("node")
+        self.ends = table.ends[rows]
+        self.lengths = lengths[rows]
+        self.attributes = table.attributes.iloc[rows].set_axis(self.edges)
+        self.joints = Joints(np.searchsorted(rows, edges), fractions, junctions)
+        self.lines = None if table.lines is None else table.lines.take(rows)
+        self.opposites = pd.Series(np.searchsorted(rows, kept), labels[dropped])
+
+    @property
+    def num_edges(self) -> int:
+        """The number of edges."""
+        return len(self.edges)
+
+    @property
+    def num_nodes(self) -> int:
+        """The number of junctions, dead ends included."""
+        return len(self.nodes)
+
+    @property
+    def crs(self) -> str | None:
+        """The coordinate reference system as text, or None if it is unknown."""
+        return None if self.lines is None else self.lines.crs
+
+    @property
+    def geometry(self) -> "GeoSeries | None":
+        """A line for each edge, indexed by `edges`, or None if the network has no coordinates."""
+        return None if self.lines is None else self.lines.to_geoseries(self.edges)
+
+    @cached_property
+    def components(self) -> np.ndarray:
+        """(edges,) the number of the connected piece that each edge is in."""
+        sources = self.ends[:, 0]
+        first = np.append(sources, sources[self.joints.edges])
+        second = np.append(self.ends[:, 1], self.joints.nodes)
+        return pd.factorize(clusters(self.num_nodes, first, second)[sources])[0]
+
+    def locate(self, X: object = None) -> Places:
+        """Find places on the network.
+
+        Args:
+            X: a DataFrame with the columns `edge` and `fraction`; `u`, `v` and `fraction`, with `key` among parallel
+                edges; `node`, for junctions; or whatever `snap` takes. Without `fraction`, a place is the middle of
+                its edge. Also a sequence of edge labels, or of (edge, fraction) pairs. None means every edge.
+
+        Returns:
+            The (n,) edge numbers and fractions, and the columns of `X` that are not about place.
+        """
+        return locate(self, X)
+
+    def index(self, X: object = None) -> "Tensor":
+        """The input that kernels take.
+
+        Args:
+            X: places, as for `locate`.
+
+        Returns:
+            (n, 2) float64 edge numbers and fractions.
+        """
+        import torch
+
+        places = self.locate(X)
+        return torch.from_numpy(np.column_stack([places.edges, places.fractions]))
+
+    def coordinates(self, X: object = None) -> np.ndarray:
+        """Where places are on the map.
+
+        Args:
+            X: places, as for `locate`.
+
+        Returns:
+            (n, 2) x and y, or longitude and latitude, in the network's CRS.
+        """
+        places = self.locate(X)
+        return self._drawn().interpolate(places.edges, places.fractions)
+
+    def snap(self, points: object, far: float | None = None) -> pd.DataFrame:
+        """Move each point to the nearest place on the network, and warn of those that were far from it.
+
+        Args:
+            points: a GeoDataFrame or GeoSeries in any CRS; a DataFrame with `longitude` and `latitude`, or with `x`
+                and `y` in the network's CRS; or an (n, 2) array in that CRS, x or longitude first.
+            far: the distance that earns a warning. By default 50 m, or with no CRS a quarter of the median edge.
+
+        Returns:
+            `edge`, `fraction` and `distance`, indexed as the points are. Distances are in metres if there is a CRS.
+        """
+        lines = self._drawn()
+        if far is None:
+            far = FAR_SHARE * float(np.median(lines.lengths)) if lines.crs is None else FAR_METRES
+        elif far != np.inf:
+            check_range("far", far, closed=True)
+        table = _point_table(points)
+        found = read_points(table)
+        if found is None:
+            raise InputError(
+                f"The points need longitude and latitude, x and y, or geometry: they have {listing(table.columns, 12)}."
+            )
+        given, crs, _ = found
+        if crs == LONGITUDE_LATITUDE and lines.crs is None and np.abs(lines.vertices).max() > 360:
+            raise InputError("The points are in degrees, but the network is not and has no CRS: give it one with crs=.")
+        places = reproject(given, crs, lines.crs)
+        unusable = ~np.isfinite(lines.flatten(places)).all(axis=1)
+        if unusable.any():
+            raise InputError(
+                f"The point {listing(table.index[unusable][:1])} is at ({listing(given[unusable][0])}), which is "
+                "missing or off the map: give x or longitude first, in the network's CRS, or drop the point."
+            )
+        rows, fractions, distances = lines.nearest(places)
+        is_far = distances > far
+        if is_far.any():
+            unit = "" if lines.crs is None else " m"
+            worst = np.argsort(-distances, kind="stable")[: is_far.sum()]
+            advice = "Check the CRS and the order of the coordinates" if is_far.mean() > 0.5 else "Check or drop them"
+            note(
+                f"{is_far.sum():,} of {counted(len(rows), 'point')} are far from the network, between {far:,.4g}{unit} "
+                f"and {distances.max():,.6g}{unit} ({listing(table.index[worst])}), and were moved onto it. {advice}."
+            )
+        columns = {"edge": self.edges[rows].to_numpy(), "fraction": fractions, "distance": distances}
+        return pd.DataFrame(columns, index=table.index)
+
+    def _drawn(self) -> Lines:
+        if self.lines is None:
+            raise InputError(
+                "The network has no coordinates: build it from lines or with nodes=, or give places by edge and "
+                "fraction."
+            )
+        return self.lines
+
+    def __len__(self) -> int:
+        return self.num_edges
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "MetricGraph":
+        return self
+
+    def __repr__(self) -> str:
+        return f"MetricGraph({counted(self.num_nodes, 'junction')}, {counted(self.num_edges, 'edge')})"
+
+
+def _point_table(points: object) -> pd.DataFrame:
+    if isinstance(points, pd.DataFrame):
+        return points
+    if isinstance(points, pd.Series):
+        return points.to_frame("geometry")
+    array = np.atleast_1d(to_numpy(points))
+    if array.dtype == object and array.ndim == 1:
+        return pd.DataFrame({"geometry": array})
+    array = np.atleast_2d(array)
+    if array.shape[1:] != (2,):
+        raise InputError(f"points must have the shape (points, 2), not {array.shape}.")
+    return pd.DataFrame(array, columns=["x", "y"])
