@@ -1,165 +1,229 @@
-"""Predictions drawn on the graph."""
+"""Predictions drawn on nodes, along lines or over areas."""
 
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
-from matplotlib import colormaps
-from matplotlib.collections import LineCollection
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from scipy.sparse.csgraph import dijkstra
+from matplotlib.path import Path
+from numpy.typing import ArrayLike
 
 from gpgraph.errors import InputError
 from gpgraph.graphs import Graph
 from gpgraph.graphs.graph import as_graph
 from gpgraph.plotting.charts import INK, plain
+from gpgraph.plotting.layers import NO_VALUE, Layer
+from gpgraph.plotting.shapes import Shapes
+from gpgraph.plotting.shapes import layout as layout
 
-_MOST_EDGES, _MOST_NODES, _MOST_RINGS = 30_000, 300_000, 1500
-_DOUBT = ListedColormap(colormaps["magma_r"](np.linspace(0.12, 0.9, 256)))  # without the end that vanishes on white
-
-
-def layout(graph: Any) -> np.ndarray:
-    """(nodes, 2) positions that keep hop distances roughly true, by pivot MDS (Brandes and Pich, 2006). Linear time."""
-    graph, rng = as_graph(graph), np.random.default_rng(0)
-    points, sizes = rng.normal(0, 0.25, (len(graph), 2)), np.bincount(graph.components)
-    order = np.argsort(-sizes, kind="stable")
-    for component in order[:50][sizes[order[:50]] > 2]:
-        members = np.flatnonzero(graph.components == component)
-        links, hops = graph.adjacency[members][:, members], [rng.random(len(members))]
-        for _ in range(min(20, len(members))):
-            hops.append(dijkstra(links, indices=int(np.argmax(np.min(hops[len(hops) > 1 :], axis=0))), unweighted=True))
-        squares = np.square(hops[1:]).T
-        squares = squares - squares.mean(axis=0) - squares.mean(axis=1, keepdims=True) + squares.mean()
-        flat = squares @ np.linalg.eigh(squares.T @ squares)[1][:, :-3:-1]
-        points[members] += flat * (len(members) ** 0.5 / np.ptp(flat, axis=0).max())
-    widths = sizes[order] ** 0.5 + 1  # components go on shelves, largest first
-    shelf = max(widths[0], np.sqrt((widths**2).sum())) * 1.3
-    corners, x, y, height = np.empty((len(sizes), 2)), 0.0, 0.0, widths[0]
-    for component, width in zip(order, widths, strict=True):
-        if x + width > shelf:
-            x, y, height = 0.0, y - height, width
-        corners[component], x = (x + width / 2, y - width / 2), x + width
-    return points + corners[graph.components]
+# Beyond these numbers, a picture's pixels could not tell the marks apart.
+_MOST_LINKS = 30_000
+_MOST_POINTS = 300_000
+_MOST_RINGS = 1500
+_MOST_VECTOR_PARTS = 5000  # more are drawn as pixels, to keep SVG and PDF files small
+_MOST_LEGEND_CLASSES = 20
 
 
-class _Map:
-    """Two panels over the same nodes."""
-
-    def __init__(self, graph: Graph, observed: Any, coordinates: Any, geographic: bool) -> None:
-        self.points = layout(graph) if coordinates is None else np.array(coordinates, dtype=float)
-        if self.points.shape != (len(graph), 2):
-            raise InputError(f"coordinates must have the shape ({len(graph)}, 2), not {self.points.shape}.")
-        if geographic and coordinates is not None:
-            self.points[:, 0] *= np.cos(np.radians(np.nanmean(self.points[:, 1])))
-        span = np.nanmax(self.points, axis=0) - np.nanmin(self.points, axis=0) + 1e-12
-        self.figure = Figure(
-            figsize=(12, 1.5 + 5.4 * np.clip(span[1] / span[0], 0.35, 1.3)), dpi=150, layout="constrained"
+def _draw_points(ax: Axes, shapes: Shapes, colours: np.ndarray) -> float:
+    """Returns the area of a dot."""
+    linked = len(shapes.links) <= _MOST_LINKS
+    if linked:
+        width = min(0.8, 30 / (len(shapes.links) + 1) ** 0.5)
+        ax.add_collection(
+            LineCollection(list(shapes.vertices[shapes.links]), colors="0.72", linewidths=width, zorder=1)
         )
-        self.axes, self.graph = self.figure.subplots(1, 2), graph
-        self.marked = graph.positions([] if observed is None else observed)
-        self.shown = np.arange(0, len(graph), -(-len(graph) // _MOST_NODES))
-        area = 14_000 if graph.adjacency.nnz <= 2 * _MOST_EDGES else 250_000  # with no edges to show, dots fill the map
-        self.size = float(np.clip(area / len(self.shown), 1.0, 70))
+    shown = slice(None, None, -(-len(shapes.vertices) // _MOST_POINTS))
+    points = shapes.vertices[shown]
+    total_area = 14_000 if linked else 250_000  # with no edges to show, dots fill the map
+    area = float(np.clip(total_area / len(points), 1.0, 70))
+    ax.scatter(points[:, 0], points[:, 1], area, colours[shapes.owners[shown]], linewidths=0, rasterized=True, zorder=2)
+    return area
 
-    def panel(self, side: int, title: str, values: np.ndarray, **colours: Any) -> Any:
-        ax, edges = self.axes[side], sp.triu(self.graph.adjacency, format="coo")
-        if edges.nnz <= _MOST_EDGES:
-            lines = np.stack([self.points[edges.row], self.points[edges.col]], axis=1)
-            ax.add_collection(
-                LineCollection(list(lines), colors="0.72", linewidths=min(0.8, 30 / (edges.nnz + 1) ** 0.5), zorder=1)
-            )
-        dots = ax.scatter(
-            *self.points[self.shown].T,
-            self.size,
-            values[self.shown],
-            linewidths=0,
-            rasterized=True,
-            zorder=2,
-            **colours,
+
+def _draw_lines(ax: Axes, shapes: Shapes, colours: np.ndarray) -> None:
+    lines = LineCollection(
+        np.split(shapes.vertices, shapes.starts[1:-1]),
+        colors=colours[shapes.owners],
+        linewidths=float(np.clip(70 / shapes.count**0.5, 0.35, 3.5)),
+        capstyle="round",
+        rasterized=len(shapes.owners) > _MOST_VECTOR_PARTS,
+    )
+    ax.add_collection(lines)
+
+
+def _draw_polygons(ax: Axes, shapes: Shapes, colours: np.ndarray) -> None:
+    codes = np.full(len(shapes.vertices), Path.LINETO)
+    codes[shapes.starts[:-1]] = Path.MOVETO
+    places, first_parts = np.unique(shapes.owners, return_index=True)
+    cuts = shapes.starts[first_parts[1:]]
+    outlines = map(Path, np.split(shapes.vertices, cuts), np.split(codes, cuts))
+    areas = PathCollection(
+        list(outlines),
+        facecolors=colours[places],
+        edgecolors="white",
+        linewidths=min(0.5, 6 / shapes.count**0.5),
+        rasterized=len(shapes.owners) > _MOST_VECTOR_PARTS,
+    )
+    ax.add_collection(areas, autolim=False)
+
+
+def _draw_layer(figure: Figure, ax: Axes, shapes: Shapes, layer: Layer, ringed: np.ndarray) -> None:
+    if layer.values.shape != (shapes.count,):
+        raise InputError(
+            f"{layer.name!r} has the shape {layer.values.shape}: give one value for each of {shapes.count}."
         )
-        if 0 < len(self.marked) <= _MOST_RINGS:
-            size = max(1.7 * self.size, 12)
-            ax.scatter(
-                *self.points[self.marked].T,
-                size,
-                values[self.marked],
-                edgecolors=INK,
-                linewidths=0.6,
-                zorder=3,
-                **colours,
-            )
-        ax.set_title(title, loc="left", fontsize=13)
-        ax.set_aspect("equal", adjustable="datalim")
-        ax.set_axis_off()
-        return dots
-
-    def graded(self, side: int, title: str, values: np.ndarray, cmap: Any) -> None:
-        low, high = np.quantile(values, [0.005, 0.995] if len(values) > 2000 else [0, 1])
-        dots = self.panel(side, title, values, cmap=cmap, norm=Normalize(low, high))
-        bar = self.figure.colorbar(dots, ax=self.axes[side], location="bottom", shrink=0.6, aspect=30, pad=0.02)
+    scale = layer.scale()
+    mapping = ScalarMappable(scale.norm, scale.colours.with_extremes(bad=NO_VALUE))
+    colours = mapping.to_rgba(np.ma.masked_invalid(layer.values))
+    ring_area = 12.0
+    if shapes.kind == "points":
+        ring_area = max(1.7 * _draw_points(ax, shapes, colours), ring_area)
+    elif shapes.kind == "lines":
+        _draw_lines(ax, shapes, colours)
+    else:
+        _draw_polygons(ax, shapes, colours)
+    if len(ringed):
+        centres = shapes.centres()[ringed]
+        ax.scatter(centres[:, 0], centres[:, 1], ring_area, colours[ringed], edgecolors=INK, linewidths=0.6, zorder=3)
+    ax.update_datalim([shapes.vertices.min(axis=0), shapes.vertices.max(axis=0)])
+    ax.autoscale_view()
+    ax.set_title(plain(layer.name, 100), loc="left", fontsize=13)
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.set_axis_off()
+    if layer.role != "class":
+        bar = figure.colorbar(mapping, ax=ax, location="bottom", shrink=0.6, aspect=30, pad=0.02)
         bar.outline.set_visible(False)
-
-    def finish(self, handles: list[Any]) -> Figure:
-        if 0 < len(self.marked) <= _MOST_RINGS:
-            handles = [
-                *handles,
-                _dot("white", f"observed ({len(np.unique(self.marked)):,} of {len(self.graph):,} nodes)", INK),
-            ]
-        if handles:
-            self.figure.legend(handles=handles, loc="outside lower center", ncols=min(len(handles), 5), frameon=False)
-        return self.figure
+        if scale.logarithmic:
+            bar.set_ticks(np.clip(scale.ticks, scale.low, scale.high), labels=[f"{tick:g}" for tick in scale.ticks])
+            bar.minorticks_off()
 
 
-def _dot(colour: Any, label: str, edge: str = "none") -> Line2D:
+def _legend_dot(colour: str | tuple[float, ...], label: str, edge: str = "none") -> Line2D:
     return Line2D([], [], linestyle="", marker="o", markerfacecolor=colour, markeredgecolor=edge, label=label)
 
 
-def _per_node(graph: Graph, values: Any) -> np.ndarray:
+def plot_map(shapes: Shapes, layers: Sequence[Layer], observed: ArrayLike = ()) -> Figure:
+    """Maps side by side: dots on a graph, coloured lines, or a choropleth.
+
+    Links are left out above 30,000 and rings above 1,500. Points are thinned above 300,000.
+
+    Args:
+        shapes: The places.
+        layers: One for each map, with values of shape (places,).
+        observed: The positions of the places that have readings, which get a ring. Areas get none if most have one.
+
+    Returns:
+        The figure.
+    """
+    width, height = np.ptp(shapes.vertices, axis=0) + 1e-12
+    size = (6 * len(layers), 1.5 + 5.4 * np.clip(height / width, 0.35, 1.3))
+    figure = Figure(figsize=size, dpi=150, layout="constrained")
+    ringed = np.unique(np.asarray(observed, dtype=int))
+    if len(ringed) > _MOST_RINGS or (shapes.kind == "polygons" and 2 * len(ringed) > shapes.count):
+        ringed = ringed[:0]
+    legend = []
+    for ax, layer in zip(figure.subplots(1, len(layers), squeeze=False)[0], layers, strict=True):
+        _draw_layer(figure, ax, shapes, layer, ringed)
+        for code, name in enumerate(layer.classes[:_MOST_LEGEND_CLASSES]):
+            legend.append(_legend_dot(layer.scale().colours(code), plain(name)))
+    if len(ringed):
+        noun = {"points": "nodes", "lines": "edges", "polygons": "areas"}[shapes.kind]
+        legend.append(_legend_dot("white", f"observed ({len(ringed):,} of {shapes.count:,} {noun})", INK))
+    if legend:
+        figure.legend(handles=legend, loc="outside lower center", ncols=min(len(legend), 5), frameon=False)
+    return figure
+
+
+def _per_node(graph: Graph, values: ArrayLike) -> np.ndarray:
     array = np.asarray(values.loc[graph.nodes] if isinstance(values, pd.Series | pd.DataFrame) else values, dtype=float)
     if len(array) != len(graph):
         raise InputError(f"There are {len(array)} values for {len(graph)} nodes: give one for each of graph.nodes.")
     return array
 
 
+def _plot_on_graph(
+    graph: Graph,
+    layers: Sequence[Layer],
+    observed: Iterable[Hashable] | None,
+    coordinates: ArrayLike | None,
+    geographic: bool,
+) -> Figure:
+    if hasattr(coordinates, "geom_type"):
+        shapes = Shapes.from_geometry(coordinates, geographic=geographic or None)  # type: ignore[arg-type]
+    else:
+        shapes = Shapes.from_graph(graph, coordinates, geographic=geographic)
+    return plot_map(shapes, layers, graph.positions([] if observed is None else observed))
+
+
 def plot_regression(
-    graph: Any,
-    mean: Any,
-    std: Any,
-    observed: Any = None,
-    coordinates: Any = None,
+    graph: object,
+    mean: ArrayLike,
+    std: ArrayLike,
+    observed: Iterable[Hashable] | None = None,
+    coordinates: ArrayLike | None = None,
     *,
     name: str = "",
     geographic: bool = False,
 ) -> Figure:
-    """The mean and the standard deviation of every node, side by side, with the `observed` labels ringed.
+    """The mean and the standard deviation of every node, side by side.
 
-    `coordinates` is (nodes, 2), as (longitude, latitude) if `geographic`; by default, `layout(graph)`. Edges are left
-    out above 30,000, rings above 1,500, and nodes are thinned above 300,000.
+    Args:
+        graph: A `Graph`, or anything that `Graph` accepts.
+        mean: Of shape (nodes,), in the order of `graph.nodes`; or a Series indexed by label.
+        std: Likewise.
+        observed: The labels of the nodes that have readings, which get a ring.
+        coordinates: Of shape (nodes, 2); or a GeoSeries in the order of `graph.nodes`, whose polygons give a
+            choropleth. By default, `layout(graph)`.
+        name: What was predicted, for the titles.
+        geographic: Whether `coordinates` are longitude and latitude.
+
+    Returns:
+        The figure.
     """
-    graph = as_graph(graph)
-    picture, prefix = _Map(graph, observed, coordinates, geographic), f"{plain(name)}: " if name else ""
-    picture.graded(0, f"{prefix}predicted mean", _per_node(graph, mean), "viridis")
-    picture.graded(1, f"{prefix}standard deviation", _per_node(graph, std), _DOUBT)
-    return picture.finish([])
+    network = as_graph(graph)
+    prefix = f"{str(name)[:60]}: " if name else ""
+    layers = [
+        Layer(f"{prefix}predicted mean", _per_node(network, mean)),
+        Layer(f"{prefix}standard deviation", _per_node(network, std), "uncertainty"),
+    ]
+    return _plot_on_graph(network, layers, observed, coordinates, geographic)
+
+
+def class_layers(probabilities: np.ndarray, classes: Iterable[Hashable]) -> list[Layer]:
+    """The likeliest class and its probability, from `probabilities` of shape (places, classes)."""
+    names = [str(label) for label in classes]
+    return [
+        Layer("predicted class", probabilities.argmax(axis=1).astype(float), "class", names),
+        Layer("confidence", probabilities.max(axis=1)),
+    ]
 
 
 def plot_classes(
-    graph: Any,
-    probabilities: Any,
-    classes: Any,
-    observed: Any = None,
-    coordinates: Any = None,
+    graph: object,
+    probabilities: ArrayLike,
+    classes: Iterable[Hashable],
+    observed: Iterable[Hashable] | None = None,
+    coordinates: ArrayLike | None = None,
     *,
     geographic: bool = False,
 ) -> Figure:
-    """The likeliest class of every node beside its probability. Other arguments are as for `plot_regression`."""
-    graph = as_graph(graph)
-    picture, table = _Map(graph, observed, coordinates, geographic), _per_node(graph, probabilities)
-    count = len(classes)
-    colours = colormaps["tab10" if count <= 10 else "tab20"](np.arange(count) % 20)
-    picture.panel(0, "predicted class", colours[table.argmax(axis=1)])
-    picture.graded(1, "confidence", table.max(axis=1), "viridis")
-    return picture.finish([_dot(colour, plain(label)) for colour, label in zip(colours, classes, strict=True)][:20])
+    """The likeliest class of every node, beside its probability.
+
+    Args:
+        graph: A `Graph`, or anything that `Graph` accepts.
+        probabilities: Of shape (nodes, classes), in the order of `graph.nodes`; or a DataFrame indexed by label.
+        classes: The names of the columns of `probabilities`.
+        observed: The labels of the nodes whose class was given, which get a ring.
+        coordinates: As for `plot_regression`.
+        geographic: Whether `coordinates` are longitude and latitude.
+
+    Returns:
+        The figure.
+    """
+    network = as_graph(graph)
+    layers = class_layers(_per_node(network, probabilities), classes)
+    return _plot_on_graph(network, layers, observed, coordinates, geographic)
