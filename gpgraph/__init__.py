@@ -17,7 +17,7 @@ _HOMES = {
     "estimators.nodes.smoother": ("GraphSmoother",),
     "estimators.nodes.reconstruction": ("KernelRidgeRegressor", "MultiKernelRegressor", "SemiParametricRegressor"),
     "estimators.time.filters": ("KernelKalmanFilter", "KrigedKalmanFilter", "MultiKernelKalmanFilter"),
-    "estimators.saving": ("load",),
+    "persistence.files": ("load",),
 }
 _PACKAGES = ("datasets", "filters", "graphs", "inference", "kernels", "likelihoods", "metrics", "models", "plotting")
 
@@ -35,13 +35,13 @@ if TYPE_CHECKING:
     from gpgraph.estimators.nodes.regressor import GraphGPRegressor as GraphGPRegressor
     from gpgraph.estimators.nodes.smoother import GraphSmoother as GraphSmoother
     from gpgraph.estimators.nodes.variogram import VariogramKriging as VariogramKriging
-    from gpgraph.estimators.saving import load as load
     from gpgraph.estimators.time.filters import KernelKalmanFilter as KernelKalmanFilter
     from gpgraph.estimators.time.filters import KrigedKalmanFilter as KrigedKalmanFilter
     from gpgraph.estimators.time.filters import MultiKernelKalmanFilter as MultiKernelKalmanFilter
     from gpgraph.estimators.time.panel import KernelGraphRegressor as KernelGraphRegressor
     from gpgraph.graphs import Graph as Graph
     from gpgraph.io import read_graph as read_graph
+    from gpgraph.persistence.files import load as load
 
 
 def __getattr__(name: str) -> Any:

@@ -33,7 +33,7 @@ class Estimator(BaseEstimator):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted estimator to one file, which `gpgraph.load` opens. No pickle is involved."""
-        from gpgraph.estimators.saving import save
+        from gpgraph.persistence.files import save
 
         self._check_fitted()
         save(self, path)

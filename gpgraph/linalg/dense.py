@@ -46,9 +46,12 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def psd_root(matrix: Tensor) -> Tensor:
-    """R with R Rᵀ the nearest positive semi-definite matrix."""
+    """The symmetric root of the nearest positive semi-definite matrix.
+
+    Unlike other roots it does not depend on the eigenvectors' signs, so a seeded draw is the same on every machine.
+    """
     values, vectors = eigh(matrix)
-    return vectors * values.clamp_min(0).sqrt().unsqueeze(-2)
+    return (vectors * values.clamp_min(0).sqrt().unsqueeze(-2)) @ vectors.mT
 
 
 def randn(generator: torch.Generator | None, *shape: int, like: Tensor | None = None) -> Tensor:

@@ -1,7 +1,8 @@
-"""Fitted state to JSON and arrays, and back. Only the types listed here and in `recipes` can be rebuilt."""
+"""Fitted state to JSON and arrays, and back. Only the types listed here and in the schema can be rebuilt."""
 
 import datetime
 import uuid
+from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
 
@@ -11,11 +12,14 @@ import scipy.sparse as sp
 import torch
 
 from gpgraph.errors import InputError
-from gpgraph.estimators import recipes
 from gpgraph.graphs import Graph
+from gpgraph.persistence import modules
+from gpgraph.persistence.schema import RECORD_OF, RECORDS
 
-_COLLECTIONS: dict[str, Any] = {"list": list, "tuple": tuple, "frozenset": frozenset}
-_AS_TEXT: dict[str, tuple[Any, Any, Any]] = {  # type, to text, from text; a subclass before its base
+_COLLECTIONS: dict[str, type] = {"list": list, "tuple": tuple, "frozenset": frozenset}
+_AS_TEXT: dict[
+    str, tuple[type, Callable[..., str], Callable[[str], object]]
+] = {  # type, to text, from text; a subclass before its base
     "timedelta": (datetime.timedelta, lambda value: pd.Timedelta(value).isoformat(), pd.Timedelta),
     "date": (datetime.date, datetime.date.isoformat, datetime.date.fromisoformat),
     "bytes": (bytes, bytes.hex, bytes.fromhex),
@@ -29,29 +33,36 @@ class Encoder:
 
     def __init__(self) -> None:
         self.arrays: dict[str, np.ndarray] = {}
-        self._shared: dict[int, tuple[int, Any]] = {}
+        self._shared: dict[int, tuple[int, object]] = {}
 
-    def encode(self, value: Any) -> Any:
+    def encode(self, value: object) -> object:
         if isinstance(value, np.generic) and value.dtype.kind in "biufU":
             value = value.item()
         if value is None or isinstance(value, bool | int | float | str):
             return value
-        if isinstance(value, Graph | torch.nn.Module):  # stored once, however many refer to it
+        if (
+            isinstance(value, Graph | torch.nn.Module) or type(value) in RECORD_OF
+        ):  # stored once, however many refer to it
             if id(value) in self._shared:
                 return ["shared", self._shared[id(value)][0]]
-            number, _ = self._shared[id(value)] = len(self._shared), value
+            number = len(self._shared)
+            self._shared[id(value)] = (number, value)
             return ["shared", number, self._tagged(value)]
         return self._tagged(value)
 
-    def _tagged(self, value: Any) -> list[Any]:
+    def _tagged(self, value: object) -> list[object]:
         if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-            self.arrays[key := str(len(self.arrays))] = np.array(value, order="C")
+            key = str(len(self.arrays))
+            self.arrays[key] = np.array(value, order="C")
             return ["array", key]
         tag, *parts = _parts(value)
         return [tag, *map(self.encode, parts)]
 
 
-def _parts(value: Any) -> tuple[Any, ...]:
+def _parts(value: Any) -> tuple[object, ...]:
+    if type(value) in RECORD_OF:
+        record = RECORD_OF[type(value)]
+        return "record", record.saved_as, record.read(value)
     if isinstance(value, dict):
         return "dict", list(value), list(value.values())
     if isinstance(value, torch.Tensor):
@@ -61,10 +72,12 @@ def _parts(value: Any) -> tuple[Any, ...]:
     if isinstance(value, Graph):
         return "graph", value.weights, value.nodes, value.directed
     if isinstance(value, torch.nn.Module):
-        return "module", *recipes.describe(value)
+        return "module", *modules.describe(value)
     if sp.issparse(value):
         matrix = sp.csr_array(value)
         return "sparse", matrix.data, matrix.indices, matrix.indptr, matrix.shape
+    if isinstance(value, pd.MultiIndex):
+        return "multi-index", [value.get_level_values(level) for level in range(value.nlevels)]
     if isinstance(value, pd.Index):
         numeric = isinstance(value.dtype, np.dtype) and value.dtype.kind in "biuf"
         return "index", value.to_numpy() if numeric else value.tolist(), value.name
@@ -97,12 +110,13 @@ def _parts(value: Any) -> tuple[Any, ...]:
 class Decoder:
     def __init__(self, arrays: dict[str, np.ndarray]) -> None:
         self._arrays = arrays
-        self._shared: dict[int, Any] = {}
+        self._shared: dict[int, object] = {}
 
-    def decode(self, value: Any) -> Any:
+    def decode(self, value: object) -> Any:
         if not isinstance(value, list):
             return value
-        tag, parts = value[0], [self.decode(part) for part in value[1:]]
+        tag = value[0]
+        parts = [self.decode(part) for part in value[1:]]
         if tag == "array":
             return self._arrays[parts[0]].copy()
         if tag == "shared":
@@ -112,19 +126,21 @@ class Decoder:
         return _AS_TEXT[tag][2](*parts) if tag in _AS_TEXT else _BUILDERS[tag](*parts)
 
 
-def _frame(values: Any, index: pd.Index, columns: pd.Index) -> pd.DataFrame:
-    values = dict(enumerate(values)) if isinstance(values, list) else values
-    return pd.DataFrame(values, index=index).set_axis(columns, axis=1)
+def _frame(values: np.ndarray | list[pd.Index], index: pd.Index, columns: pd.Index) -> pd.DataFrame:
+    contents = dict(enumerate(values)) if isinstance(values, list) else values
+    return pd.DataFrame(contents, index=index).set_axis(columns, axis=1)
 
 
-_BUILDERS: dict[str, Any] = {
+_BUILDERS: dict[str, Callable[..., object]] = {
     "dict": lambda keys, values: dict(zip(keys, values, strict=True)),
     "tensor": lambda array: torch.from_numpy(array).clone(),
     "objects": lambda items, shape: np.fromiter(items, object, len(items)).reshape(shape),
     "graph": lambda weights, nodes, directed: Graph(weights, nodes, directed=directed),
-    "module": recipes.rebuild,
+    "record": lambda name, contents: RECORDS[name].kind(**RECORDS[name].by_attribute(contents)),
+    "module": modules.rebuild,
     "sparse": lambda data, indices, indptr, shape: _checked(sp.csr_array((data, indices, indptr), shape=shape)),
     "index": lambda values, name: pd.Index(values, name=name, tupleize_cols=False),
+    "multi-index": pd.MultiIndex.from_arrays,
     "series": lambda values, index: pd.Series(values, index, name=values.name),
     "frame": _frame,
     "timestamp": lambda text, zone: pd.Timestamp(text).tz_convert(zone) if zone else pd.Timestamp(text),

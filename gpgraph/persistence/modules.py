@@ -2,72 +2,20 @@
 
 from typing import Any
 
+import gpytorch
 import torch
 from gpytorch import constraints, priors
-from gpytorch import kernels as stock
-from gpytorch import likelihoods as stock_likelihoods
 from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
 
-from gpgraph import kernels, likelihoods
 from gpgraph._hyperparameters import Slot
 from gpgraph.errors import InputError
-from gpgraph.filters.dynamics import KernelModel, KrigedModel
-from gpgraph.inference.calibration import Calibration
 from gpgraph.inference.objective import priors_of
-from gpgraph.kernels.identity import DiagonalKernel
 from gpgraph.kernels.matrix import MatrixKernel, RootKernel
+from gpgraph.persistence.schema import RECIPE_OF, RECIPES
 
-_SPECTRAL = "graph laplacian normalize num_eigenpairs"
-# The constructor arguments of each class. Each is read from the attribute of the same name.
-_ARGUMENTS: dict[Any, str] = {
-    kernels.GraphMaternKernel: _SPECTRAL,
-    kernels.DiffusionKernel: _SPECTRAL,
-    kernels.RegularizedLaplacianKernel: _SPECTRAL,
-    kernels.InverseCosineKernel: _SPECTRAL,
-    kernels.RandomWalkKernel: f"{_SPECTRAL} p",
-    kernels.BandlimitedKernel: f"{_SPECTRAL} lambda_max",
-    kernels.BandRejectKernel: "graph laplacian normalize k l",
-    kernels.GraphFilterKernel: f"{_SPECTRAL} filter",
-    kernels.NetworkAutocorrelationKernel: "graph normalize",
-    kernels.IdentityKernel: "graph",
-    kernels.GraphMultitaskKernel: "time_kernel graph_kernel nodes",
-    kernels.NystromKernel: "base_kernel landmarks",
-    kernels.CovarianceKernel: "covariance",
-    kernels.SmoothedFeatureKernel: "root",
-    kernels.EmpiricalVariogramKernel: "root",
-    RootKernel: "root",
-    DiagonalKernel: "num_nodes",
-    stock.ScaleKernel: "base_kernel",
-    stock.AdditiveKernel: "kernels",
-    stock.ProductKernel: "kernels",
-    stock.ConstantKernel: "",
-    stock.CosineKernel: "",
-    stock.LinearKernel: "ard_num_dims",
-    stock.RBFKernel: "ard_num_dims",
-    stock.RQKernel: "ard_num_dims",
-    stock.PeriodicKernel: "ard_num_dims",
-    stock.MaternKernel: "ard_num_dims nu",
-    stock.PiecewisePolynomialKernel: "ard_num_dims q",
-    stock.PolynomialKernel: "power",
-    stock_likelihoods.GaussianLikelihood: "",
-    likelihoods.StudentTLikelihood: "",
-    likelihoods.PoissonLikelihood: "",
-    likelihoods.NegativeBinomialLikelihood: "",
-    likelihoods.RobustMaxLikelihood: "num_classes epsilon",
-    likelihoods.SoftmaxLikelihood: "num_classes",
-    likelihoods.MatrixNormalLikelihood: "num_nodes time_noise node_noise kernel shrinkage",
-    KernelModel: "kernel",
-    KrigedModel: "kernel state_kernel level_kernel transition instantaneous",
-    Calibration: "frequencies",
-    priors.NormalPrior: "loc scale",
-    priors.LogNormalPrior: "loc scale",
-    priors.GammaPrior: "concentration rate",
-    priors.UniformPrior: "low high",
-    priors.HalfCauchyPrior: "scale",
-    priors.HalfNormalPrior: "scale",
-    priors.SmoothedBoxPrior: "a b sigma",
-}
-_CLASSES = {kind.__name__: kind for kind in _ARGUMENTS}
+ByName = dict[str, Any]
+Bounds = tuple[str, torch.Tensor, torch.Tensor, str]  # a constraint's class, its two ends, and its transform
+
 _SETTINGS = ("active_dims", "method", "num_eigenpairs")  # attributes that may change after construction
 _CONSTRAINTS = {
     kind.__name__: kind
@@ -86,30 +34,33 @@ def _refuse(what: str) -> InputError:
     return InputError(f"{what} cannot be saved without storing code: use the built-in ones, or use pickle.")
 
 
-def _owner(module: Any) -> Any:
+def _owner(module: gpytorch.Module) -> gpytorch.Module:
     return getattr(module, "noise_covar", module)
 
 
-def describe(module: Any) -> tuple[str, dict[str, Any], dict[str, Any], dict[str, Any]]:
+def describe(module: gpytorch.Module) -> tuple[str, ByName, ByName, ByName]:
     """The class's name, its constructor arguments, its later settings, and its own hyperparameters."""
-    if type(module) not in _ARGUMENTS:
+    if type(module) not in RECIPE_OF:
         raise _refuse(f"A {type(module).__name__}")
-    arguments = {name: getattr(module, name) for name in _ARGUMENTS[type(module)].split()}
+    recipe = RECIPE_OF[type(module)]
+    arguments = {name: getattr(module, name) for name in recipe.arguments.split()}
     if "kernels" in arguments:
         arguments["kernels"] = list(module.kernels)
-    owner, hyperparameters = _owner(module), {}
+    owner = _owner(module)
+    hyperparameters = {}
     own_priors = [(name, term.prior, slot) for name, term, slot in priors_of(owner) if "." not in name]
-    if indirect := [name for name, _, slot in own_priors if slot is None]:
+    indirect = [name for name, _, slot in own_priors if slot is None]
+    if indirect:
         raise _refuse(f"The prior {indirect[0]}")
     for raw, parameter in owner.named_parameters(recurse=False):
         slot = Slot(owner, raw.removeprefix("raw_"))
         prior = next((prior for _, prior, own in own_priors if own == slot), None)
         hyperparameters[slot.name] = (parameter, parameter.requires_grad, _describe_constraint(slot.constraint), prior)
     settings = {name: getattr(module, name) for name in _SETTINGS if hasattr(module, name)}
-    return type(module).__name__, arguments, settings, hyperparameters
+    return recipe.saved_as, arguments, settings, hyperparameters
 
 
-def _describe_constraint(constraint: Any) -> Any:
+def _describe_constraint(constraint: constraints.Interval | None) -> Bounds | None:
     if constraint is None:
         return None
     transform = getattr(constraint._transform, "__name__", type(constraint._transform).__name__)
@@ -118,8 +69,8 @@ def _describe_constraint(constraint: Any) -> Any:
     return type(constraint).__name__, constraint.lower_bound, constraint.upper_bound, transform
 
 
-def rebuild(name: str, arguments: dict[str, Any], settings: dict[str, Any], hyperparameters: dict[str, Any]) -> Any:
-    kind = _CLASSES[name]
+def rebuild(name: str, arguments: ByName, settings: ByName, hyperparameters: ByName) -> gpytorch.Module:
+    kind: Any = RECIPES[name].kind
     if issubclass(kind, RootKernel | MatrixKernel):  # the matrix is stored, not the data that it came from
         module = kind.__new__(kind)
         (RootKernel if issubclass(kind, RootKernel) else MatrixKernel).__init__(
@@ -135,7 +86,7 @@ def rebuild(name: str, arguments: dict[str, Any], settings: dict[str, Any], hype
     for key in set(settings) & set(_SETTINGS):
         setattr(module, key, settings[key])
     owner = _owner(module)
-    owner.__dict__.pop("_given", None)
+    owner._given = {}  # the constructor's starting values no longer apply
     for key, (value, trainable, constraint, prior) in hyperparameters.items():
         owner.register_parameter(f"raw_{key}", torch.nn.Parameter(value, trainable))
         if constraint is not None:
@@ -145,8 +96,10 @@ def rebuild(name: str, arguments: dict[str, Any], settings: dict[str, Any], hype
     return module
 
 
-def _rebuild_constraint(name: str, lower: torch.Tensor, upper: torch.Tensor, transform: str) -> Any:
+def _rebuild_constraint(name: str, lower: torch.Tensor, upper: torch.Tensor, transform: str) -> constraints.Interval:
     bounds = {"Interval": (lower, upper), "GreaterThan": (lower,), "Positive": (), "LessThan": (upper,)}[name]
     constraint = _CONSTRAINTS[name](*bounds, *_TRANSFORMS[transform])
-    constraint.lower_bound, constraint.upper_bound = lower, upper  # the constructor rounds them to float32
+    # The constructor rounds the bounds to float32.
+    constraint.lower_bound = lower
+    constraint.upper_bound = upper
     return constraint

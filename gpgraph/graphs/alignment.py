@@ -1,0 +1,41 @@
+"""Telling whether labelled values may be matched to nodes by position."""
+
+import warnings
+
+import pandas as pd
+
+from gpgraph.errors import GPGraphWarning, InputError
+
+
+def _is_shuffled(index: pd.Index, other: pd.Index) -> bool:
+    return len(index) == len(other) and not index.equals(other) and index.isin(other).all() and other.isin(index).all()
+
+
+def holds_node_labels(index: pd.Index) -> bool:
+    """Whether an index cannot merely be numbering the rows."""
+    return index.name == "node" or index.dtype.kind not in "iu"
+
+
+def check_order(name: str, values: object, nodes: pd.Index, rows: pd.Index | None = None) -> None:
+    """Refuse, or warn of, values whose index says that matching them by position is wrong.
+
+    Args:
+        name: what to call the values in a message.
+        values: anything; only a Series or a DataFrame has an index to check.
+        nodes: the node of each row of X.
+        rows: the index of X, if it has one.
+    """
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        return
+    index = values.index
+    if rows is not None and index.equals(rows):
+        return
+    if _is_shuffled(index, nodes):
+        message = f"{name} is indexed by the same nodes as X but in another order: pass {name}.loc[nodes]"
+        if holds_node_labels(index):
+            raise InputError(f"{message}.")
+    elif rows is not None and _is_shuffled(index, rows):
+        message = f"{name} has the same index as X but in another order: pass {name}.loc[X.index]"
+    else:
+        return
+    warnings.warn(f"{message}, or {name}.to_numpy() if matching by position is right.", GPGraphWarning, stacklevel=5)

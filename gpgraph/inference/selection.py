@@ -1,0 +1,51 @@
+"""Choosing among candidates by their loss on held-out readings."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+Candidate = TypeVar("Candidate")
+
+
+def canonical_order(nodes: pd.Index, y: np.ndarray | None = None) -> np.ndarray:
+    """An order of the rows that does not depend on the one they came in: by reading, and then by label."""
+    keys = [np.array([str(node) for node in nodes])]
+    return np.lexsort(keys if y is None else [*keys, y])
+
+
+def node_folds(nodes: pd.Index, count: int, seed: int, y: np.ndarray | None = None) -> list[np.ndarray]:
+    """A mask of the held-out rows for each of `count` folds, whatever the order of the rows.
+
+    All the readings of one node fall in the same fold. Given the readings `y`, the labels only break ties, so that
+    renaming the nodes changes little.
+    """
+    order = canonical_order(nodes, y)
+    numbers = np.empty(len(nodes), dtype=np.int64)
+    numbers[order] = pd.factorize(nodes[order])[0]
+    fold = np.random.RandomState(seed).permutation(numbers.max() + 1)[numbers] % count
+    return [fold == number for number in np.unique(fold)]
+
+
+def select(
+    candidates: Sequence[Candidate], losses: Callable[[Candidate], np.ndarray | float], standard_errors: float = 0.0
+) -> Candidate:
+    """The candidate with the least mean loss, or the first that is nearly as good.
+
+    Args:
+        candidates: from the most cautious to the least.
+        losses: a candidate's loss on each held-out reading, the same readings for all. NaN is skipped.
+        standard_errors: by how many standard errors of the paired difference an earlier candidate may trail the best.
+    """
+    if len(candidates) == 1:
+        return candidates[0]
+    table = np.array([np.ravel(losses(candidate)) for candidate in candidates], dtype=float)
+    table = table[:, ~np.isnan(table).all(axis=0)]
+    usable = np.flatnonzero(np.isfinite(table).all(axis=1))
+    if not table.size or not len(usable):
+        return candidates[0]
+    table = table[usable]
+    excess = table - table[table.mean(axis=1).argmin()]
+    margin = standard_errors * excess.std(axis=1) / np.sqrt(excess.shape[1])
+    return candidates[usable[np.argmax(excess.mean(axis=1) <= margin)]]

@@ -1,0 +1,210 @@
+"""Normal and Student-t distributions, mixtures, and any of them mapped back through a transform."""
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+
+import numpy as np
+from scipy import special, stats
+
+from gpgraph._typing import Values
+from gpgraph.predictive.base import Distribution, legendre
+from gpgraph.transforms import Affine, Chain, Power, Transform
+
+# Stands in for a variance of zero, which would leave the density undefined.
+_LEAST_VARIANCE = 1e-300
+# Moments are integrated over the normal scores within these limits. The upper one leaves room for a long tail.
+_SCORE_RANGE = (-7.0, 9.0)
+_MOMENT_POINTS = 40
+
+
+class Normal(Distribution):
+    """Normal distributions with the given means and variances."""
+
+    def __init__(self, mean: Values, variance: Values) -> None:
+        self._mean, self._variance = np.broadcast_arrays(np.asarray(mean, float), np.asarray(variance, float))
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self._mean
+
+    @property
+    def variance(self) -> np.ndarray:
+        return self._variance
+
+    @cached_property
+    def _scale(self) -> np.ndarray:
+        return np.sqrt(np.maximum(self._variance, _LEAST_VARIANCE))
+
+    def cdf(self, y: Values) -> np.ndarray:
+        return special.ndtr((y - self._mean) / self._scale)
+
+    def log_density(self, y: Values) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return -(((y - self._mean) / self._scale) ** 2 + np.log(2 * np.pi)) / 2 - np.log(self._scale)
+
+    def quantile(self, level: Values) -> np.ndarray:
+        return self.at_score(special.ndtri(level))
+
+    def at_score(self, score: Values) -> np.ndarray:
+        return self._mean + self._scale * score
+
+    def crps(self, y: Values) -> np.ndarray:
+        density = np.exp(self.log_density(y)) * self._scale
+        return (y - self._mean) * (2 * self.cdf(y) - 1) + self._scale * (2 * density - np.pi**-0.5)
+
+
+class StudentT(Distribution):
+    """Student-t distributions with the given means and variances, and more than two degrees of `freedom`."""
+
+    def __init__(self, mean: Values, variance: Values, freedom: Values) -> None:
+        self._moments = Normal(mean, variance)
+        self._freedom = freedom
+        self._scale = np.sqrt(np.maximum(variance, _LEAST_VARIANCE) * (freedom - 2) / freedom)
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self._moments.mean
+
+    @property
+    def variance(self) -> np.ndarray:
+        return self._moments.variance
+
+    def cdf(self, y: Values) -> np.ndarray:
+        return special.stdtr(self._freedom, (y - self.mean) / self._scale)
+
+    def log_density(self, y: Values) -> np.ndarray:
+        return stats.t.logpdf(y, self._freedom, self.mean, self._scale)
+
+    def quantile(self, level: Values) -> np.ndarray:
+        return self.mean + self._scale * special.stdtrit(self._freedom, level)
+
+
+class Mixture(Distribution):
+    """Components of one shape, with `weights` that sum to 1; by default equal ones."""
+
+    def __init__(self, components: Sequence[Distribution], weights: Sequence[float] | np.ndarray | None = None) -> None:
+        self.components = components
+        self.weights = np.full(len(components), 1 / len(components)) if weights is None else np.asarray(weights)
+        self.discrete = components[0].discrete
+
+    @property
+    def _weighted(self) -> list[tuple[float, Distribution]]:
+        return list(zip(self.weights.tolist(), self.components, strict=True))
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        return np.asarray(sum(weight * part.mean for weight, part in self._weighted))
+
+    @cached_property
+    def variance(self) -> np.ndarray:
+        return np.asarray(
+            sum(weight * (part.variance + (part.mean - self.mean) ** 2) for weight, part in self._weighted)
+        )
+
+    def cdf(self, y: Values) -> np.ndarray:
+        return np.minimum(sum(weight * part.cdf(y) for weight, part in self._weighted), 1.0)
+
+    def log_density(self, y: Values) -> np.ndarray:
+        with np.errstate(invalid="ignore"):  # NaN stays NaN
+            return reduce(
+                np.logaddexp, (np.log(weight) + part.log_density(y) for weight, part in self._weighted if weight)
+            )
+
+    def quantile(self, level: Values) -> np.ndarray:
+        ends = [part.quantile(level) for part in self.components]
+        return self._bisect(level, reduce(np.minimum, ends), reduce(np.maximum, ends))
+
+
+def mixture(components: Sequence[Distribution], weights: Sequence[float] | np.ndarray | None = None) -> Distribution:
+    """A `Mixture`, or the component itself if there is only one."""
+    return components[0] if len(components) == 1 else Mixture(components, weights)
+
+
+def with_student_noise(signal: Distribution, noise: float, freedom: float) -> Mixture:
+    """A normal signal plus Student-t noise of squared scale `noise`: normal noise whose precision is gamma."""
+    step = 0.6 * (2 / freedom) ** 0.5
+    log_precisions = step * np.arange(-80.0, 10.0)  # far to the left, since outliers need small precisions
+    weights = special.softmax(freedom / 2 * (log_precisions - np.exp(log_precisions)))
+    parts = [Normal(signal.mean, signal.variance + noise / precision) for precision in np.exp(log_precisions)]
+    result = Mixture(parts, weights)
+    result.variance = signal.variance + noise * freedom / (freedom - 2)  # exact, where the grid cuts off the tail
+    return result
+
+
+class Transformed(Distribution):
+    """Readings whose transform has the distribution `base`.
+
+    Whatever `base` puts below the transform's floor is a probability of reading exactly the floor.
+    """
+
+    def __init__(self, base: Distribution, transform: Transform) -> None:
+        self.base = base
+        self.transform = transform
+
+    @cached_property
+    def _floor_probability(self) -> np.ndarray:
+        floor = self.transform.floor
+        if np.isinf(floor) or self._is_plain_log:
+            return np.zeros(self.base.mean.shape)
+        return self.base.cdf(self.transform.forward(floor))
+
+    @property
+    def _is_plain_log(self) -> bool:
+        return isinstance(self.transform, Power) and self.transform.power == 0 == self.transform.shift
+
+    @cached_property
+    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+        median = self.at_score(0.0)
+        if self._is_plain_log and isinstance(self.base, Normal):
+            mean = median * np.exp(self.base.variance / 2)
+            return mean, mean**2 * np.expm1(self.base.variance)
+        # Sums of deviations from the median lose no digits when the spread is small.
+        deviation = self.at_score(_SCORE_RANGE[0]) - median
+        first = self._floor_probability * deviation
+        second = self._floor_probability * deviation**2
+        start = special.ndtri(self._floor_probability).clip(*_SCORE_RANGE)
+        if (start == _SCORE_RANGE[0]).all():
+            start = np.array(_SCORE_RANGE[0])
+        for score, width in legendre(start, np.array(_SCORE_RANGE[1]), _MOMENT_POINTS):
+            weight = width * np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi)
+            deviation = self.at_score(score) - median
+            first += weight * deviation
+            second += weight * deviation**2
+        return median + first, np.maximum(second - first**2, 0.0)
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self._moments[0]
+
+    @property
+    def variance(self) -> np.ndarray:
+        return self._moments[1]
+
+    def cdf(self, y: Values) -> np.ndarray:
+        floor = self.transform.floor
+        inside = np.where(y == floor, self._floor_probability, self.base.cdf(self.transform.forward(y)))
+        return np.where(y < floor, 0.0, inside)
+
+    def log_density(self, y: Values) -> np.ndarray:
+        floor = self.transform.floor
+        with np.errstate(divide="ignore", invalid="ignore"):
+            density = self.base.log_density(self.transform.forward(y)) + self.transform.log_jacobian(y)
+            inside = np.where(y == floor, np.log(self._floor_probability), density)
+        return np.where(y < floor, -np.inf, inside)
+
+    def quantile(self, level: Values) -> np.ndarray:
+        return self.transform.inverse(self.base.quantile(level))
+
+    def at_score(self, score: Values) -> np.ndarray:
+        return self.transform.inverse(self.base.at_score(score))
+
+
+def as_readings(distribution: Distribution, transform: Transform) -> Distribution:
+    """The distribution of the readings, given that of their transform. Closed forms are kept where they exist."""
+    if isinstance(transform, Chain):
+        return as_readings(as_readings(distribution, transform.second), transform.first)
+    if isinstance(distribution, Mixture):
+        return Mixture([as_readings(part, transform) for part in distribution.components], distribution.weights)
+    if isinstance(distribution, Normal) and isinstance(transform, Affine):
+        return Normal(transform.inverse(distribution.mean), distribution.variance * transform.scale**2)
+    return Transformed(distribution, transform)

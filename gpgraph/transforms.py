@@ -1,0 +1,267 @@
+"""Monotone maps from readings to the scale on which a model is Gaussian (Snelson et al., 2004).
+
+All of them work entry by entry on NumPy arrays of any shape, and keep NaN where there is no reading.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from gpgraph._typing import Values
+from gpgraph.errors import InputError, check_choice
+
+TRANSFORMS = (None, "log", "sqrt", "box-cox", "auto")
+
+# Below 0 the readings would have no mean. Above 1, a power corrects a long tail to the left.
+_POWERS = np.linspace(0.0, 2.0, 17)
+# "auto" keeps the readings as they are unless a power gains this many nats: a likelihood ratio test at 1%.
+_DECISIVE_NATS = 3.3
+# A spread below this share of the mean is rounding error.
+_ROUNDING = 1e-13
+
+
+class Transform(ABC):
+    """An increasing map from readings to a model's scale."""
+
+    @abstractmethod
+    def forward(self, readings: Values) -> np.ndarray:
+        """The readings on the model's scale."""
+
+    @abstractmethod
+    def inverse(self, values: Values) -> np.ndarray:
+        """Values on the model's scale as readings. Those that no reading maps to become `floor`."""
+
+    @abstractmethod
+    def log_jacobian(self, readings: Values) -> np.ndarray:
+        """The logarithm of the slope of `forward` at each reading."""
+
+    @property
+    def floor(self) -> float:
+        """The smallest possible reading."""
+        return -np.inf
+
+    def then(self, other: "Transform") -> "Transform":
+        """This transform followed by `other`."""
+        return Chain(self, other)
+
+
+@dataclass(frozen=True, eq=False)
+class Affine(Transform):
+    """(y - centre) / scale. Either may be an array, such as one with an entry per node."""
+
+    centre: Values = 0.0
+    scale: Values = 1.0
+
+    def forward(self, readings: Values) -> np.ndarray:
+        return (np.asarray(readings) - self.centre) / self.scale
+
+    def inverse(self, values: Values) -> np.ndarray:
+        return np.asarray(values) * self.scale + self.centre
+
+    def log_jacobian(self, readings: Values) -> np.ndarray:
+        return np.zeros(np.shape(readings)) - np.log(self.scale)
+
+    def __str__(self) -> str:
+        return "none"
+
+
+@dataclass(frozen=True)
+class Power(Transform):
+    """The Box-Cox transform (x^power - 1) / power of x = (y + shift) / unit, for readings that are never negative.
+
+    Attributes:
+        power: 0 is the logarithm, and 1 changes nothing but keeps predictions from going below zero.
+        shift: keeps readings of zero at a finite distance from the others.
+        unit: a typical reading, so that the result does not depend on the readings' units.
+        lowest: `forward` takes a smaller reading for this one, so that a later zero has a logarithm.
+    """
+
+    power: float
+    shift: float = 0.0
+    unit: float = 1.0
+    lowest: float = 0.0
+
+    @property
+    def floor(self) -> float:
+        return 0.0
+
+    def _ratio(self, readings: Values) -> np.ndarray:
+        possible = np.where(np.asarray(readings) <= 0, self.lowest, readings)
+        return (possible + self.shift) / self.unit
+
+    def forward(self, readings: Values) -> np.ndarray:
+        return special.boxcox(self._ratio(readings), self.power)
+
+    def inverse(self, values: Values) -> np.ndarray:
+        if self.power == 0:
+            ratio = np.exp(values)
+        else:
+            ratio = np.maximum(1 + self.power * np.asarray(values), 0.0) ** (1 / self.power)
+        return np.maximum(ratio * self.unit - self.shift, 0.0)
+
+    def log_jacobian(self, readings: Values) -> np.ndarray:
+        return special.xlogy(self.power - 1, self._ratio(readings)) - np.log(self.unit)
+
+    def __str__(self) -> str:
+        name = {0.0: "log", 0.5: "sqrt", 1.0: "none"}.get(self.power, f"box-cox with power {self.power:g}")
+        return f"{name}, after adding {self.shift:.3g}" if self.shift else name
+
+
+@dataclass(frozen=True)
+class YeoJohnson(Transform):
+    """The power transform of Yeo and Johnson (2000), of (y - centre) / unit, for readings of either sign."""
+
+    power: float
+    centre: float = 0.0
+    unit: float = 1.0
+
+    def _side_power(self, values: np.ndarray) -> np.ndarray:
+        return np.where(values >= 0, self.power, 2 - self.power)
+
+    def forward(self, readings: Values) -> np.ndarray:
+        x = (np.asarray(readings) - self.centre) / self.unit
+        return np.sign(x) * special.boxcox1p(np.abs(x), self._side_power(x))
+
+    def inverse(self, values: Values) -> np.ndarray:
+        values = np.asarray(values)
+        x = np.sign(values) * special.inv_boxcox1p(np.abs(values), self._side_power(values))
+        return x * self.unit + self.centre
+
+    def log_jacobian(self, readings: Values) -> np.ndarray:
+        x = (np.asarray(readings) - self.centre) / self.unit
+        return (self._side_power(x) - 1) * np.log1p(np.abs(x)) - np.log(self.unit)
+
+    def __str__(self) -> str:
+        return f"yeo-johnson with power {self.power:g}"
+
+
+@dataclass(frozen=True)
+class SinhArcsinh(Transform):
+    """sinh(tail · asinh(y) - skew), of Jones and Pewsey (2009). It makes skewed or heavy-tailed residuals normal."""
+
+    skew: float = 0.0
+    tail: float = 1.0
+
+    def forward(self, readings: Values) -> np.ndarray:
+        return np.sinh(self.tail * np.arcsinh(readings) - self.skew)
+
+    def inverse(self, values: Values) -> np.ndarray:
+        return np.sinh((np.arcsinh(values) + self.skew) / self.tail)
+
+    def log_jacobian(self, readings: Values) -> np.ndarray:
+        return np.log(self.tail * np.hypot(1, self.forward(readings)) / np.hypot(1, readings))
+
+
+@dataclass(frozen=True, eq=False)
+class Chain(Transform):
+    """`first`, and then `second`. Only the first may have a floor."""
+
+    first: Transform
+    second: Transform
+
+    @property
+    def floor(self) -> float:
+        return self.first.floor
+
+    def forward(self, readings: Values) -> np.ndarray:
+        return self.second.forward(self.first.forward(readings))
+
+    def inverse(self, values: Values) -> np.ndarray:
+        return self.first.inverse(self.second.inverse(values))
+
+    def log_jacobian(self, readings: Values) -> np.ndarray:
+        return self.first.log_jacobian(readings) + self.second.log_jacobian(self.first.forward(readings))
+
+    def __str__(self) -> str:
+        return str(self.first)
+
+
+def standardisation(values: np.ndarray) -> Affine:
+    """The map that gives the values, NaN aside, mean 0 and variance 1.
+
+    Constant values get their own size as the scale, so that their units still cancel.
+    """
+    known = values[~np.isnan(values)]
+    centre = float(np.mean(known))
+    spread = float(np.std(known))
+    if spread > _ROUNDING * abs(centre):
+        return Affine(centre, spread)
+    return Affine(centre, abs(centre) or 1.0)
+
+
+def candidates(name: str | None, readings: np.ndarray) -> list[Transform]:
+    """The transforms that `transform=name` allows for these readings. For "auto", the first changes nothing."""
+    check_choice("transform", name, TRANSFORMS)
+    known = readings[~np.isnan(readings)]
+    if name is None:
+        return [Affine()]
+    if known.min() < 0:
+        if name in ("log", "sqrt"):
+            raise InputError(
+                f"The {name} transform needs readings that are not negative, but one is {known.min():g}: "
+                "use 'box-cox' or 'auto', which allow either sign."
+            )
+        return _either_sign(known)
+    if name == "sqrt":
+        return [Power(0.5, unit=float(known.mean()) or 1.0)]
+    if name == "log":
+        return [_box_cox(known, [0.0])[0]]
+    unchanged = Power(1.0, unit=float(known.mean()) or 1.0)
+    if np.ptp(known) == 0:
+        return [unchanged]
+    return [unchanged, *_box_cox(known, _POWERS[_POWERS != 1].tolist())]
+
+
+def _either_sign(known: np.ndarray) -> list[Transform]:
+    if np.ptp(known) == 0:
+        return [Affine()]
+    centre = float(np.median(known))
+    unit = float(np.std(known))
+    return [Affine(), *(YeoJohnson(power, centre, unit) for power in _POWERS.tolist() if power != 1)]
+
+
+def _box_cox(known: np.ndarray, powers: Sequence[float]) -> list[Power]:
+    """Where there are zeros, the shift is the size of the small readings: 1 for most counts.
+
+    A much smaller shift would win on the Jacobian of the zeros alone.
+    """
+    positive = known[known > 0]
+    if not len(positive):
+        return [Power(power, shift=1.0) for power in powers]
+    unit = float(positive.mean())
+    zeros = 1 - len(positive) / len(known)
+    if not zeros:
+        return [Power(power, unit=unit, lowest=0.0 if power else float(positive.min()) / 2) for power in powers]
+    shift = float(np.quantile(positive, min(zeros, 0.5), method="lower"))
+    return [Power(power, shift, unit) for power in powers]
+
+
+def independent_log_likelihood(values: np.ndarray) -> float:
+    """Of independent normal values with their own mean and variance, less a constant: a start that needs no model."""
+    return -np.count_nonzero(~np.isnan(values)) * float(np.log(standardisation(values).scale))
+
+
+def choose_transform(
+    name: str | None,
+    readings: np.ndarray,
+    log_likelihood: Callable[[np.ndarray], float] = independent_log_likelihood,
+) -> Transform:
+    """The transform that `transform=name` asks for, chosen by likelihood where there is a choice.
+
+    Args:
+        name: one of `TRANSFORMS`.
+        readings: of any shape, with NaN where there is none.
+        log_likelihood: the log density of transformed readings, with their mean and scale fitted. The Jacobian is
+            added here.
+    """
+    options = candidates(name, readings)
+    if len(options) == 1:
+        return options[0]
+    known = readings[~np.isnan(readings)]
+    scores = [log_likelihood(option.forward(readings)) + option.log_jacobian(known).sum() for option in options]
+    if name == "auto":
+        scores[0] += _DECISIVE_NATS
+    return options[int(np.nanargmax(scores))]
