@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from gpgraph.errors import InputError, check_count, counted, listing
-from gpgraph.graphs.sources import as_labels, convert, from_edges, to_numpy
+from gpgraph.graphs.sources import as_labels, convert, to_numpy
+from gpgraph.graphs.weights import from_edges
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -21,27 +22,46 @@ class Graph:
     """An immutable weighted graph with labelled nodes. A larger weight means "more alike".
 
     Args:
-        source: a networkx graph, a SciPy sparse, NumPy or torch adjacency matrix, or a DataFrame of edges
-            (columns `source` and `target`, or else the first two).
+        source: a networkx graph; a SciPy sparse, NumPy or torch adjacency matrix; a DataFrame of edges; a GeoDataFrame
+            of polygons, labelled by its index; or libpysal's `W` or `Graph`. An edge table's ends are the columns or
+            index levels named like `source` and `target`, or else the two that make the likeliest graph.
         nodes: the labels of a matrix's rows; for other sources the order of the nodes, which may add isolated ones.
             Labels that are exactly 0..n-1 are always put in that order.
         weight: the column or edge attribute that holds weights, or None for an unweighted graph.
         directed: keep the directions of a table or matrix. A networkx `DiGraph` always keeps its own.
+        distance: the column or edge attribute that holds lengths, in place of `weight`; for a matrix, True. The
+            weights are then 1 / length, and of parallel edges the shortest counts. With a warning, a missing length
+            becomes the median and a zero a thousandth of it.
+        contiguity: for polygons, "queen" joins those that share a point and "rook" those that share a border.
 
     Attributes:
         nodes: a pandas Index of the labels.
         adjacency: symmetric CSR weights; the two directions of a pair merge by taking the larger.
         weights: CSR weights from row to column; the same as `adjacency` unless the graph is directed.
+
+    Example:
+        >>> roads = pd.DataFrame({"source": ["a", "b"], "target": ["b", "c"], "km": [2.0, 4.0]})
+        >>> Graph(roads, distance="km").degrees.tolist()
+        [0.5, 0.75, 0.25]
     """
 
     weights: sp.csr_array
 
-    def __init__(self, source: Any, nodes: Any = None, weight: Any = "weight", directed: bool = False) -> None:
+    def __init__(
+        self,
+        source: object,
+        nodes: object = None,
+        weight: Hashable = "weight",
+        directed: bool = False,
+        *,
+        distance: Hashable = None,
+        contiguity: str = "queen",
+    ) -> None:
         if isinstance(source, Graph):
             if nodes is not None:
                 raise InputError("nodes= cannot relabel a Graph: pass Graph(graph.weights, nodes=...).")
             source, nodes, directed = source.weights, source.nodes, directed or source.directed
-        labels, weights, is_digraph = convert(source, nodes, weight)
+        labels, weights, is_digraph = convert(source, nodes, weight, distance, contiguity)
         if len(labels) == 0:
             raise InputError("The graph has no nodes: give at least one edge, or list the nodes with nodes=.")
         if labels.inferred_type in ("integer", "floating", "mixed-integer-float"):

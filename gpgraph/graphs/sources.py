@@ -2,16 +2,24 @@
 
 import sys
 import warnings
-from typing import Any
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
-from gpgraph.errors import GPGraphWarning, InputError, listing
+from gpgraph.errors import GPGraphWarning, InputError, counted, listing
+from gpgraph.graphs.areas import POLYGONS, holds, neighbouring_areas
+from gpgraph.graphs.ends import SOURCE_NAMES as SOURCE_NAMES
+from gpgraph.graphs.ends import TARGET_NAMES as TARGET_NAMES
+from gpgraph.graphs.ends import Pair, likely_ends, named_ends
+from gpgraph.graphs.weights import cut_by_zeros, from_distances, from_edges
 
-SOURCE_NAMES = ("source", "from", "src", "u", "origin", "start", "node1", "nodea", "id1", "tail")
-TARGET_NAMES = ("target", "to", "dst", "v", "destination", "dest", "end", "node2", "nodeb", "id2", "head")
+if TYPE_CHECKING:
+    import networkx as nx
 
 
 def to_numpy(values: Any) -> np.ndarray:
@@ -40,92 +48,187 @@ def as_labels(labels: Any) -> pd.Index:
     return pd.Index(list(labels), tupleize_cols=False)
 
 
-def convert(source: Any, nodes: Any, weight: Any) -> tuple[pd.Index, sp.csr_array, bool]:
-    """Labels, weights, and whether the source itself says that it is directed."""
-    labels = None if nodes is None else as_labels(nodes).copy(deep=True)
-    if labels is not None and (labels.has_duplicates or labels.hasnans):
-        bad = labels[labels.duplicated() | labels.isna()]
-        raise InputError(f"nodes has repeated or missing labels ({listing(bad)}): give each node one label.")
-    networkx = sys.modules.get("networkx")
-    if networkx is not None and isinstance(source, networkx.Graph):
-        return *_from_networkx(source, labels, weight), source.is_directed()
-    if isinstance(source, pd.DataFrame):
-        if len(source) > 0 and source.index.equals(source.columns) and source.shape != (2, 2):
+@dataclass(frozen=True)
+class _Edges:
+    """A source's nodes, and for each edge the positions of its ends and its weight or distance, if it has one."""
+
+    labels: pd.Index
+    rows: np.ndarray
+    cols: np.ndarray
+    values: ArrayLike | None = None
+    mutual: bool = False  # the source says that every edge runs both ways
+    directed: bool = False  # the source says that it is directed
+
+
+def convert(
+    source: object, nodes: object, weight: Hashable, distance: Hashable = None, contiguity: str = "queen"
+) -> tuple[pd.Index, sp.csr_array, bool]:
+    """Whatever `Graph` takes, as a matrix.
+
+    Args:
+        source: see `Graph`, as for the other arguments.
+        nodes: labels, or None.
+        weight: the name of the weights, or None.
+        distance: the name of the distances, or None.
+        contiguity: for polygons.
+
+    Returns:
+        The n labels, the (n, n) weights from row to column, and whether the source says that it is directed.
+    """
+    labels = None if nodes is None else _distinct(as_labels(nodes).copy(deep=True), "nodes")
+    if distance is not None and weight not in (None, "weight"):
+        raise InputError("Give weight= or distance=, not both.")
+    edges = _edges_of(source, labels, weight, distance, contiguity)
+    if distance is None:
+        matrix = from_edges(edges.labels, edges.rows, edges.cols, edges.values)
+        _warn_if_split(matrix, edges)
+    elif edges.values is None:
+        raise InputError(f"The source has no distances called {distance!r}: leave out distance=.")
+    else:
+        matrix = from_distances(edges.labels, edges.rows, edges.cols, edges.values)
+    if edges.mutual:
+        adding = distance is None and edges.values is not None
+        matrix = matrix + matrix.T if adding else matrix.maximum(matrix.T)
+    return edges.labels, matrix, edges.directed
+
+
+def _edges_of(source: object, labels: pd.Index | None, weight: Hashable, distance: Hashable, contiguity: str) -> _Edges:
+    if _is_instance(source, "networkx", "Graph"):
+        return _from_networkx(source, labels, weight, distance)
+    if _is_instance(source, "libpysal.weights", "W") or _is_instance(source, "libpysal.graph", "Graph"):
+        return _from_libpysal(source, labels, weight is not None or distance is not None)
+    if _is_instance(source, "geopandas", "GeoSeries") or _is_instance(source, "geopandas", "GeoDataFrame"):
+        shapes = getattr(source, "geometry", None)
+        if shapes is not None and holds(shapes, POLYGONS):
+            own = _distinct(as_labels(shapes.index), "The index of the polygons")
+            if labels is not None and len(labels) == len(own) and not own.isin(labels).all():
+                own = labels  # as for the rows of a matrix
+            return _placed(own, labels, *neighbouring_areas(shapes, own, contiguity), mutual=True)
+        if shapes is not None and not named_ends([*shapes.index.names, *getattr(source, "columns", ())]):
             raise InputError(
-                "This DataFrame has the same labels on rows and columns, so it may be a matrix: pass "
-                "Graph(frame.to_numpy(), nodes=frame.index), or name an edge table's columns source and target."
+                "These shapes are not polygons, and have no columns source and target: use MetricGraph for lines, "
+                "or knn_graph for points."
             )
-        return *_from_table(source, labels, weight), False
-    return *_from_matrix(source, labels, weight), False
+    if isinstance(source, pd.DataFrame):
+        return _from_table(source, labels, weight, distance)
+    return _from_matrix(source, labels, weight is not None or distance is not None)
 
 
-def from_edges(labels: pd.Index, rows: np.ndarray, cols: np.ndarray, weights: Any) -> sp.csr_array:
-    """Repeated pairs add their weights, or count once if `weights` is None. Self-loops are dropped."""
-    values = np.ones(len(rows)) if weights is None else _checked_weights(labels, rows, cols, weights)
-    keep = (rows != cols) & (values > 0)
-    matrix = sp.csr_array((values[keep], (rows[keep], cols[keep])), shape=(len(labels), len(labels)))
-    if weights is None:
-        matrix.data[:] = 1.0
-    return matrix
+def _is_instance(source: object, module: str, name: str) -> bool:
+    """Without importing the module: if nobody has, `source` is none of its classes."""
+    return module in sys.modules and isinstance(source, getattr(sys.modules[module], name))
 
 
-def _checked_weights(labels: pd.Index, rows: np.ndarray, cols: np.ndarray, weights: Any) -> np.ndarray:
-    given = pd.Series(weights)
-    if given.dtype.kind in "cmM":
-        raise InputError(f"Edge weights must be real numbers, not {given.dtype}.")
-    values = as_numbers(given)
-    if (bad := np.flatnonzero(~np.isfinite(values) | (values < 0))).size:
-        k = bad[0]
-        raise InputError(
-            f"The edge ({listing([labels[rows[k]], labels[cols[k]]])}) has the weight {listing([given.iloc[k]])}: "
-            "weights must be finite and not negative."
+def _distinct(labels: pd.Index, subject: str) -> pd.Index:
+    if labels.has_duplicates or labels.hasnans:
+        bad = labels[labels.duplicated() | labels.isna()]
+        raise InputError(f"{subject} has repeated or missing labels ({listing(bad)}): give each node one label.")
+    return labels
+
+
+def _warn_if_split(matrix: sp.csr_array, edges: _Edges) -> None:
+    zeros = 0 if edges.values is None else int((as_numbers(edges.values) == 0).sum())
+    if not zeros:
+        return
+    pieces, otherwise = cut_by_zeros(matrix, edges.rows, edges.cols)
+    if pieces > otherwise:
+        warnings.warn(
+            f"A weight of 0 joins nothing, so {counted(zeros, 'such edge')} leave the graph in {pieces:,} components "
+            f"instead of {otherwise:,}: if the numbers are lengths, pass them as distance=.",
+            GPGraphWarning,
+            stacklevel=4,
         )
-    return values
 
 
-def _locate(labels: pd.Index, wanted: pd.Index) -> np.ndarray:
-    found = labels.get_indexer(wanted)
+def _placed(
+    own: pd.Index,
+    labels: pd.Index | None,
+    rows: np.ndarray,
+    cols: np.ndarray,
+    values: ArrayLike | None = None,
+    mutual: bool = False,
+    directed: bool = False,
+) -> _Edges:
+    """Edges between positions in the source's `own` labels, moved to the caller's `labels` if there are any."""
+    if labels is None:
+        return _Edges(own, rows, cols, values, mutual, directed)
+    found = labels.get_indexer(own)
     if (found < 0).any():
-        raise InputError(f"The graph has nodes that `nodes` lacks ({listing(wanted[found < 0].unique())}): add them.")
-    return found
+        raise InputError(f"The graph has nodes that `nodes` lacks ({listing(own[found < 0].unique())}): add them.")
+    return _Edges(labels, found[rows], found[cols], values, mutual, directed)
 
 
-def _from_networkx(graph: Any, labels: pd.Index | None, weight: Any) -> tuple[pd.Index, sp.csr_array]:
-    own = as_labels(graph.nodes)
-    labels = own if labels is None else labels
-    place = dict(zip(graph.nodes, _locate(labels, own), strict=True))
+def _from_networkx(graph: "nx.Graph", labels: pd.Index | None, weight: Hashable, distance: Hashable) -> _Edges:
+    place = {node: k for k, node in enumerate(graph.nodes)}
     edges = list(graph.edges(data=True))
-    if weight not in (None, "weight") and edges and not any(weight in data for *_, data in edges):
-        raise InputError(f"No edge has the attribute {weight!r}: name one that exists, or pass weight=None.")
+    name = weight if distance is None else distance
+    if name not in (None, "weight") and edges and not any(name in data for *_, data in edges):
+        raise InputError(f"No edge has the attribute {name!r}: name one that exists, or pass weight=None.")
     rows, cols = (np.array([place[edge[side]] for edge in edges], dtype=np.int64) for side in (0, 1))
-    matrix = from_edges(labels, rows, cols, [data.get(weight, 1.0) for *_, data in edges])
-    return labels, matrix if graph.is_directed() else matrix + matrix.T
+    values = [data.get(name, 1.0 if distance is None else np.nan) for *_, data in edges]
+    return _placed(as_labels(graph.nodes), labels, rows, cols, values, not graph.is_directed(), graph.is_directed())
 
 
-def find_column(columns: Any, names: tuple[str, ...]) -> Any:
+def _from_libpysal(source: Any, labels: pd.Index | None, weighted: bool) -> _Edges:
+    own = as_labels(source.id_order if hasattr(source, "id_order") else source.unique_ids)
+    entries = sp.coo_array(source.sparse)
+    return _placed(own, labels, entries.row, entries.col, entries.data if weighted else None)
+
+
+def find_column(columns: Iterable[Hashable], names: tuple[str, ...]) -> Hashable:
     """The column called by the earliest of `names`, in any case, or None."""
     spelled = {str(column).strip().lower(): column for column in reversed(list(columns))}
     return next((spelled[name] for name in names if name in spelled), None)
 
 
-def _from_table(table: pd.DataFrame, labels: pd.Index | None, weight: Any) -> tuple[pd.Index, sp.csr_array]:
-    column = weight if weight is None or weight in table else find_column(table, (str(weight).lower(),))
-    if column is None and weight not in (None, "weight"):
-        raise InputError(f"The edge table has no column {weight!r}: its columns are {listing(table.columns, 12)}.")
-    ends = [find_column(table, SOURCE_NAMES), find_column(table, TARGET_NAMES)]
-    if None in ends:
-        ends = [name for name in table.columns if name != column][:2]
-    if len(ends) < 2:
+def _table_ends(table: pd.DataFrame, labels: pd.Index | None, values: Hashable) -> Pair:
+    columns = [name for name in table.columns if name != values]
+    if len(columns) < 2:
         raise InputError("An edge table needs two columns of nodes: name them source and target.")
-    unused = [name for name in table.select_dtypes("number") if name not in ends]
+    named = {name for pair in named_ends(columns) for name in pair}
+    columns = [name for k, name in enumerate(columns) if k < 2 or name in named or _could_be_ids(table[name])]
+    known = pd.Index([], dtype=object) if labels is None else labels
+    pairs = likely_ends(columns, lambda name, rows: table[name].iloc[:rows].astype(object), known)
+    if len(pairs) > 1:
+        raise InputError(
+            f"The edges could join the columns {listing(pairs[0])} or {listing(pairs[1])}: "
+            "name the right two source and target."
+        )
+    return pairs[0]
+
+
+def _could_be_ids(column: pd.Series) -> bool:
+    if column.dtype.kind == "f":
+        return bool((column == column.round()).all())
+    return pd.api.types.infer_dtype(column) in ("integer", "string", "categorical")
+
+
+def _from_table(table: pd.DataFrame, labels: pd.Index | None, weight: Hashable, distance: Hashable) -> _Edges:
+    if len(table) > 0 and table.index.equals(table.columns) and table.shape != (2, 2):
+        raise InputError(
+            "This DataFrame has the same labels on rows and columns, so it may be a matrix: pass "
+            "Graph(frame.to_numpy(), nodes=frame.index), or name an edge table's columns source and target."
+        )
+    if table.columns.has_duplicates:
+        repeated = table.columns[table.columns.duplicated()]
+        raise InputError(f"The edge table has more than one column called {listing(repeated)}: rename one.")
+    in_index = named_ends(table.index.names)
+    if in_index and not {*in_index[0]} & {*table.columns}:  # as OSMnx and libpysal keep them
+        table = table.assign(**{str(name): table.index.get_level_values(name) for name in in_index[0]})
+    name = weight if distance is None else distance
+    column = name if name is None or name in table else find_column(table, (str(name).lower(),))
+    if column is None and (distance is not None or name not in (None, "weight")):
+        raise InputError(f"The edge table has no column {name!r}: its columns are {listing(table.columns, 12)}.")
+    ends = _table_ends(table, labels, column)
+    unused = [each for each in table.select_dtypes("number") if each not in ends]
     if column is None and weight is not None and unused:
         warnings.warn(
             f"The edge table has no column 'weight', so the graph is unweighted and {listing(unused)} is ignored: "
-            "name the column with weight=, or pass weight=None.",
+            "name the column with weight= or distance=, or pass weight=None.",
             GPGraphWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
-    sides = [table[name] for name in ends]
+    sides = [table[each] for each in ends]
     if sides[0].dtype != sides[1].dtype:  # concatenating would round large integers to floats
         sides = [side.astype(object) for side in sides]
     codes, seen = pd.factorize(pd.concat(sides, ignore_index=True))
@@ -133,14 +236,10 @@ def _from_table(table: pd.DataFrame, labels: pd.Index | None, weight: Any) -> tu
         row = table.index[np.argmax(codes < 0) % len(table)]
         raise InputError(f"Row {listing([row])} of the edge table lacks a node: fill it in or drop the row.")
     seen = as_labels(np.asarray(seen) if isinstance(seen, pd.CategoricalIndex) else seen).infer_objects()
-    if labels is not None:
-        codes = _locate(labels, seen)[codes]
-    labels = seen if labels is None else labels
-    weights = None if column is None else table[column]
-    return labels, from_edges(labels, codes[: len(table)], codes[len(table) :], weights)
+    return _placed(seen, labels, codes[: len(table)], codes[len(table) :], None if column is None else table[column])
 
 
-def _from_matrix(source: Any, labels: pd.Index | None, weight: Any) -> tuple[pd.Index, sp.csr_array]:
+def _from_matrix(source: Any, labels: pd.Index | None, weighted: bool) -> _Edges:
     if getattr(source, "layout", None) is not None and "sparse" in str(source.layout):
         coo = source.detach().cpu().to_sparse_coo().coalesce()
         source = sp.coo_array((coo.values().numpy(), tuple(coo.indices().numpy())), shape=tuple(coo.shape))
@@ -156,6 +255,8 @@ def _from_matrix(source: Any, labels: pd.Index | None, weight: Any) -> tuple[pd.
     labels = pd.RangeIndex(source.shape[0]) if labels is None else labels
     if len(labels) != source.shape[0]:
         raise InputError(f"nodes has {len(labels)} labels for {source.shape[0]} rows: give one label per row.")
-    coo = sp.coo_array(source.astype(float))
-    matrix = from_edges(labels, coo.row, coo.col, coo.data)
-    return labels, matrix.sign() if weight is None else matrix
+    entries = sp.coo_array(source.astype(float))
+    if not weighted:
+        entries = from_edges(labels, entries.row, entries.col, entries.data).sign().tocoo()
+    entries.eliminate_zeros()
+    return _Edges(labels, entries.row, entries.col, entries.data)

@@ -14,7 +14,8 @@ import scipy.sparse as sp
 
 from gpgraph.errors import InputError, check_choice, listing
 from gpgraph.graphs import Graph
-from gpgraph.graphs.sources import SOURCE_NAMES, TARGET_NAMES, from_edges
+from gpgraph.graphs.ends import SOURCE_NAMES, TARGET_NAMES
+from gpgraph.graphs.weights import from_edges
 from gpgraph.io import text, values
 from gpgraph.io.layout import simplified
 from gpgraph.io.table import Table, read_table

@@ -1,0 +1,120 @@
+"""From a list of edges to a matrix of weights. Parallel edges, distances and zeros mean the same for every source."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+from scipy.sparse.csgraph import connected_components
+
+from gpgraph.errors import GPGraphWarning, InputError, counted, listing
+
+TIGHTEST = 1000  # no edge counts as more than this many times shorter than the median, so weights stay finite
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, GPGraphWarning, stacklevel=4)
+
+
+def from_edges(labels: pd.Index, rows: np.ndarray, cols: np.ndarray, weights: ArrayLike | None) -> sp.csr_array:
+    """Weights from row to column. Repeated pairs add their weights, or count once without any. Loops are dropped.
+
+    Args:
+        labels: the n nodes.
+        rows: (edges,) the position of each edge's source.
+        cols: (edges,) the position of its target.
+        weights: (edges,) finite numbers that are not negative, or None.
+
+    Returns:
+        An (n, n) matrix.
+    """
+    values = np.ones(len(rows)) if weights is None else _checked(labels, rows, cols, weights, "weight")
+    keep = (rows != cols) & (values > 0)
+    matrix = sp.csr_array((values[keep], (rows[keep], cols[keep])), shape=(len(labels), len(labels)))
+    if not np.isfinite(matrix.data).all():
+        raise InputError("The weights of repeated edges add up to infinity: scale them down.")
+    if weights is None:
+        matrix.data[:] = 1.0
+    return matrix
+
+
+def from_distances(
+    labels: pd.Index, rows: np.ndarray, cols: np.ndarray, distances: ArrayLike, source: object = "The graph"
+) -> sp.csr_array:
+    """Weights of 1 / distance. Of repeated pairs, the shortest counts.
+
+    Args:
+        labels: the n nodes.
+        rows: (edges,) the position of each edge's source.
+        cols: (edges,) the position of its target.
+        distances: (edges,) lengths, which may be zero or missing: see `usable_lengths`.
+        source: what to call the edges' origin in a warning.
+
+    Returns:
+        An (n, n) matrix.
+    """
+    lengths = usable_lengths(_checked(labels, rows, cols, distances, "distance"), source, rows != cols)
+    pairs = rows.astype(np.int64) * len(labels) + cols
+    shortest = pd.Series(lengths).groupby(pairs).min()
+    rows, cols = np.divmod(shortest.index.to_numpy(), len(labels))
+    with np.errstate(over="ignore"):  # an infinite weight is refused
+        return from_edges(labels, rows, cols, 1 / shortest.to_numpy())
+
+
+def usable_lengths(lengths: np.ndarray, source: object, counts: np.ndarray | bool = True) -> np.ndarray:
+    """Lengths that are all positive: a missing one becomes the median, and a zero a thousandth of it.
+
+    Args:
+        lengths: (edges,) numbers that are not negative, or NaN.
+        source: what to call the edges' origin in a warning.
+        counts: (edges,) whether an edge is worth a warning.
+
+    Returns:
+        (edges,) lengths.
+    """
+    blank = np.isnan(lengths)
+    if len(lengths) and blank.all():
+        raise InputError(f"{source} has no length for any edge: fill them in, or use no distances.")
+    median = np.median(lengths[lengths > 0]) if (lengths > 0).any() else float(TIGHTEST)
+    if (blank & counts).any():
+        _warn(
+            f"{source} has {counted((blank & counts).sum(), 'edge')} with a blank length, given the median, {median:g}."
+        )
+    zeros = ((lengths == 0) & counts).sum()
+    if zeros:
+        _warn(f"{source} has {counted(zeros, 'edge')} of length 0, joined tightly, as if of {median / TIGHTEST:g}.")
+    return np.maximum(np.where(blank, median, lengths), median / TIGHTEST)
+
+
+def cut_by_zeros(matrix: sp.csr_array, rows: np.ndarray, cols: np.ndarray) -> tuple[int, int]:
+    """What edges of weight 0 cost a graph.
+
+    Args:
+        matrix: the (n, n) weights, which lack those edges.
+        rows: the sources of all edges.
+        cols: their targets.
+
+    Returns:
+        The number of components that the graph has, and the number that it would have with those edges.
+    """
+    whole = sp.coo_array((np.ones(len(rows), bool), (rows, cols)), shape=matrix.shape)
+    return connected_components(matrix, directed=False)[0], connected_components(whole, directed=False)[0]
+
+
+def _checked(labels: pd.Index, rows: np.ndarray, cols: np.ndarray, given: ArrayLike, noun: str) -> np.ndarray:
+    """As floats. Only a distance may be missing."""
+    cells = pd.Series(given)
+    if cells.dtype.kind in "cmM":
+        raise InputError(f"Edge {noun}s must be real numbers, not {cells.dtype}.")
+    values = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
+    bad = ~np.isfinite(values) | (values < 0)
+    if noun == "distance":
+        bad &= cells.notna().to_numpy()
+    if bad.any():
+        k = int(bad.argmax())
+        raise InputError(
+            f"The edge ({listing([labels[rows[k]], labels[cols[k]]])}) has the {noun} {listing([cells.iloc[k]])}: "
+            f"{noun}s must be finite and not negative."
+        )
+    return values
