@@ -1,5 +1,6 @@
 """The `Graph` that every kernel and estimator takes."""
 
+import sys
 from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -151,7 +152,7 @@ class Graph:
     def cached(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Compute something costly (an eigenbasis, a fill prediction) once for this graph and all its users."""
         if key not in self._cache:
-            self._cache[key] = compute()
+            self._cache[key] = _outside_inference_mode(compute)
         return self._cache[key]
 
     def __len__(self) -> int:
@@ -167,6 +168,15 @@ class Graph:
         return (
             f"Graph({counted(self.num_nodes, 'node')}, {counted(self.num_edges, 'directed ' * self.directed + 'edge')})"
         )
+
+
+def _outside_inference_mode(compute: Callable[[], T]) -> T:
+    """Tensors made under `torch.inference_mode` could take no part in a later fit."""
+    torch = sys.modules.get("torch")
+    if torch is None or not torch.is_inference_mode_enabled():
+        return compute()
+    with torch.inference_mode(False), torch.no_grad():
+        return compute()
 
 
 def as_graph(source: Any) -> Graph:

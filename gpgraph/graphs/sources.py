@@ -93,6 +93,8 @@ def convert(
 
 
 def _edges_of(source: object, labels: pd.Index | None, weight: Hashable, distance: Hashable, contiguity: str) -> _Edges:
+    if _is_instance(source, "gpgraph.graphs.metric", "MetricGraph"):
+        raise InputError("Only GraphGPRegressor takes a MetricGraph: give this a Graph of junctions or areas.")
     if _is_instance(source, "networkx", "Graph"):
         return _from_networkx(source, labels, weight, distance)
     if _is_instance(source, "libpysal.weights", "W") or _is_instance(source, "libpysal.graph", "Graph"):
