@@ -15,6 +15,7 @@ from gpgraph.inference.lbfgs import LBFGS, FitResult
 from gpgraph.inference.objective import Objective
 from gpgraph.inference.progress import Tick
 from gpgraph.kernels.evaluation import unscaled
+from gpgraph.kernels.spectral import GraphMaternKernel
 from gpgraph.linalg.fill import is_affordable
 from gpgraph.models.markov import MarkovGraphGP, whole_orders
 
@@ -44,6 +45,8 @@ def fit_markov(model: MarkovGraphGP, choose_nu: bool, most_flops: float, tick: T
     A large graph is first rehearsed on a few patches of itself. That settles ν if the evidence there is decisive, and
     gives the start and the Hessian of the full fit. Returns the result, and any ν passed over for its cost.
     """
+    if not isinstance(unscaled(model.covar_module)[0], GraphMaternKernel):
+        return LBFGS(tick=tick).run(Objective(model), 1e-3), []
     matern, limit = unscaled(model.covar_module)[0], most_flops if choose_nu else math.inf
     orders = list(whole_orders(matern)) if choose_nu else [matern.whole_nu()]
     starts: dict[int, Any] = dict.fromkeys(orders, (_state(model), None))

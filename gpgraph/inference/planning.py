@@ -5,8 +5,9 @@ from typing import Any
 from gpgraph import _memory
 from gpgraph.errors import InputError, TooLargeError, check_choice
 from gpgraph.graphs import Graph
-from gpgraph.kernels import LaplacianSpectralKernel
+from gpgraph.kernels import GraphMaternKernel, IdentityKernel, LaplacianSpectralKernel
 from gpgraph.kernels.evaluation import unscaled
+from gpgraph.kernels.terms import summands
 from gpgraph.linalg.eigen import FLOATS_PER_CELL
 from gpgraph.linalg.fill import has_cholmod, is_affordable
 from gpgraph.linalg.spectral import EXACT_SPECTRUM_NODES, PROBES
@@ -27,11 +28,13 @@ class Planner:
 
     def __init__(self, graph: Graph, kernel: Any, readings: int, passes: int = 1, markov: bool = True) -> None:
         self.graph, self.kernel, self.readings, self.passes = graph, kernel, readings, passes
-        self.markov = markov and is_markov(kernel) and bool(self._fixed_nu or whole_orders(kernel))
+        self.terms = [part.kernel for part in summands(kernel) if part.has_fields]
+        self.lone = isinstance(unscaled(kernel)[0], GraphMaternKernel)
+        self.markov = markov and is_markov(kernel) and bool(not self.lone or self._fixed_nu or whole_orders(kernel))
         self.spectral = [part for part in kernel.modules() if isinstance(part, LaplacianSpectralKernel)]
         # Flops of one factorisation that keep a whole fit to a few minutes.
         self.most_flops = (3e11 if has_cholmod() else 6e10) / passes
-        self.chooses_nu = self.markov and self._fixed_nu is None
+        self.chooses_nu = self.markov and self.lone and self._fixed_nu is None
 
     @property
     def _fixed_nu(self) -> float | None:
@@ -43,6 +46,8 @@ class Planner:
     def _sparse(self, most_flops: float, nu: int = 1) -> bool:
         if not self.markov:
             return False
+        if not self.lone:
+            return is_affordable(self.graph, nu, most_flops / len(self.terms))
         wanted = self._fixed_nu or max(nu, min(whole_orders(self.kernel)))
         return abs(wanted - round(wanted)) < 1e-6 and is_affordable(self.graph, round(wanted), most_flops)
 
@@ -64,6 +69,8 @@ class Planner:
             return "chebyshev"
         if "factor" in asked:
             return "sparse" if self._sparse(self.most_flops) else "columns"
+        if self.markov and not all(isinstance(t, LaplacianSpectralKernel | IdentityKernel) for t in self.terms):
+            return "sparse"
         if not self.spectral or "eigen" in asked:
             return "dense"
         if n <= SMALL_NODES and min(n, self.readings) <= FEW_READINGS and self._dense():
@@ -101,9 +108,15 @@ class Planner:
             solver = "lowrank" if num_eigenpairs is not None else self.choose()
         if solver == "sparse" and not self.markov:
             raise InputError(
-                "The sparse solver needs a lone Matérn kernel that allows a whole nu, and no robust-max or "
-                "minibatches: use another solver."
+                "The sparse solver needs a Matérn kernel that allows a whole nu, or a sum of terms with sparse "
+                "precisions, and no robust-max or minibatches: use another solver."
             )
+        if solver == "sparse" and not self.lone:
+            for term in self.terms:
+                if isinstance(term, GraphMaternKernel) and term.raw_nu.requires_grad:
+                    term.nu = term.nu.detach().round().clamp_min(1)
+                term.use_fields()
+            return solver, self._approximations(solver)
         if solver != "dense" and not self.spectral:
             raise InputError(f"solver={solver!r} needs a kernel made from the Laplacian: use solver='dense'.")
         truncated = any(part.num_eigenpairs for part in self.spectral)

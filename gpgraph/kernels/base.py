@@ -4,17 +4,17 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import gpytorch
 import torch
 from linear_operator.operators import LowRankRootLinearOperator
 from torch import Tensor
 
 from gpgraph._hyperparameters import HyperparameterMixin
 from gpgraph.errors import InputError
+from gpgraph.kernels.terms import Term
 from gpgraph.linalg.dense import psd_root, randn
 
 
-class NodeKernel(HyperparameterMixin, gpytorch.kernels.Kernel):
+class NodeKernel(HyperparameterMixin, Term):
     """Checks node numbers, and handles batches and dtypes, so that a subclass only supplies blocks of its matrix.
 
     Inputs are (..., n, 1) integer or float tensors from `graph.index`. Of wider ones it reads column 0, or the one that
@@ -60,6 +60,18 @@ class NodeKernel(HyperparameterMixin, gpytorch.kernels.Kernel):
         """(rows, count) draws from N(0, K)."""
         root = self.features(rows) if math.isfinite(self.num_features) else psd_root(self.block(rows, rows))
         return root @ randn(generator, root.shape[-1], count, like=root)
+
+    def field_block(self, rows: Tensor, cols: Tensor) -> Tensor:
+        """`block`, for a subclass that is defined by its Markov fields."""
+        return self.field_covariance(rows.unsqueeze(-1), cols.unsqueeze(-1))
+
+    def field_variances(self, rows: Tensor) -> Tensor:
+        """`variances`, for a subclass that is defined by its Markov fields."""
+        return self.field_diagonal(rows.unsqueeze(-1), rows.unsqueeze(-1))
+
+    def field_sample(self, rows: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
+        """`sample`, for a subclass that is defined by its Markov fields."""
+        return self.field_draws(rows.unsqueeze(-1), count, generator)
 
     def _pairs(self, rows: Tensor, cols: Tensor) -> Tensor:
         parts = zip(rows.split(512), cols.split(512), strict=True)

@@ -7,11 +7,12 @@ import math
 from typing import Any
 
 import torch
-from gpytorch.kernels import AdditiveKernel, ConstantKernel, LinearKernel, ProductKernel, ScaleKernel
+from gpytorch.kernels import AdditiveKernel, ConstantKernel, Kernel, LinearKernel, ProductKernel, ScaleKernel
 from torch import Tensor
 
 from gpgraph import _memory
 from gpgraph.kernels.base import NodeKernel
+from gpgraph.kernels.terms import Summand, Term, summands
 from gpgraph.linalg.dense import psd_root, randn
 
 
@@ -43,22 +44,48 @@ def evaluate(kernel: Any, x1: Tensor, x2: Tensor | None = None, diag: bool = Fal
     return result if base is kernel else result * scale.reshape(*scale.shape, *(1,) * (1 if diag else 2))
 
 
-def low_rank_root(kernel: Any, x: Tensor, below: int) -> Tensor | None:
+def has_basis(kernel: Kernel) -> bool:
+    """Whether a kernel that is not a sum is Φ Φᵀ for a Φ whose width is fixed, and less than the number of nodes."""
+    if isinstance(kernel, Term) and kernel.has_basis:
+        return True
+    if isinstance(kernel, NodeKernel):
+        return kernel.num_features < kernel.num_nodes
+    return isinstance(kernel, LinearKernel | ConstantKernel) or hasattr(kernel, "feature_map")
+
+
+def _root(kernel: Kernel, x: Tensor, below: float) -> Tensor | None:
+    if isinstance(kernel, Term) and kernel.has_basis:
+        return None if kernel.has_fields else kernel.basis(x)
+    if isinstance(kernel, NodeKernel):
+        return kernel.features(kernel.node_numbers(x)).to(x.dtype) if kernel.num_features < below else None
+    if isinstance(kernel, LinearKernel):
+        return x * kernel.variance.sqrt()
+    if isinstance(kernel, ConstantKernel):
+        return kernel.constant.sqrt().expand(len(x), 1)
+    return kernel.feature_map(x) if hasattr(kernel, "feature_map") else None
+
+
+def basis_columns(summand: Summand, x: Tensor) -> Tensor | None:
+    """The (points, columns) basis of a summand with its amplitude, leaving out whatever its fields describe."""
+    if summand.has_fields:
+        root = summand.kernel.basis(summand.select(x)) if summand.kernel.has_basis else None
+    else:
+        root = _root(summand.kernel, summand.select(x), math.inf)
+    return None if root is None else root.to(x.dtype) * summand.variance.sqrt()
+
+
+def low_rank_root(kernel: Kernel, x: Tensor, below: int) -> Tensor | None:
     """Φ(x) with k = Φ Φᵀ and fewer than `below` columns, if the kernel's structure gives one."""
-    x, (base, scale) = _select(kernel, x), unscaled(kernel)
-    root: Tensor | None = None
-    if isinstance(base, AdditiveKernel):
-        parts: Any = [low_rank_root(part, x, below) for part in base.kernels]
-        root = None if any(part is None for part in parts) else torch.cat(parts, dim=-1)
-    elif isinstance(base, NodeKernel):
-        root = base.features(base.node_numbers(x)).to(x.dtype) if base.num_features < below else None
-    elif isinstance(base, LinearKernel):
-        root = x * base.variance.sqrt()
-    elif isinstance(base, ConstantKernel):
-        root = base.constant.sqrt().expand(len(x), 1)
-    elif hasattr(base, "feature_map"):
-        root = base.feature_map(x)
-    return None if root is None or root.shape[-1] >= below else root * scale.sqrt()
+    x = x if x.is_floating_point() else x.double()
+    roots = []
+    for summand in summands(kernel):
+        root = _root(summand.kernel, summand.select(x), below)
+        if root is None:
+            return None
+        roots.append(root * summand.variance.sqrt())
+    if sum(root.shape[-1] for root in roots) >= below:
+        return None
+    return roots[0] if len(roots) == 1 else torch.cat(roots, dim=-1)
 
 
 def has_exact_diagonal(kernel: Any) -> bool:
@@ -75,6 +102,12 @@ def prior_samples(kernel: Any, x: Tensor, count: int, generator: torch.Generator
     if isinstance(base, NodeKernel):
         rows, place = base.node_numbers(selected).unique(return_inverse=True)
         return base.sample(rows, count, generator).to(selected)[place].mul_(scale.sqrt())
+    if isinstance(base, Term) and (base.has_fields or base.has_basis):
+        draws = base.field_draws(selected, count, generator).to(selected)
+        if base.has_basis:
+            basis = base.basis(selected)
+            draws = draws + basis @ randn(generator, basis.shape[-1], count, like=basis)
+        return draws * scale.sqrt()
     root = low_rank_root(kernel, x, len(x))
     if root is None:
         _memory.require(5.0 * len(x) ** 2, f"Sampling this kernel at {len(x):,} points", "ask for fewer points")

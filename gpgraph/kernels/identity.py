@@ -8,16 +8,23 @@ from torch import Tensor
 from gpgraph._hyperparameters import Hyperparameter, positive
 from gpgraph.graphs.graph import as_graph
 from gpgraph.kernels.base import NodeKernel
+from gpgraph.kernels.fields import MarkovField, white_field
 from gpgraph.linalg.dense import randn
 
 
 class IdentityKernel(NodeKernel):
     """K = I. Added to a smooth kernel, it lets each node keep a character of its own."""
 
+    has_fields = True
+
     def __init__(self, graph: Any, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.graph = as_graph(graph)
         self.num_nodes = len(self.graph)
+
+    def fields(self) -> list[MarkovField]:
+        """One field, whose precision is the identity."""
+        return [white_field(self.graph, self.node_numbers)]
 
     def block(self, rows: Tensor, cols: Tensor) -> Tensor:
         return (rows.unsqueeze(-1) == cols).double().expand(*self.batch_shape, -1, -1)

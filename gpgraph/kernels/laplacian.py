@@ -104,7 +104,7 @@ class LaplacianSpectralKernel(NodeKernel):
             from gpgraph.linalg.chebyshev import ChebyshevOperator
 
             return graph.cached(("chebyshev", normalized), lambda: ChebyshevOperator(graph, normalized))
-        if self.method == "factor":
+        if self.method in ("factor", "rational"):
             from gpgraph.linalg.resolvent import ResolventOperator
 
             return graph.cached(("resolvent", normalized), lambda: ResolventOperator(graph, normalized))
@@ -122,14 +122,45 @@ class LaplacianSpectralKernel(NodeKernel):
     def exact_diagonal(self) -> bool:  # type: ignore[override]
         return self.method in ("auto", "eigen")
 
+    def use_fields(self) -> None:
+        """Evaluate the kernel from its Markov fields from now on."""
+        self.use("rational")
+
+    def node_scales(self, rows: Tensor) -> Tensor | None:
+        """A factor S for each node, which makes the kernel S s(L) S. A subclass may override this.
+
+        Args:
+            rows: (points,) node numbers.
+
+        Returns:
+            (*batch, points) differentiable factors, or None if all are 1.
+        """
+        return None
+
+    def _scaled(self, values: Tensor, rows: Tensor) -> Tensor:
+        """(*batch, rows, columns) `values`, each row times its node's factor."""
+        scales = self.node_scales(rows)
+        return values if scales is None else values * scales.to(values).unsqueeze(-1)
+
     def block(self, rows: Tensor, cols: Tensor) -> Tensor:
-        return self.operator.block(self, rows, cols)
+        """K[rows, cols] for 1-D long tensors, shaped (*batch, rows, cols)."""
+        if self.method == "rational":
+            return self.field_block(rows, cols)
+        return self._scaled(self._scaled(self.operator.block(self, rows, cols), rows).mT, cols).mT
 
     def variances(self, rows: Tensor) -> Tensor:
-        return self.operator.diagonal(self, rows)
+        """K[i, i] for i in rows, shaped (*batch, rows)."""
+        if self.method == "rational":
+            return self.field_variances(rows)
+        variances = self.operator.diagonal(self, rows)
+        scales = self.node_scales(rows)
+        return variances if scales is None else variances * scales.to(variances).square()
 
     def sample(self, rows: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
-        return self.operator.sample(self, rows, count, generator)
+        """(rows, count) draws from N(0, K)."""
+        if self.method == "rational":
+            return self.field_sample(rows, count, generator)
+        return self._scaled(self.operator.sample(self, rows, count, generator), rows)
 
     @property
     def num_features(self) -> float:
@@ -141,7 +172,7 @@ class LaplacianSpectralKernel(NodeKernel):
         if not isinstance(basis, Eigenbasis):
             raise InputError("Fourier features need eigenvectors: give the kernel method='eigen' or num_eigenpairs.")
         root = (self._log_normalised(basis.values)[..., :count] / 2).exp()
-        return basis.vectors[rows, :count].to(root) * root.unsqueeze(-2)
+        return self._scaled(basis.vectors[rows, :count].to(root) * root.unsqueeze(-2), rows)
 
 
 def safe_log(values: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch.nn.functional import logsigmoid
 
 from gpgraph._hyperparameters import Hyperparameter, positive
 from gpgraph.errors import InputError, check_choice, check_count, check_range
+from gpgraph.kernels.fields import MarkovField, resolvent_field
 from gpgraph.kernels.laplacian import LaplacianSpectralKernel, safe_log
 from gpgraph.linalg.eigen import Eigenbasis, largest_eigenvalue
 
@@ -103,6 +104,23 @@ class GraphMaternKernel(_LengthscaleKernel):
         power = self.whole_nu()
         shift = 2 * power / self._squared
         return shift, power, (self._log_normalised(torch.zeros(1, dtype=torch.float64)) + power * shift.log()).exp()
+
+    @property
+    def has_fields(self) -> bool:  # type: ignore[override]
+        """True unless the spectrum is truncated, or a subclass has changed it."""
+        return self.num_eigenpairs is None and type(self).log_density is GraphMaternKernel.log_density
+
+    def use_fields(self) -> None:
+        """Switch to `method="factor"`."""
+        self.use("factor")
+
+    def fields(self) -> list[MarkovField]:
+        """One field, with the precision (2ν/κ² I + L)^ν."""
+        shift, power, scale = self.resolvent()
+        field = resolvent_field(
+            self.graph, self.laplacian == "normalized", [(shift, power)], self.node_numbers, self.node_scales
+        )
+        return [field.scaled(scale.reshape(()).sqrt())]
 
 
 class DiffusionKernel(_LengthscaleKernel):

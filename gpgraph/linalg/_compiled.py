@@ -29,8 +29,10 @@ def forward_substitute(indptr: Array, indices: Array, data: Array, x: Array) -> 
 
 
 @compiled
-def back_substitute(indptr: Array, indices: Array, data: Array, x: Array) -> None:
+def back_substitute(indptr: Array, indices: Array, data: Array, divisors: Array, x: Array) -> None:
     for j in range(len(indptr) - 2, -1, -1):
+        for c in range(x.shape[1]):
+            x[j, c] /= divisors[j]
         for p in range(indptr[j], indptr[j + 1]):
             i, value = indices[p], data[p]
             for c in range(x.shape[1]):
@@ -65,6 +67,40 @@ def locate(indptr: Array, indices: Array, rows: Array, cols: Array) -> Array:
         i, j = max(rows[k], cols[k]), min(rows[k], cols[k])
         found[k] = len(indices) + j if i == j else indptr[j] + np.searchsorted(indices[indptr[j] : indptr[j + 1]], i)
     return found
+
+
+@compiled
+def find_entries(indptr: Array, indices: Array, rows: Array, cols: Array) -> Array:
+    """Where each entry of a symmetric matrix sits in its upper triangle, stored by columns; -1 if it is absent."""
+    found = np.empty(len(rows), np.int64)
+    for k in range(len(rows)):
+        row = min(rows[k], cols[k])
+        col = max(rows[k], cols[k])
+        low = indptr[col]
+        high = indptr[col + 1] - 1
+        while low < high:
+            middle = (low + high) // 2
+            if indices[middle] < row:
+                low = middle + 1
+            else:
+                high = middle
+        found[k] = low if indices[low] == row else -1
+    return found
+
+
+@compiled
+def entry_products(indptr: Array, indices: Array, order: Array, left: Array, right: Array) -> Array:
+    """left rightᵀ at the entries of a pattern whose row i stands for row order[i] of both."""
+    products = np.empty(len(indices))
+    for col in range(len(order)):
+        j = order[col]
+        for p in range(indptr[col], indptr[col + 1]):
+            i = order[indices[p]]
+            total = 0.0
+            for c in range(left.shape[1]):
+                total += left[i, c] * right[j, c]
+            products[p] = total
+    return products
 
 
 @compiled

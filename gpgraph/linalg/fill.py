@@ -63,15 +63,21 @@ def is_affordable(graph: Graph, power: int, most_flops: float) -> bool:
 
 
 def _count(graph: Graph, power: int, most_flops: float) -> Fill:
-    from gpgraph.linalg._compiled import minimum_degree_cost
-
     n, most_entries = len(graph), _memory.budget() / 8 / FLOATS_PER_ENTRY
     step, walks = pattern_of(graph, 1).astype(np.float32), np.ones(n)
     for _ in range(power):
         walks = np.minimum(step @ walks, n)
     if walks.sum() > 6 * most_entries:  # not even the pattern can safely be formed
         return Fill(math.inf, math.inf)
-    pattern = pattern_of(graph, power)
+    return count_fill(pattern_of(graph, power), most_flops)
+
+
+def count_fill(pattern: sp.csr_array, most_flops: float) -> Fill:
+    """The cost of factorising a matrix with this symmetric boolean pattern, if it fits memory and `most_flops`."""
+    from gpgraph.linalg._compiled import minimum_degree_cost
+
+    n = pattern.shape[0]
+    most_entries = _memory.budget() / 8 / FLOATS_PER_ENTRY
     # Orderings put nearly full rows last, where each adds at most one entry to every column.
     sparse = np.flatnonzero(np.diff(pattern.indptr) <= 10 * math.sqrt(n) + 16)
     if full := n - len(sparse):

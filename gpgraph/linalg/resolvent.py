@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from gpgraph.errors import InputError
-from gpgraph.linalg.sparse import Factor, Pencil
+from gpgraph.linalg.pattern import Factor
+from gpgraph.linalg.sparse import Pencil
 from gpgraph.linalg.spectral import MatrixFreeOperator
 
 

@@ -1,204 +1,155 @@
-"""Sparse LDLᵀ of a_0 I + a_1 L + ... + a_p L^p + diag(d): analysed once, refactorised often."""
+"""Families of sparse symmetric matrices: linear combinations of fixed ones, with coefficients that are learned."""
 
 import math
 import operator
-import os
-import threading
 from functools import cached_property
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 import torch
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from gpgraph.errors import InputError, NumericalError, TooLargeError, check_choice
+from gpgraph.errors import InputError, TooLargeError
 from gpgraph.graphs import Graph
-from gpgraph.linalg import _compiled
-from gpgraph.linalg.fill import has_cholmod, local_order, pattern_of, predict_fill, reordered
-
-_ILL_CONDITIONED = (
-    "The sparse precision is too ill-conditioned for float64: use a smaller nu, a shorter lengthscale, "
-    "edge weights that span fewer orders of magnitude, or the dense solver."
-)
-_LARGEST_ROUNDING_ERROR = 1e-4
+from gpgraph.linalg.fill import local_order, pattern_of, predict_fill, reordered
+from gpgraph.linalg.pattern import Factor, Pattern, requested_library
 
 
-class _Qdldl:
-    solver: Any = None
+class SparseFamily:
+    """The matrices Σ coefficients[k] M_k. Build it once and keep it, as it holds the analysis of their pattern.
 
-    def __call__(self, upper: sp.csc_matrix) -> tuple[Any, np.ndarray, np.ndarray]:
-        import qdldl
+    Args:
+        matrices: the symmetric (size, size) M_k.
 
-        try:
-            if self.solver is None:
-                self.solver = qdldl.Solver(upper, upper=True)
-            else:
-                self.solver.update(upper, upper=True)
-        except (RuntimeError, ValueError):
-            raise NumericalError(_ILL_CONDITIONED) from None
-        return self.solver.factors()
+    Attributes:
+        pattern: the places where a member may be non-zero.
+
+    Example:
+        >>> family = SparseFamily([sp.eye_array(2), sp.csr_array([[1.0, -1.0], [-1.0, 1.0]])])
+        >>> round(family.log_determinant(torch.tensor([1.0, 2.0])).exp().item(), 6)
+        5.0
+    """
+
+    def __init__(self, matrices: list[sp.sparray]) -> None:
+        if len({matrix.shape for matrix in matrices} | {matrices[0].shape[::-1]}) > 1:
+            raise InputError("The matrices of a sparse precision must be square, and all of one size.")
+        parts = [sp.coo_array(sp.tril(matrix)) for matrix in matrices]
+        rows = np.concatenate([part.row for part in parts])
+        cols = np.concatenate([part.col for part in parts])
+        self.pattern = _pattern_of_entries(rows, cols, matrices[0].shape[0])
+        self._values = np.zeros((len(parts), self.pattern.count))
+        for values, part in zip(self._values, parts, strict=True):
+            np.add.at(values, self.pattern.find(part.row, part.col), part.data)
+
+    @staticmethod
+    def of_entries(rows: np.ndarray, cols: np.ndarray, size: int) -> "SparseFamily":
+        """The family whose coefficients are the entries themselves.
+
+        Args:
+            rows, cols: coefficient k goes at (rows[k], cols[k]) and at its mirror image. Repeats add up.
+            size: the number of variables.
+        """
+        return _EntryFamily(np.asarray(rows), np.asarray(cols), size)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "SparseFamily":
+        return self
+
+    def entries(self, coefficients: Tensor) -> Tensor:
+        """A member's values on the pattern, (pattern.count,)."""
+        return coefficients.cpu().double() @ torch.from_numpy(self._values)
+
+    def factor(self, coefficients: Tensor) -> Factor:
+        """Factorise a member, with no gradient."""
+        return self.pattern.factor(self.entries(coefficients.detach()))
+
+    def log_determinant(self, coefficients: Tensor) -> Tensor:
+        """A member's log determinant, differentiable."""
+        return self.pattern.log_determinant(self.entries(coefficients))
+
+    def solve(self, coefficients: Tensor, right: Tensor) -> Tensor:
+        """A member's inverse times (size, columns) `right`, differentiable in both."""
+        return self.pattern.solve(self.entries(coefficients), right)
+
+    def quadratic(self, coefficients: Tensor, columns: np.ndarray) -> Tensor:
+        """Uᵀ M U for a member M and fixed (size, k) `columns` U, differentiable in the coefficients."""
+        return self.pattern.quadratic(self.entries(coefficients), columns)
 
 
-class _Cholmod:
-    solver: Any = None
-
-    def __call__(self, upper: sp.csc_matrix) -> tuple[Any, np.ndarray, np.ndarray]:
-        from sksparse import cholmod
-
-        lower = upper.T.tocsc()
-        if self.solver is None:
-            self.solver = cholmod.analyze(lower, mode="supernodal", ordering_method="metis")
-        try:
-            self.solver.cholesky_inplace(lower)
-        except cholmod.CholmodNotPositiveDefiniteError:
-            raise NumericalError(_ILL_CONDITIONED) from None
-        both = self.solver.copy().LD()  # on a copy, because reading a factor undoes its supernodes
-        heads = both.indptr[:-1]
-        strict = (np.delete(both.data, heads), np.delete(both.indices, heads), both.indptr - np.arange(len(heads) + 1))
-        return sp.csc_matrix(strict, shape=both.shape), both.data[heads], self.solver.P()
+def _pattern_of_entries(rows: np.ndarray, cols: np.ndarray, size: int) -> Pattern:
+    links = sp.csr_matrix((np.ones(len(rows), dtype=bool), (rows, cols)), shape=(size, size))
+    return Pattern.of_entries(rows, cols, reverse_cuthill_mckee(links + links.T, symmetric_mode=True))
 
 
-class Pencil:
-    """The polynomials of one degree in a graph's Laplacian, plus any diagonal. They all share one pattern."""
+class _EntryFamily(SparseFamily):
+    def __init__(self, rows: np.ndarray, cols: np.ndarray, size: int) -> None:
+        self.pattern = _pattern_of_entries(rows, cols, size)
+        self._places = self.pattern.find(rows, cols)
+
+    def entries(self, coefficients: Tensor) -> Tensor:
+        zeros = torch.zeros(self.pattern.count, dtype=torch.float64)
+        return zeros.index_add(0, torch.from_numpy(self._places), coefficients.cpu().double())
+
+
+class Pencil(SparseFamily):
+    """The polynomials a_0 I + a_1 L + ... + a_p L^p in a graph's Laplacian. `Pencil.of` gives the graph's own.
+
+    Args:
+        graph, normalized: which Laplacian.
+        degree: p.
+        library: what factorises them.
+    """
 
     def __init__(self, graph: Graph, normalized: bool, degree: int, library: str) -> None:
-        self.library, self.size = library, len(graph)
-        self._decompose = _Cholmod() if library == "cholmod" else _Qdldl()
-        self._lock = threading.Lock()
-        self._last: tuple[np.ndarray, Any, Factor] | None = None
-        self._order = local_order(graph)
-        laplacian = reordered(graph, graph.laplacian(normalized))
-        self._pattern = _upper(pattern_of(graph, degree))
-        keys = _keys(self._pattern)
-        self._diagonal = np.empty(self.size, dtype=np.int64)
-        self._diagonal[self._order] = self._pattern.indptr[1:] - 1
-        self.powers = np.zeros((degree, len(keys)))  # L, L², ... on the upper triangle of the pattern
-        for k, power in enumerate(accumulate([laplacian] * degree, operator.matmul)):
-            part = _upper(power)
-            self.powers[k, np.searchsorted(keys, _keys(part))] = part.data
+        self._laplacian = graph.cached(("laplacian", normalized), lambda: graph.laplacian(normalized))
+        order = local_order(graph)
+        self.pattern = Pattern(pattern_of(graph, degree), order, library)
+        self._values = np.zeros((degree + 1, self.pattern.count))
+        self._values[0, self.pattern.diagonal] = 1.0
+        local = graph.cached(("local laplacian", normalized), lambda: reordered(graph, self._laplacian))
+        for values, power in zip(self._values[1:], accumulate([local] * degree, operator.matmul), strict=True):
+            part = sp.tril(power, format="coo")
+            values[self.pattern.find(order[part.row], order[part.col])] = part.data
 
     @staticmethod
     def of(graph: Graph, normalized: bool, degree: int) -> "Pencil":
-        """The graph's own pencil. `GPGRAPH_FACTORIZATION` overrides the choice of library."""
+        """The pencil that all kernels on this graph share.
+
+        Raises:
+            TooLargeError: if its factor would not fit in memory.
+        """
         fill = predict_fill(graph, degree)
         if math.isinf(fill.entries):
             raise TooLargeError(
                 f"The sparse factor for nu={degree} on this graph would fill in past the memory limit "
                 "(GPGRAPH_MEMORY_GB changes it): use a smaller nu, or the chebyshev or lowrank solver."
             )
-        library = os.environ.get("GPGRAPH_FACTORIZATION") or fill.library
-        check_choice("GPGRAPH_FACTORIZATION", library, ("qdldl", "cholmod"))
-        if library == "cholmod" and not has_cholmod():
-            raise InputError("GPGRAPH_FACTORIZATION asks for CHOLMOD: install gpgraph's cholmod extra, or unset it.")
+        library = requested_library() or fill.library
         return graph.cached(("pencil", normalized, degree, library), lambda: Pencil(graph, normalized, degree, library))
 
-    def factor(self, coefficients: Tensor, diagonal: Tensor | None = None) -> "Factor":
-        """Factorise Σ coefficients[k] L^k + diag(diagonal)."""
-        a = coefficients.detach().cpu().double().numpy()
-        added = a[0] if diagonal is None else a[0] + diagonal.detach().cpu().numpy()
-        if (last := self._last) and np.array_equal(last[0], a) and np.array_equal(last[1], added):
-            return last[2]
-        self._last = last = None
-        data = np.einsum("k,kn->n", a[1:], self.powers)
-        data[self._diagonal] += added
-        if not np.isfinite(data).all():
-            raise NumericalError(_ILL_CONDITIONED)
-        upper = sp.csc_matrix((data, self._pattern.indices, self._pattern.indptr), shape=self._pattern.shape)
-        with self._lock:
-            lower, pivots, permutation = self._decompose(upper)
-            if not hasattr(self, "nodes"):
-                self.indptr, self.indices = lower.indptr.astype(np.int64), lower.indices
-                self._permutation = np.array(permutation)
-                self.nodes = self._order[permutation]  # the node behind each column of the factor
-        entries = data[self._diagonal]
-        if not (pivots * _LARGEST_ROUNDING_ERROR > entries[self.nodes] * np.finfo(float).eps).all():
-            raise NumericalError(_ILL_CONDITIONED)
-        factor = Factor(self, lower.data, np.array(pivots), entries)
-        self._last = a.copy(), added, factor
-        return factor
+    @cached_property
+    def _diagonal(self) -> Tensor:
+        return torch.from_numpy(self.pattern.diagonal)
+
+    def _shifted(self, coefficients: Tensor, diagonal: Tensor | None) -> Tensor:
+        entries = self.entries(coefficients)
+        return entries if diagonal is None else entries.index_add(0, self._diagonal, diagonal)
+
+    def factor(self, coefficients: Tensor, diagonal: Tensor | None = None) -> Factor:
+        """Factorise the polynomial with these (degree + 1,) coefficients, plus any (nodes,) diagonal."""
+        return self.pattern.factor(self._shifted(coefficients, diagonal))
 
     def log_determinant(self, coefficients: Tensor, diagonal: Tensor | None = None) -> Tensor:
-        """log|P|, with exact gradients from the selected inverse."""
-        return _LogDeterminant.apply(self.factor(coefficients, diagonal), coefficients, diagonal)
+        """The log determinant of the polynomial plus any (nodes,) diagonal, differentiable in both."""
+        return self.pattern.log_determinant(self._shifted(coefficients, diagonal))
 
-    @cached_property
-    def fronts(self) -> tuple[np.ndarray, np.ndarray, int, int]:
-        return _compiled.plan_fronts(self.indptr, self.indices)
-
-    def traces(self, inverse: np.ndarray) -> np.ndarray:
-        """tr(P⁻¹ L^k) for k = 1..degree, from the selected inverse."""
-        entries = inverse[self._places]
-        entries[self._diagonal] /= 2
-        return 2 * np.einsum("kn,n->k", self.powers, entries)
-
-    @cached_property
-    def _places(self) -> np.ndarray:
-        column, pattern = np.argsort(self._permutation), self._pattern.tocoo()
-        return _compiled.locate(self.indptr, self.indices, column[pattern.row], column[pattern.col])
-
-
-def _upper(matrix: Any) -> sp.csc_matrix:
-    return sp.csc_matrix(sp.tril(matrix, format="csr").sorted_indices().T)
-
-
-def _keys(matrix: sp.csc_matrix) -> np.ndarray:
-    return np.repeat(np.arange(matrix.shape[0], dtype=np.int64) << 32, np.diff(matrix.indptr)) + matrix.indices
-
-
-class Factor:
-    """One factorised member P of a pencil. It stays valid when the pencil is factorised again."""
-
-    def __init__(self, pencil: Pencil, data: np.ndarray, pivots: np.ndarray, entries: np.ndarray) -> None:
-        self._pencil, self._data, self._pivots, self._entries = pencil, data, pivots, entries
-
-    def solve(self, right: np.ndarray) -> np.ndarray:
-        """P⁻¹ right, for (n, k) `right`."""
-        pencil = self._pencil
-        x = np.ascontiguousarray(right[pencil.nodes], dtype=float)
-        _compiled.forward_substitute(pencil.indptr, pencil.indices, self._data, x)
-        return self._finish(x, self._pivots)
-
-    def colour(self, white: np.ndarray) -> np.ndarray:
-        """Turn (n, k) white noise into draws with covariance P⁻¹."""
-        return self._finish(np.array(white, dtype=float, order="C"), np.sqrt(self._pivots))
-
-    def _finish(self, x: np.ndarray, divisors: np.ndarray) -> np.ndarray:
-        x /= divisors[:, None]
-        _compiled.back_substitute(self._pencil.indptr, self._pencil.indices, self._data, x)
-        result = np.empty_like(x)
-        result[self._pencil.nodes] = x
-        return result
-
-    @cached_property
-    def inverse(self) -> tuple[np.ndarray, np.ndarray]:
-        """The diagonal of P⁻¹, and tr(P⁻¹ L^k) for k = 0..degree."""
-        pencil = self._pencil
-        inverse = _compiled.selected_inverse(pencil.indptr, self._data, self._pivots, *pencil.fronts)
-        diagonal = np.empty(pencil.size)
-        diagonal[pencil.nodes] = inverse[len(self._data) :]
-        # Rounding P's entries changes a variance by about this share of itself.
-        if not (diagonal * self._entries).max() * np.finfo(float).eps < _LARGEST_ROUNDING_ERROR:
-            raise NumericalError(_ILL_CONDITIONED)
-        return diagonal, np.append(diagonal.sum(), pencil.traces(inverse))
-
-
-class _LogDeterminant(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, factor: Factor, coefficients: Tensor, diagonal: Tensor | None) -> Tensor:
-        if any(ctx.needs_input_grad):
-            variances, traces = (torch.tensor(part).to(coefficients) for part in factor.inverse)
-            # The top trace is a sum of large terms that nearly cancel; tr(P⁻¹ P) = n gives it without them.
-            rest = coefficients[:-1] @ traces[:-1] + (0 if diagonal is None else diagonal @ variances)
-            if rest < 0.9 * len(variances):
-                traces[-1] = (len(variances) - rest) / coefficients[-1]
-            ctx.save_for_backward(traces, variances)
-        return coefficients.new_tensor(np.log(factor._pivots).sum())
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, by_result: Tensor) -> tuple[None, Tensor, Tensor | None]:
-        traces, variances = ctx.saved_tensors
-        return None, by_result * traces, by_result * variances if ctx.needs_input_grad[2] else None
+    def quadratic(self, coefficients: Tensor, columns: np.ndarray) -> Tensor:
+        """Uᵀ M U as a sum of (L^i U)ᵀ (L^j U), which keeps the digits that forming M would lose when U is smooth."""
+        powers = [torch.from_numpy(columns)]
+        total = torch.zeros((), dtype=torch.float64)
+        for k, coefficient in enumerate(coefficients):
+            if k % 2:
+                powers.append(torch.from_numpy(self._laplacian @ powers[-1].numpy()))
+            total = total + coefficient * (powers[k // 2].mT @ powers[-1])
+        return total

@@ -1,122 +1,69 @@
-"""Exact Matérn regression through the sparse precision Q = B^ν / scale, with B = (2ν/κ²) I + L."""
+"""Exact regression at the cost of a sparse factorisation, for sums of Markov fields and basis columns."""
 
 import math
-from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gpgraph.errors import InputError
-from gpgraph.kernels.evaluation import unscaled
-from gpgraph.kernels.spectral import GraphMaternKernel
-from gpgraph.linalg.spectral import slices
+from gpgraph.kernels.evaluation import has_basis, unscaled
+from gpgraph.kernels.terms import summands
 from gpgraph.models.exact import ExactGraphGP
 from gpgraph.models.solvers import Solver
+from gpgraph.models.sparse import MarkovSolver
 
 
-def is_markov(kernel: Any) -> bool:
-    """Whether this is a lone, untruncated Matérn kernel, possibly scaled."""
-    base = unscaled(kernel)[0]
-    return type(base) is GraphMaternKernel and base.num_eigenpairs is None
+def is_markov(kernel: Kernel) -> bool:
+    """Whether the sparse solver takes this kernel: each summand offers fields or a basis, and one offers fields."""
+    parts = summands(kernel)
+    return any(part.has_fields for part in parts) and all(part.has_fields or has_basis(part.kernel) for part in parts)
 
 
 @torch.no_grad()
-def whole_orders(kernel: Any) -> dict[int, float]:
+def whole_orders(kernel: Kernel) -> dict[int, float]:
     """Those of ν = 1, 2 and 3 that a Matérn kernel's constraint and prior allow, with their log prior."""
-    matern, found = unscaled(kernel)[0], {}
+    matern = unscaled(kernel)[0]
     prior = getattr(matern, "nu_prior", None)
+    found = {}
     for nu in torch.arange(1, 4, dtype=torch.float64):
         if matern.raw_nu_constraint.check(nu) and (prior is None or prior.support.check(nu).all()):
             found[int(nu)] = 0.0 if prior is None else (prior.log_prob(nu).sum() + nu.log()).item()
     return {nu: weight for nu, weight in found.items() if math.isfinite(weight)}
 
 
-class MarkovSolver(Solver):
-    """Works with the posterior precision P = Q + Sᵀ diag(1/noise) S of all nodes at once."""
-
-    def __init__(self, kernel: Any, x: Tensor, noise: Tensor) -> None:
-        from gpgraph.linalg.sparse import Pencil  # numba is slow to import
-
-        super().__init__(kernel, x, noise)
-        self._matern, amplitude = unscaled(kernel)
-        graph, normalized = self._matern.graph, self._matern.laplacian == "normalized"
-        shift, self._nu, scale = self._matern.resolvent()
-        self._shift, self._scale = shift.reshape(()), (scale * amplitude).reshape(())
-        terms = [math.comb(self._nu, k) * self._shift ** (self._nu - k) for k in range(self._nu + 1)]
-        self._coefficients = torch.stack(terms) / self._scale
-        self._rows = self._nodes(x)
-        self._evidence = noise.new_zeros(len(graph)).index_add(0, self._rows, 1 / noise)
-        self._laplacian = graph.cached(("laplacian", normalized), lambda: graph.laplacian(normalized))
-        self._pencils = Pencil.of(graph, normalized, 1), Pencil.of(graph, normalized, self._nu)
-
-    def _nodes(self, x: Tensor) -> Tensor:
-        active = self.kernel.active_dims
-        return self._matern.node_numbers(x if active is None else x.index_select(-1, active))
-
-    @cached_property
-    def _factor(self) -> Any:
-        return self._pencils[1].factor(self._coefficients, self._evidence)
-
-    def _field(self, right: Tensor) -> Tensor:
-        """The posterior mean at every node, for each column of readings."""
-        weighted = (right / self.noise.unsqueeze(-1)).detach()
-        spread = weighted.new_zeros(len(self._evidence), right.shape[1]).index_add_(0, self._rows, weighted)
-        return torch.from_numpy(self._factor.solve(spread.numpy()))
-
-    def gram(self, right: Tensor) -> tuple[Tensor, Tensor]:
-        # Rᵀ C⁻¹ R is the minimum of misfit plus roughness over fields, so the field needs no gradient.
-        field = self._field(right)
-        residuals = right - field[self._rows]
-        gram, powers = residuals.mT @ (residuals / self.noise.unsqueeze(-1)), [field]
-        for k, coefficient in enumerate(self._coefficients):
-            if k % 2:
-                powers.append(torch.from_numpy(self._laplacian @ powers[-1].numpy()))
-            gram = gram + coefficient * (powers[k // 2].mT @ powers[-1])
-        posterior = self._pencils[1].log_determinant(self._coefficients, self._evidence)
-        base = self._pencils[0].log_determinant(torch.stack([self._shift, torch.ones_like(self._shift)]))
-        return gram, posterior - self._nu * base + len(field) * self._scale.log() + self.noise.log().sum()
-
-    def solve(self, right: Tensor) -> Tensor:
-        return (right - self._field(right)[self._rows]) / self.noise.unsqueeze(-1)
-
-    def _variances(self, rows: Tensor) -> Tensor:
-        return torch.from_numpy(self._factor.inverse[0])[rows]
-
-    def inverse_diagonal(self) -> Tensor:
-        return (1 - self._variances(self._rows) / self.noise) / self.noise
-
-    def predict(self, x: Tensor, right: Tensor, variance: bool = False) -> tuple[Tensor, Tensor | None]:
-        rows = self._nodes(x)
-        means = torch.cat([self._field(part)[rows] for part in right.split(16, dim=1)], dim=1)
-        return means, self._variances(rows) if variance else None
-
-    def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
-        rows, cols = self._nodes(x1).numpy(), self._nodes(x2).numpy()
-        result = np.empty((len(rows), len(cols)))
-        for part in slices(len(cols), 16):
-            units = np.zeros((len(self._evidence), part.stop - part.start))
-            units[cols[part], np.arange(units.shape[1])] = 1.0
-            result[:, part] = self._factor.solve(units)[rows]
-        return torch.from_numpy(result)
-
-
 class MarkovGraphGP(ExactGraphGP):
-    """`ExactGraphGP` for a (scaled) `GraphMaternKernel` with a whole ν, at the cost of a sparse factorisation.
+    """`ExactGraphGP` for large graphs whose factor stays sparse: roads, meshes, nearest neighbours.
 
-    For large graphs whose factor stays sparse: roads, meshes, nearest neighbours. It runs in float64 on the CPU,
-    switches the kernel to `method="factor"` and holds ν fixed.
+    The kernel is a sum, scaled or not, of Matérn kernels, `IdentityKernel`s, other `Term`s and kernels of low rank.
+    The model runs in float64 on the CPU. It switches each Matérn kernel with a whole ν to `method="factor"`, which
+    holds ν fixed. The arguments are those of `ExactGraphGP`.
+
+    Example:
+        >>> import networkx as nx
+        >>> from gpgraph import Graph, kernels
+        >>> graph = Graph(nx.path_graph(5))
+        >>> kernel = kernels.GraphMaternKernel(graph, nu=2) + kernels.IdentityKernel(graph)
+        >>> model = MarkovGraphGP(graph.index([0, 4]), [0.0, 2.0], kernel, known_noise=torch.ones(2))
+        >>> round(model(graph.index([2])).mean.item(), 6)
+        1.0
     """
 
-    def __init__(self, train_x: Tensor, train_y: Tensor, kernel: Any, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, train_x: Tensor, train_y: Tensor, kernel: Kernel, *args: Any, **kwargs: Any) -> None:
         if not is_markov(kernel):
-            raise InputError("MarkovGraphGP needs a lone GraphMaternKernel, or a ScaleKernel of one: use ExactGraphGP.")
-        unscaled(kernel)[0].use("factor")
+            raise InputError(
+                "MarkovGraphGP needs a GraphMaternKernel or another term with a sparse precision, alone or in a sum "
+                "of such terms and kernels of low rank: use ExactGraphGP."
+            )
+        for part in summands(kernel):
+            if part.has_fields:
+                part.kernel.use_fields()
         train_x, train_y = (torch.as_tensor(each, dtype=torch.float64) for each in (train_x, train_y))
         super().__init__(train_x, train_y, kernel, *args, **kwargs)
 
     def solver(self) -> Solver:
+        """The sparse solver at the current hyperparameters."""
         if self.train_x.dtype != torch.float64 or not self.train_x.is_cpu:
             raise InputError("MarkovGraphGP runs in float64 on the CPU: call .double().cpu().")
         return MarkovSolver(self.covar_module, self.train_x, self.noise)
