@@ -1,6 +1,7 @@
 """`MetricGraph`: a network whose edges have lengths, so that a place can be anywhere along one."""
 
 from collections.abc import Hashable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -11,7 +12,7 @@ from gpgraph.errors import InputError, check_range, counted, listing
 from gpgraph.graphs.junctions import Joints, clusters, opposite_pairs
 from gpgraph.graphs.lines import LONGITUDE_LATITUDE, Lines, reproject
 from gpgraph.graphs.metric_places import Places, locate
-from gpgraph.graphs.metric_sources import edge_lengths, note, read_network
+from gpgraph.graphs.metric_sources import EdgeTable, edge_lengths, note, read_network
 from gpgraph.graphs.place_columns import read_points
 from gpgraph.graphs.sources import to_numpy
 
@@ -22,6 +23,20 @@ if TYPE_CHECKING:
 FAR_METRES = 50.0  # beyond a GPS error plus the width of a road
 FAR_SHARE = 0.25  # of the median edge, where the coordinates' unit is unknown
 FEWEST_TWO_WAY = 3  # opposite pairs, before a table looks as if it lists each road twice
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """A source once it has been read: the attributes of a `MetricGraph` as plain data, which a saved model holds."""
+
+    edges: pd.Index
+    nodes: pd.Index
+    ends: np.ndarray
+    lengths: np.ndarray
+    joints: Joints
+    lines: Lines | None
+    opposites: pd.Series
+    attributes: pd.DataFrame | None = None
 
 
 class MetricGraph:
@@ -49,7 +64,7 @@ class MetricGraph:
         nodes: (junctions,) labels.
         ends: (edges, 2) the numbers of each edge's source and target among `nodes`.
         lengths: (edges,) lengths.
-        attributes: the source's other columns, indexed by `edges`.
+        attributes: the source's other columns, indexed by `edges`. A saved model does not keep them.
         joints: junctions that lie between the ends of an edge.
         lines: the edges' shapes as arrays, or None.
         opposites: for the label of each edge that was merged into its opposite, the number of that edge.
@@ -63,15 +78,6 @@ class MetricGraph:
         0  high      0.25       0.1
     """
 
-    edges: pd.Index
-    nodes: pd.Index
-    ends: np.ndarray
-    lengths: np.ndarray
-    attributes: pd.DataFrame
-    joints: Joints
-    lines: Lines | None
-    opposites: pd.Series
-
     def __init__(
         self,
         source: object,
@@ -83,31 +89,17 @@ class MetricGraph:
     ) -> None:
         if tolerance is not None:
             check_range("tolerance", tolerance, closed=True)
-        table = read_network(source, nodes, crs, tolerance)
-        lengths = edge_lengths(table, length)
-        if not lengths.any():
-            raise InputError("Every edge has a length of zero: give lengths with length=, or distinct coordinates.")
-        kept, dropped = opposite_pairs(table.ends, lengths, table.lines)
-        if not table.directed:
-            if len(kept) >= FEWEST_TWO_WAY and 4 * len(kept) > len(lengths):
-                note(
-                    f"{counted(len(kept), 'edge')} are listed again in the other direction, and each pair is taken as "
-                    "two parallel roads. If a pair is one two-way road, keep one row of it."
-                )
-            kept = dropped = kept[:0]
-        rows = np.setdiff1d(np.arange(len(lengths)), dropped)
-        labels = table.attributes.index.rename("edge")
-        on_kept = np.isin(table.joints.edges, rows)
-        edges, fractions, junctions = (column[on_kept] for column in table.joints)
-
-        self.edges = labels[rows]
-        self.nodes = table.nodes.rename("node")
-        self.ends = table.ends[rows]
-        self.lengths = lengths[rows]
-        self.attributes = table.attributes.iloc[rows].set_axis(self.edges)
-        self.joints = Joints(np.searchsorted(rows, edges), fractions, junctions)
-        self.lines = None if table.lines is None else table.lines.take(rows)
-        self.opposites = pd.Series(np.searchsorted(rows, kept), labels[dropped])
+        if not isinstance(source, Network):
+            source = _one_edge_per_road(read_network(source, nodes, crs, tolerance), length)
+        self.source = source
+        self.edges = source.edges
+        self.nodes = source.nodes
+        self.ends = source.ends
+        self.lengths = source.lengths
+        self.joints = source.joints
+        self.lines = source.lines
+        self.opposites = source.opposites
+        self.attributes = pd.DataFrame(index=self.edges) if source.attributes is None else source.attributes
 
     @property
     def num_edges(self) -> int:
@@ -136,6 +128,15 @@ class MetricGraph:
         first = np.append(sources, sources[self.joints.edges])
         second = np.append(self.ends[:, 1], self.joints.nodes)
         return pd.factorize(clusters(self.num_nodes, first, second)[sources])[0]
+
+    @cached_property
+    def num_cycles(self) -> np.ndarray:
+        """(pieces,) how many independent cycles, such as city blocks, each connected piece has."""
+        pieces = np.append(self.components, self.components[self.joints.edges])
+        piece_of_junction = np.zeros(self.num_nodes, dtype=np.int64)
+        piece_of_junction[self.ends] = self.components[:, None]
+        piece_of_junction[self.joints.nodes] = pieces[self.num_edges :]
+        return np.bincount(pieces) - np.bincount(piece_of_junction) + 1
 
     def locate(self, X: object = None) -> Places:
         """Find places on the network.
@@ -237,6 +238,34 @@ class MetricGraph:
 
     def __repr__(self) -> str:
         return f"MetricGraph({counted(self.num_nodes, 'junction')}, {counted(self.num_edges, 'edge')})"
+
+
+def _one_edge_per_road(table: EdgeTable, length: Hashable | None) -> Network:
+    lengths = edge_lengths(table, length)
+    if not lengths.any():
+        raise InputError("Every edge has a length of zero: give lengths with length=, or distinct coordinates.")
+    kept, dropped = opposite_pairs(table.ends, lengths, table.lines)
+    if not table.directed:
+        if len(kept) >= FEWEST_TWO_WAY and 4 * len(kept) > len(lengths):
+            note(
+                f"{counted(len(kept), 'edge')} are listed again in the other direction, and each pair is taken as "
+                "two parallel roads. If a pair is one two-way road, keep one row of it."
+            )
+        kept = dropped = kept[:0]
+    rows = np.setdiff1d(np.arange(len(lengths)), dropped)
+    labels = table.attributes.index.rename("edge")
+    on_kept = np.isin(table.joints.edges, rows)
+    edges, fractions, junctions = (column[on_kept] for column in table.joints)
+    return Network(
+        edges=labels[rows],
+        nodes=table.nodes.rename("node"),
+        ends=table.ends[rows],
+        lengths=lengths[rows],
+        joints=Joints(np.searchsorted(rows, edges), fractions, junctions),
+        lines=None if table.lines is None else table.lines.take(rows),
+        opposites=pd.Series(np.searchsorted(rows, kept), labels[dropped]),
+        attributes=table.attributes.iloc[rows].set_axis(labels[rows]),
+    )
 
 
 def _point_table(points: object) -> pd.DataFrame:
