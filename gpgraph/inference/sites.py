@@ -7,9 +7,11 @@ the regression's marginal likelihood has the ELBO's gradient in the kernel's hyp
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import torch
+from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
 from gpgraph.inference.lbfgs import LBFGS, FitResult
@@ -19,6 +21,9 @@ from gpgraph.models.distributions import LOG_2PI
 from gpgraph.models.exact import ExactGraphGP
 
 _MAX_ROUNDS = 200
+SLOWEST_RATE = 0.1
+_LONGEST_MOVE = 1.5  # of a log rate in one step; a full Newton step towards a large count overshoots by far more
+_FARTHEST_SITE = 4.0  # of its own standard deviations; an outlier's site beyond that makes hyperparameters overshoot
 
 
 class Marginals(NamedTuple):
@@ -28,32 +33,49 @@ class Marginals(NamedTuple):
     variance: Tensor
 
 
-def fit_sites(
-    model: ExactGraphGP,
-    likelihood: Any,
-    expected: Callable[[Marginals], Tensor],
-    optimize: bool = True,
-    tick: Tick = no_tick,
-) -> FitResult:
-    """Refine the sites, which are `model.train_y` and `model.known_noise`, and the hyperparameters, in place.
+PerReading = Callable[[Marginals], Tensor]
+"""From normal distributions of the signal at the readings to a (readings,) log likelihood term for each."""
 
-    `expected` gives each reading's expected log likelihood. With several latent functions (classes), `train_y` has a
-    column for each, and they share their site variances so that one factorisation serves all.
+
+def fit_sites(
+    model: ExactGraphGP, likelihood: Likelihood, expected: PerReading, optimize: bool = True, tick: Tick = no_tick
+) -> FitResult:
+    """Refine the sites and the hyperparameters in turn, in place.
+
+    Args:
+        model: its `train_y` and `known_noise` are the sites. With several latent functions (classes), `train_y` has a
+            column for each, and they share their site variances so that one factorisation serves all.
+        likelihood: holds the hyperparameters that `expected` depends on.
+        expected: each reading's expected log likelihood.
+        optimize: False moves only the sites.
+        tick: called at each evaluation.
+
+    Returns:
+        The ELBO plus the log priors, and whether it converged.
     """
-    kernel_search, likelihood_search = LBFGS(tick=tick), LBFGS()
-    floor, rate, last, calm = 1e-3 / model.known_noise.median().clamp_min(1.0), 1.0, -math.inf, 0
+    kernel_search = LBFGS(tick=tick)
+    likelihood_search = LBFGS()
+    floor = least_precision(model)
     tolerance = 1e-3 * max(1.0, len(model.train_y) / 1000) if optimize else 1e-9
+    rate = 1.0
+    last = -math.inf
+    calm_rounds = 0
     for _ in range(_MAX_ROUNDS):
         evidence = _improve(kernel_search, Objective(model), optimize)
-        marginals = _marginals(model)
-        data = _improve(likelihood_search, Objective(likelihood, lambda m=marginals: expected(m).sum()), optimize)  # type: ignore[misc]
-        elbo = evidence + data - _expected_site_density(model, marginals)
-        calm = calm + 1 if abs(elbo - last) < tolerance * rate else 0
-        if calm == 2:
+        marginals = marginals_of(model)
+        data = _improve(likelihood_search, Objective(likelihood, partial(_total, expected, marginals)), optimize)
+        elbo = evidence + data - expected_site_density(model, marginals)
+        calm_rounds = calm_rounds + 1 if abs(elbo - last) < tolerance * rate else 0
+        if calm_rounds == 2:
             break
-        rate, last = max(rate / 2, 0.1) if elbo < last - tolerance else min(rate * 1.25, 1.0), elbo
-        _step(model, expected, marginals, rate, floor, hasattr(likelihood, "deg_free"))
-    return FitResult(elbo, kernel_search.evaluations, calm == 2)
+        rate = max(rate / 2, SLOWEST_RATE) if elbo < last - tolerance else min(rate * 1.25, 1.0)
+        last = elbo
+        step_sites(model, expected, marginals, rate, floor, hasattr(likelihood, "deg_free"))
+    return FitResult(elbo, kernel_search.evaluations, calm_rounds == 2)
+
+
+def _total(expected: PerReading, marginals: Marginals) -> Tensor:
+    return expected(marginals).sum()
 
 
 def _improve(search: LBFGS, objective: Objective, optimize: bool) -> float:
@@ -63,8 +85,14 @@ def _improve(search: LBFGS, objective: Objective, optimize: bool) -> float:
         return objective.log_likelihood().item()
 
 
+def least_precision(model: ExactGraphGP) -> Tensor:
+    """A floor for the sites' precisions, far below the typical one."""
+    return 1e-3 / model.known_noise.median().clamp_min(1.0)
+
+
 @torch.no_grad()
-def _marginals(model: ExactGraphGP) -> Marginals:
+def marginals_of(model: ExactGraphGP) -> Marginals:
+    """The posterior of the signal at the readings, shaped as `model.train_y`."""
     mean, variance = model.posterior().marginals(model.train_x, model.basis)
     return Marginals(mean, _per_reading(variance.clamp_min(1e-12), mean).expand_as(mean))
 
@@ -73,29 +101,41 @@ def _per_reading(values: Tensor, like: Tensor) -> Tensor:
     return values.view(-1, *(1,) * (like.dim() - 1))
 
 
-def _expected_site_density(model: ExactGraphGP, marginals: Marginals) -> float:
+def expected_site_density(model: ExactGraphGP, marginals: Marginals) -> float:
+    """The sites' expected log density, summed."""
     noise = _per_reading(model.known_noise, marginals.mean)
-    return (
-        -(((model.train_y - marginals.mean) ** 2 + marginals.variance) / noise + noise.log() + LOG_2PI).sum().item() / 2
-    )
+    squares = (model.train_y - marginals.mean) ** 2 + marginals.variance
+    return -(squares / noise + noise.log() + LOG_2PI).sum().item() / 2
 
 
 @torch.enable_grad()
-def slopes(expected: Callable[[Marginals], Tensor], at: Marginals) -> tuple[Tensor, ...]:
+def slopes(expected: PerReading, at: Marginals) -> tuple[Tensor, ...]:
     """The derivatives of the expected log likelihood in the latent means and variances."""
     inputs = Marginals(*(part.detach().clone().requires_grad_() for part in at))
     return torch.autograd.grad(expected(inputs).sum(), inputs)
 
 
-def _step(
-    model: Any, expected: Callable[[Marginals], Tensor], at: Marginals, rate: float, floor: Tensor, heavy_tails: bool
+def step_sites(
+    model: ExactGraphGP, expected: PerReading, at: Marginals, rate: float, floor: Tensor, heavy_tails: bool
 ) -> None:
+    """Take a natural-gradient step of length `rate` from the posterior `at`, keeping precisions above `floor`."""
     by_mean, by_variance = slopes(expected, at)
-    if heavy_tails:  # a site over four of its own standard deviations away makes the hyperparameters overshoot
-        floor = (by_mean.square() / 16).clamp_min(floor)
+    if heavy_tails:
+        floor = (by_mean / _FARTHEST_SITE).square().clamp_min(floor)
     # An outlier has negative curvature. Flooring it keeps the regression valid and leaves the optimal mean as it is.
-    wanted = (-2 * by_variance.reshape(len(by_mean), -1).mean(-1)).clamp_min(floor)
-    old, wanted = _per_reading(1 / model.known_noise, by_mean), _per_reading(wanted, by_mean)
-    precision = (1 - rate) * old + rate * wanted
-    model.train_y = ((1 - rate) * old * model.train_y + rate * (by_mean + wanted * at.mean)) / precision
-    model.known_noise = 1 / precision.flatten()
+    wanted = _per_reading((-2 * by_variance.reshape(len(by_mean), -1).mean(-1)).clamp_min(floor), by_mean)
+    old = _per_reading(1 / model.known_noise, by_mean)
+    rates: Tensor | float = rate
+    if by_mean.dim() == 1 and not heavy_tails:
+        pull = by_mean - old * (model.train_y - at.mean)
+        move = pull.abs() / ((1 / at.variance - old).clamp_min(0) + wanted)
+        rates = (_LONGEST_MOVE / move).clamp_max(rate)
+    move_sites(model, at.mean + by_mean / wanted, wanted, rates)
+
+
+def move_sites(model: ExactGraphGP, targets: Tensor, precisions: Tensor, rate: Tensor | float) -> None:
+    """Move the sites' natural parameters a share `rate` of the way to those of `targets` and `precisions`."""
+    kept = (1 - rate) * _per_reading(1 / model.known_noise, targets)
+    added = rate * precisions
+    model.train_y = (kept * model.train_y + added * targets) / (kept + added)
+    model.known_noise = 1 / (kept + added).flatten()

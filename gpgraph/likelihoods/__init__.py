@@ -1,13 +1,16 @@
-"""GPyTorch likelihoods for classes, counts, heavy tails and sensor histories. Two are GPyTorch's own."""
+"""GPyTorch likelihoods for classes, counts, heavy tails, detection limits and sensor histories."""
 
 from gpytorch.likelihoods import BernoulliLikelihood, StudentTLikelihood
 
+from gpgraph.likelihoods.censored import CensoredLikelihood
 from gpgraph.likelihoods.classes import RobustMaxLikelihood, SoftmaxLikelihood
-from gpgraph.likelihoods.counts import NegativeBinomialLikelihood, PoissonLikelihood
+from gpgraph.likelihoods.counts import BinomialLikelihood, NegativeBinomialLikelihood, PoissonLikelihood
 from gpgraph.likelihoods.matrix_normal import MatrixNormalLikelihood
 
 __all__ = [
     "BernoulliLikelihood",
+    "BinomialLikelihood",
+    "CensoredLikelihood",
     "MatrixNormalLikelihood",
     "NegativeBinomialLikelihood",
     "PoissonLikelihood",

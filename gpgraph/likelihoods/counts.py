@@ -1,62 +1,93 @@
-"""Likelihoods for counts, with a log link. Pass `exposure=` wherever GPyTorch forwards keyword arguments."""
-
-from typing import Any
+"""Likelihoods for counts. Pass `exposure=` wherever GPyTorch forwards keyword arguments."""
 
 import torch
 from gpytorch.distributions import base_distributions as distributions
 from gpytorch.likelihoods import _OneDimensionalLikelihood
 from gpytorch.priors import Prior
 from torch import Tensor
+from torch.distributions import Distribution
 
 from gpgraph._hyperparameters import Hyperparameter, HyperparameterMixin, positive
 from gpgraph.errors import InputError
-from gpgraph.likelihoods.quadrature import normal_expectation, widening_grid
+from gpgraph.likelihoods.quadrature import Moments, log_normal_expectation, normal_expectation
+
+Exposure = Tensor | float | None
+
+_BRACKET = 40.0  # how far a mode may lie beyond both the mean and the count, on the log or logit scale
+_LARGEST_LOG = 80.0  # keeps exp finite in float32
 
 
-def _log_exposure(exposure: Any) -> Any:
+def _log_exposure(exposure: Exposure) -> Tensor | float:
     if exposure is None:
         return 0.0
-    if not ((exposure := torch.as_tensor(exposure)) > 0).all():
+    exposure = torch.as_tensor(exposure)
+    if not (exposure > 0).all():
         raise InputError("exposure must be above zero: leave out nodes where nothing was at risk.")
     return exposure.log()
 
 
 class _CountLikelihood(HyperparameterMixin, _OneDimensionalLikelihood):
-    def _log_prob(self, observations: Tensor, f: Tensor, exposure: Any) -> Tensor:
+    def _log_prob(self, observations: Tensor, f: Tensor, exposure: Exposure) -> Tensor:
         return self.forward(f, exposure=exposure).log_prob(observations)
 
-    def expected_log_prob(self, observations: Tensor, function_dist: Any, exposure: Any = None, **_: Any) -> Tensor:
+    def expected_log_prob(
+        self, observations: Tensor, function_dist: Moments, exposure: Exposure = None, **_: object
+    ) -> Tensor:
+        """E log p(y | f) for each of the (n,) counts, given the normal distribution of f at each."""
         return normal_expectation(lambda f: self._log_prob(observations, f, exposure), function_dist)
 
-    def log_marginal(self, observations: Tensor, function_dist: Any, exposure: Any = None, **_: Any) -> Tensor:
-        """Integrated around the integrand's own mode, since a large count makes it far narrower than the latent."""
-        mean, variance = function_dist.mean + _log_exposure(exposure), function_dist.variance
-        with torch.no_grad():
-            y, dispersion = observations.to(mean), getattr(self, "dispersion", 0.0)
-            low, high = torch.minimum(mean, (y + 0.5).log()) - 40, torch.maximum(mean, (y + 0.5).log())
-            for _halving in range(50):
-                rate = (mode := (low + high) / 2).exp()
-                rising = (y - rate) / (1 + dispersion * rate) > (mode - mean) / variance
-                low, high = mode.where(rising, low), high.where(rising, mode)
-            width = (rate * (1 + dispersion * y) / (1 + dispersion * rate) ** 2 + 1 / variance).rsqrt()
-        offsets, weights = (part.to(mode).view(-1, *(1,) * mode.dim()) for part in widening_grid())
-        prior = distributions.Normal(mean, variance.sqrt()).log_prob(f := mode + width * offsets)
-        return torch.logsumexp(self._log_prob(y, f.clamp(-80, 80), None) + prior + (width * weights).log(), dim=0)
+    def log_marginal(
+        self, observations: Tensor, function_dist: Moments, exposure: Exposure = None, **_: object
+    ) -> Tensor:
+        """log E p(y | f) for each of the (n,) counts, given the normal distribution of f at each."""
+        mean = function_dist.mean + _log_exposure(exposure)
+        y = observations.to(mean)
+        dispersion = getattr(self, "dispersion", 0.0)
+
+        def derivatives(f: Tensor) -> tuple[Tensor, Tensor]:
+            rate = f.exp()
+            damping = 1 + dispersion * rate
+            return (y - rate) / damping, rate * (1 + dispersion * y) / damping**2
+
+        def log_prob(f: Tensor) -> Tensor:
+            return self._log_prob(y, f.clamp(-_LARGEST_LOG, _LARGEST_LOG), None)
+
+        own = (y + 0.5).log()
+        bracket = (torch.minimum(mean, own) - _BRACKET, torch.maximum(mean, own))
+        return log_normal_expectation(log_prob, derivatives, mean, function_dist.variance, bracket)
 
 
 class PoissonLikelihood(_CountLikelihood):
-    """y ~ Poisson(exposure · exp f). The expected log likelihood has a closed form."""
+    """y ~ Poisson(exposure · exp f).
 
-    def forward(self, function_samples: Tensor, *args: Any, exposure: Any = None, **_: Any) -> Any:
+    Example:
+        >>> PoissonLikelihood()(torch.zeros(1), exposure=torch.tensor(4.0)).mean.item()
+        4.0
+    """
+
+    def forward(self, function_samples: Tensor, *args: object, exposure: Exposure = None, **_: object) -> Distribution:
+        """The distribution of a count at each value of f."""
         return distributions.Poisson((function_samples + _log_exposure(exposure)).exp())
 
-    def expected_log_prob(self, observations: Tensor, function_dist: Any, exposure: Any = None, **_: Any) -> Tensor:
+    def expected_log_prob(
+        self, observations: Tensor, function_dist: Moments, exposure: Exposure = None, **_: object
+    ) -> Tensor:
+        """E log p(y | f) for each of the (n,) counts, in closed form."""
         log_rate = function_dist.mean + _log_exposure(exposure)
         return observations * log_rate - (log_rate + function_dist.variance / 2).exp() - torch.lgamma(observations + 1)
 
 
 class NegativeBinomialLikelihood(_CountLikelihood):
-    """Counts with mean μ = exposure · exp f and variance μ + `dispersion` · μ². For counts too spread for Poisson."""
+    """Counts with mean μ = exposure · exp f and variance μ + `dispersion` · μ². For counts too spread for Poisson.
+
+    Args:
+        dispersion: its starting value.
+        dispersion_prior: a GPyTorch prior.
+
+    Example:
+        >>> round(NegativeBinomialLikelihood(0.5)(torch.zeros(1), exposure=4.0).variance.item())
+        12
+    """
 
     dispersion = Hyperparameter("dispersion")
 
@@ -64,6 +95,48 @@ class NegativeBinomialLikelihood(_CountLikelihood):
         super().__init__()
         self.add_hyperparameter("dispersion", dispersion, (1,), positive(1e-6), dispersion_prior)
 
-    def forward(self, function_samples: Tensor, *args: Any, exposure: Any = None, **_: Any) -> Any:
+    def forward(self, function_samples: Tensor, *args: object, exposure: Exposure = None, **_: object) -> Distribution:
+        """The distribution of a count at each value of f."""
         logits = function_samples + _log_exposure(exposure) + self.dispersion.log()
         return distributions.NegativeBinomial(1 / self.dispersion, logits=logits, validate_args=False)
+
+
+class BinomialLikelihood(_CountLikelihood):
+    """y successes in `exposure` trials (by default one), each with the log odds f.
+
+    Example:
+        >>> BinomialLikelihood()(torch.zeros(1), exposure=10.0).mean.item()
+        5.0
+    """
+
+    def forward(self, function_samples: Tensor, *args: object, exposure: Exposure = None, **_: object) -> Distribution:
+        """The distribution of a count at each value of f."""
+        trials = _trials(exposure, function_samples)
+        return distributions.Binomial(trials, logits=function_samples, validate_args=False)
+
+    def _log_prob(self, observations: Tensor, f: Tensor, exposure: Exposure) -> Tensor:
+        trials = _trials(exposure, f)
+        failures = trials - observations
+        ways = torch.lgamma(trials + 1) - torch.lgamma(observations + 1) - torch.lgamma(failures + 1)
+        log_sigmoid = torch.nn.functional.logsigmoid
+        return ways + observations * log_sigmoid(f) + failures * log_sigmoid(-f)
+
+    def log_marginal(
+        self, observations: Tensor, function_dist: Moments, exposure: Exposure = None, **_: object
+    ) -> Tensor:
+        """log E p(y | f) for each of the (n,) counts, given the normal distribution of f at each."""
+        mean = function_dist.mean
+        y = observations.to(mean)
+        trials = _trials(exposure, mean)
+
+        def derivatives(f: Tensor) -> tuple[Tensor, Tensor]:
+            return y - trials * f.sigmoid(), trials * f.sigmoid() * (-f).sigmoid()
+
+        own = ((y + 0.5) / (trials - y + 0.5)).log()
+        bracket = (torch.minimum(mean, own) - _BRACKET, torch.maximum(mean, own) + _BRACKET)
+        variance = function_dist.variance
+        return log_normal_expectation(lambda f: self._log_prob(y, f, trials), derivatives, mean, variance, bracket)
+
+
+def _trials(exposure: Exposure, like: Tensor) -> Tensor:
+    return torch.as_tensor(1.0 if exposure is None else exposure, dtype=like.dtype, device=like.device)

@@ -2,11 +2,23 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
+
+_HALVINGS = 50  # of the bracket around a mode, which leaves it at the limit of float64
+
+
+class Moments(Protocol):
+    """All that a likelihood reads of a distribution."""
+
+    @property
+    def mean(self) -> Tensor: ...
+
+    @property
+    def variance(self) -> Tensor: ...
 
 
 @cache
@@ -31,9 +43,41 @@ def sobol_normals(points: int, dimensions: int) -> Tensor:
     return torch.cat([half, -half]) / half.square().mean(0).sqrt()
 
 
-def normal_expectation(function: Callable[[Tensor], Tensor], marginals: Any) -> Tensor:
+def normal_expectation(function: Callable[[Tensor], Tensor], marginals: Moments) -> Tensor:
     """E g(f) for each entry of a distribution with `.mean` and `.variance`."""
     mean = marginals.mean
     nodes, weights = (part.to(mean).view(-1, *(1,) * mean.dim()) for part in hermite(32))
     values = function(mean + marginals.variance.sqrt() * nodes)
     return (values * weights).sum(0)
+
+
+def log_normal_expectation(
+    log_function: Callable[[Tensor], Tensor],
+    derivatives: Callable[[Tensor], tuple[Tensor, Tensor]],
+    mean: Tensor,
+    variance: Tensor,
+    bracket: tuple[Tensor, Tensor],
+) -> Tensor:
+    """log E g(f) for normal f and a log-concave g, which may be far narrower than f, as for a large count.
+
+    The grid is centred on the integrand's own mode, and scaled by its curvature there.
+
+    Args:
+        log_function: log g.
+        derivatives: the first derivative of log g, and minus the second.
+        mean, variance: of f, of any one shape.
+        bracket: a lower and an upper bound on the mode.
+    """
+    with torch.no_grad():
+        low, high = bracket
+        for _ in range(_HALVINGS):
+            mode = (low + high) / 2
+            slope, curvature = derivatives(mode)
+            rising = slope > (mode - mean) / variance
+            low = mode.where(rising, low)
+            high = high.where(rising, mode)
+        width = (curvature + 1 / variance).rsqrt()
+    offsets, weights = (part.to(mode).view(-1, *(1,) * mode.dim()) for part in widening_grid())
+    f = mode + width * offsets
+    prior = torch.distributions.Normal(mean, variance.sqrt()).log_prob(f)
+    return torch.logsumexp(log_function(f) + prior + (width * weights).log(), dim=0)
