@@ -20,7 +20,7 @@ _POWERS = np.linspace(0.0, 2.0, 17)
 # "auto" keeps the readings as they are unless a power gains this many nats: a likelihood ratio test at 1%.
 _DECISIVE_NATS = 3.3
 # A spread below this share of the mean is rounding error.
-_ROUNDING = 1e-13
+ROUNDING = 1e-13
 
 
 class Transform(ABC):
@@ -43,12 +43,17 @@ class Transform(ABC):
         """The smallest possible reading."""
         return -np.inf
 
+    @property
+    def conventional_scale(self) -> "Affine":
+        """Its `inverse` restates the model's values as a user expects them, such as log y for log(y / unit)."""
+        return Affine()
+
     def then(self, other: "Transform") -> "Transform":
         """This transform followed by `other`."""
         return Chain(self, other)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Affine(Transform):
     """(y - centre) / scale. Either may be an array, such as one with an entry per node."""
 
@@ -63,6 +68,9 @@ class Affine(Transform):
 
     def log_jacobian(self, readings: Values) -> np.ndarray:
         return np.zeros(np.shape(readings)) - np.log(self.scale)
+
+    def inverted(self) -> "Affine":
+        return Affine(-self.centre / self.scale, 1 / self.scale)
 
     def __str__(self) -> str:
         return "none"
@@ -87,6 +95,13 @@ class Power(Transform):
     @property
     def floor(self) -> float:
         return 0.0
+
+    @property
+    def conventional_scale(self) -> Affine:
+        """log(y + shift), or (y + shift)^power."""
+        if self.power == 0:
+            return Affine(float(np.log(self.unit)), 1.0)
+        return Affine(self.unit**self.power, self.power * self.unit**self.power)
 
     def _ratio(self, readings: Values) -> np.ndarray:
         possible = np.where(np.asarray(readings) <= 0, self.lowest, readings)
@@ -117,6 +132,11 @@ class YeoJohnson(Transform):
     power: float
     centre: float = 0.0
     unit: float = 1.0
+
+    @property
+    def conventional_scale(self) -> Affine:
+        """That of the readings themselves, near their centre."""
+        return Affine(self.centre, self.unit)
 
     def _side_power(self, values: np.ndarray) -> np.ndarray:
         return np.where(values >= 0, self.power, 2 - self.power)
@@ -187,7 +207,7 @@ def standardisation(values: np.ndarray) -> Affine:
     known = values[~np.isnan(values)]
     centre = float(np.mean(known))
     spread = float(np.std(known))
-    if spread > _ROUNDING * abs(centre):
+    if spread > ROUNDING * abs(centre):
         return Affine(centre, spread)
     return Affine(centre, abs(centre) or 1.0)
 

@@ -1,8 +1,8 @@
 """Kernels by name, and a user's own kernel made ready to fit."""
 
 import copy
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from gpgraph.errors import InputError, check_choice
 from gpgraph.graphs import Graph
 from gpgraph.kernels.base import NodeKernel
 
-KERNELS: dict[str, Any] = {
+KERNELS: dict[str, Callable[..., Kernel]] = {
     "matern": kernels.GraphMaternKernel,
     "diffusion": kernels.DiffusionKernel,
     "random-walk": kernels.RandomWalkKernel,
@@ -28,7 +28,7 @@ KERNELS: dict[str, Any] = {
 }
 
 
-def make_kernel(kernel: Any, graph: Graph, laplacian: str | None = None, preferred: str | None = None) -> Any:
+def make_kernel(kernel: str | Kernel, graph: Graph, laplacian: str | None = None, preferred: str | None = None) -> Kernel:
     """A float64 kernel from a name, or a copy of an instance. `preferred` is the Laplacian to use if none is given."""
     if isinstance(kernel, Kernel):
         if laplacian is not None:
@@ -54,7 +54,7 @@ def make_kernel(kernel: Any, graph: Graph, laplacian: str | None = None, preferr
     return KERNELS[name](graph, **({"laplacian": laplacian} if laplacian else {})).double()
 
 
-def make_kernels(given: Any, graph: Graph) -> list[Any]:
+def make_kernels(given: Sequence[str | Kernel], graph: Graph) -> list[Kernel]:
     """`make_kernel` for each member of a dictionary."""
     if isinstance(given, str | Kernel) or not len(given):
         raise InputError("A dictionary of kernels must be a list with at least one kernel.")
@@ -75,37 +75,37 @@ def reach(graph: Graph, rows: np.ndarray) -> float:
     return max(1.0, (2 * float(np.median(gaps[np.isfinite(gaps)])) - 3) / 5) if border.any() else 1.0
 
 
-def widen(kernel: Any, factor: float) -> None:
+def widen(kernel: Kernel, factor: float) -> None:
     """Multiply the starting lengthscale of a kernel made from a name."""
     if kernel.has_lengthscale and factor > 1:
         # A polynomial's degree grows with the lengthscale.
         kernel.lengthscale = kernel.lengthscale * (min(factor, 4.0) if kernel.method == "chebyshev" else factor)
 
 
-def diffusion_dictionary(graph: Graph, factor: float) -> list[Any]:
+def diffusion_dictionary(graph: Graph, factor: float) -> list[Kernel]:
     """Diffusion kernels that reach from a fraction of an edge to about sixteen, all times `factor`."""
     unit = factor * graph.typical_eigenvalue() ** -0.5
     return [kernels.DiffusionKernel(graph, lengthscale=hops * unit) for hops in (0.5, 1, 2, 4, 8, 16)]
 
 
-def scaled(kernel: Any, amplitude: float = 1.0) -> Any:
+def scaled(kernel: Kernel, amplitude: float = 1.0) -> Kernel:
     """`kernel` under a learnable amplitude that starts at `amplitude`."""
     result = ScaleKernel(kernel, outputscale_constraint=positive()).double()
     Slot(result, "outputscale").set(amplitude)
     return result
 
 
-def with_amplitude(kernel: Any, amplitude: float = 1.0) -> Any:
+def with_amplitude(kernel: Kernel, amplitude: float = 1.0) -> Kernel:
     """As `scaled`, unless the kernel has amplitudes of its own."""
     return kernel if any(isinstance(part, ScaleKernel) for part in kernel.modules()) else scaled(kernel, amplitude)
 
 
-def with_nugget(kernel: Any, graph: Graph, amplitude: float) -> Any:
+def with_nugget(kernel: Kernel, graph: Graph, amplitude: float) -> Kernel:
     """`kernel` plus independent variation at each node."""
     return AdditiveKernel(kernel, scaled(kernels.IdentityKernel(graph), amplitude)).double()
 
 
-def with_covariates(kernel: Any, count: int) -> Any:
+def with_covariates(kernel: Kernel, count: int) -> Kernel:
     """`kernel` plus a linear kernel on `count` covariates, unless it picks its own columns."""
     if not count or _picks(kernel):
         return kernel
@@ -116,14 +116,14 @@ def with_covariates(kernel: Any, count: int) -> Any:
     return AdditiveKernel(on_nodes, linear)
 
 
-def _picks(kernel: Any) -> list[torch.Tensor]:
+def _picks(kernel: Kernel) -> list[torch.Tensor]:
     return [part.active_dims for part in kernel.modules() if isinstance(part, Kernel) and part.active_dims is not None]
 
 
-def kernel_inputs(kernel: Any, rows: Any, features: Any) -> torch.Tensor:
+def kernel_inputs(kernel: Kernel, coordinates: np.ndarray, features: np.ndarray) -> torch.Tensor:
     """Node numbers, followed by the standardised covariates if some part of the kernel picks columns."""
-    x = torch.tensor(rows, dtype=torch.float64).unsqueeze(-1)
+    x = torch.tensor(coordinates, dtype=torch.float64).reshape(len(coordinates), -1)
     last = max((int(pick.max()) for pick in _picks(kernel)), default=0)
-    if last > features.shape[1]:
+    if last >= x.shape[1] + features.shape[1]:
         raise InputError(f"The kernel's active_dims use column {last}, but X has only {features.shape[1]} covariates.")
-    return torch.cat([x, torch.tensor(features)], dim=1) if last else x
+    return torch.cat([x, torch.tensor(features)], dim=1) if last >= x.shape[1] else x

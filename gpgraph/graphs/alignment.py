@@ -16,18 +16,19 @@ def holds_node_labels(index: pd.Index) -> bool:
     return index.name == "node" or index.dtype.kind not in "iu"
 
 
-def check_order(name: str, values: object, nodes: pd.Index, rows: pd.Index | None = None) -> None:
+def check_order(name: str, values: object, nodes: pd.Index, X: object = None) -> None:
     """Refuse, or warn of, values whose index says that matching them by position is wrong.
 
     Args:
         name: what to call the values in a message.
         values: anything; only a Series or a DataFrame has an index to check.
         nodes: the node of each row of X.
-        rows: the index of X, if it has one.
+        X: as the caller gave it, for its own index.
     """
     if not isinstance(values, pd.Series | pd.DataFrame):
         return
     index = values.index
+    rows = X.index if isinstance(X, pd.Series | pd.DataFrame) else None
     if rows is not None and index.equals(rows):
         return
     if _is_shuffled(index, nodes):

@@ -1,10 +1,12 @@
 """Posterior draws of hyperparameters, and how far to trust them."""
 
+import copy
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
+import gpytorch
 import numpy as np
 import torch
 from pyro.ops.stats import effective_sample_size, split_gelman_rubin
@@ -12,6 +14,10 @@ from torch import Tensor
 
 from gpgraph.errors import GPGraphWarning, InputError
 from gpgraph.inference.bridge import sampled_objective
+
+MIXTURE_COMPONENTS = 100  # the draws that predictions average over
+
+Model = TypeVar("Model", bound=gpytorch.Module)
 
 
 def too_many(diverging: Tensor) -> bool:
@@ -57,12 +63,49 @@ class Draws:
                 stacklevel=3,
             )
 
-    def each(self, model: Any, most: int) -> Iterator[None]:
-        """Let `model` hold each of up to `most` evenly spaced draws in turn."""
+    def thinned(self, most: int = MIXTURE_COMPONENTS) -> list[dict[str, Tensor]]:
+        """Evenly spaced draws from all the chains.
+
+        Args:
+            most: how many, unless there are fewer.
+
+        Returns:
+            For each draw, the value of each hyperparameter by name.
+        """
+        columns = {name: values.flatten(0, 1) for name, values in self.samples.items()}
+        count = len(next(iter(columns.values())))
+        chosen = np.linspace(0, count - 1, min(most, count)).round().astype(int)
+        return [{name: column[number] for name, column in columns.items()} for number in chosen]
+
+    def models(self, model: Model, most: int = MIXTURE_COMPONENTS) -> Iterator[Model]:
+        """Copies of a model at evenly spaced draws. The model itself is only read, so this is safe in threads.
+
+        Args:
+            model: the model that was sampled.
+            most: how many draws to use.
+
+        Returns:
+            An iterator over the copies.
+        """
+        for draw in self.thinned(most):
+            twin = copy.deepcopy(model)
+            for site in sampled_objective(twin).sites:
+                site.slot.set(draw[site.name])
+            yield twin
+
+    def each(self, model: gpytorch.Module, most: int) -> Iterator[None]:
+        """Let a model hold evenly spaced draws in turn. Nothing else may use it meanwhile; `models` copies instead.
+
+        Args:
+            model: the model that was sampled.
+            most: how many draws to use.
+
+        Returns:
+            An iterator that gives None once for each draw, while the model holds it.
+        """
         objective = sampled_objective(model)
-        columns = [self.samples[site.name].flatten(0, 1) for site in objective.sites]
-        for k in np.linspace(0, len(columns[0]) - 1, min(most, len(columns[0]))).round().astype(int):
-            with objective.holding([column[k] for column in columns]):
+        for draw in self.thinned(most):
+            with objective.holding([draw[site.name] for site in objective.sites]):
                 yield
 
     def to_arviz(self) -> Any:

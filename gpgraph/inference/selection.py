@@ -8,11 +8,19 @@ import pandas as pd
 
 Candidate = TypeVar("Candidate")
 
+_SYMMETRIC = 1e-9  # a smaller skewness is rounding error
+
 
 def canonical_order(nodes: pd.Index, y: np.ndarray | None = None) -> np.ndarray:
-    """An order of the rows that does not depend on the one they came in: by reading, and then by label."""
+    """An order of the rows that depends neither on the one they came in nor on the readings' units.
+
+    It is by reading, towards the longer tail, and then by label.
+    """
     keys = [np.array([str(node) for node in nodes])]
-    return np.lexsort(keys if y is None else [*keys, y])
+    if y is not None and np.ptp(y) > 0:
+        scores = (y - y.mean()) / y.std()
+        keys.append(-y if np.mean(scores**3) < -_SYMMETRIC else y)
+    return np.lexsort(keys)
 
 
 def node_folds(nodes: pd.Index, count: int, seed: int, y: np.ndarray | None = None) -> list[np.ndarray]:

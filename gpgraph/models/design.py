@@ -1,18 +1,17 @@
 """Greedy choices of nodes: where to measure next, and where to put inducing points."""
 
-from typing import Any
-
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gpgraph.kernels.evaluation import evaluate
-from gpgraph.models.kriging import Kriging
+from gpgraph.models.posterior import Posterior
 
 _POOL_FLOATS = 5e7
 
 
 def reduce_variance(
-    posterior: Kriging,
+    posterior: Posterior,
     x: Tensor,
     basis: Tensor,
     targets: int,
@@ -51,7 +50,7 @@ def distinct_maxima(draws: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def greedy_inducing_points(kernel: Any, x: Tensor, count: int) -> Tensor:
+def greedy_inducing_points(kernel: Kernel, x: Tensor, count: int) -> Tensor:
     """Up to `count` rows of `x`, each with the largest prior variance given those before it (pivoted Cholesky)."""
     left = evaluate(kernel, x, diag=True).clone()
     dense = evaluate(kernel, x) if len(x) <= 6000 else None  # one product is far quicker than many columns

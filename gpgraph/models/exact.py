@@ -10,6 +10,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from torch import Tensor
 
 from gpgraph.errors import InputError
+from gpgraph.likelihoods.gaussian import noise_at
 from gpgraph.models.distributions import lazy_normal, score_with
 from gpgraph.models.kriging import Kriging, log_marginal_likelihood
 from gpgraph.models.solvers import Solver, exact_solver
@@ -74,7 +75,10 @@ class ExactGraphGP(gpytorch.models.GP):
 
     @property
     def noise(self) -> Tensor:
-        return self.known_noise if self.likelihood is None else self.known_noise + self.likelihood.noise
+        """The (observations,) noise variances."""
+        if self.likelihood is None:
+            return self.known_noise
+        return self.known_noise + noise_at(self.likelihood, self.train_x)
 
     def solver(self) -> Solver:
         return exact_solver(self.covar_module, self.train_x, self.noise)

@@ -204,7 +204,10 @@ def as_readings(distribution: Distribution, transform: Transform) -> Distributio
     if isinstance(transform, Chain):
         return as_readings(as_readings(distribution, transform.second), transform.first)
     if isinstance(distribution, Mixture):
-        return Mixture([as_readings(part, transform) for part in distribution.components], distribution.weights)
+        result = Mixture([as_readings(part, transform) for part in distribution.components], distribution.weights)
+        if isinstance(transform, Affine):
+            result.variance = distribution.variance * transform.scale**2
+        return result
     if isinstance(distribution, Normal) and isinstance(transform, Affine):
         return Normal(transform.inverse(distribution.mean), distribution.variance * transform.scale**2)
     return Transformed(distribution, transform)

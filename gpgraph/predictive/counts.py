@@ -16,6 +16,7 @@ from gpgraph.transforms import Power
 _NORMAL_GRID = np.arange(-6.0, 6.1, 0.4)[:, None]
 _THRESHOLD_GRID = np.arange(-12.0, 12.1, 0.4)[:, None]
 _CHUNK = 20_000
+_LOG_OF_NOTHING = -700.0  # stands in for the log of an expected count of 0
 
 
 def log_normal(log_mean: Values, variance: Values) -> Distribution:
@@ -29,7 +30,7 @@ class Counts(Distribution):
     discrete = True
 
     def __init__(self, log_mean: Values, variance: Values, dispersion: float = 0.0) -> None:
-        self._signal = Normal(log_mean, variance)
+        self._signal = Normal(np.maximum(log_mean, _LOG_OF_NOTHING), variance)
         self._expected = log_normal(log_mean, variance)
         self._dispersion = dispersion
 

@@ -91,7 +91,7 @@ def test_kriging_equals_the_direct_minimiser(method, name):
     model = GraphSmoother(GRAPHS[name], method, **({"strength": 0.7, "center": False} | OPTIONS[method])).fit(rows, y)
     close(model.predict(), np.linalg.solve(M + pull, pull @ target), 1e-7)
     with torch.no_grad():
-        variance = model.model_.posterior().marginals(*model._points(np.arange(N), None))[1]
+        variance = model.model_.posterior().marginals(*model._fitted.inputs(model._fitted.points(None)))[1]
     expected = np.diag(np.linalg.inv(M + pull))
     close(variance / variance.sum(), expected / expected.sum(), 1e-6)
 

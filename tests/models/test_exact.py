@@ -8,7 +8,7 @@ import torch
 from gpgraph import InputError, NumericalError
 from gpgraph.datasets import road_graph
 from gpgraph.estimators.kernels import scaled
-from gpgraph.estimators.nodes.base import gaussian_noise
+from gpgraph.likelihoods.gaussian import gaussian_noise
 from gpgraph.kernels import GraphMaternKernel
 from gpgraph.models import ExactGraphGP, MarkovGraphGP
 from tests.reference import (

@@ -1,27 +1,85 @@
 """`GraphSmoother`: the classic semi-supervised smoothers, with error bars."""
 
 import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Self
 
 import numpy as np
 import torch
 from sklearn.preprocessing import normalize
+from torch import Tensor
 
 from gpgraph import _memory
+from gpgraph._typing import GraphLike, Nodes, Numbers
+from gpgraph.data.locations import Points
+from gpgraph.data.readings import Readings
 from gpgraph.errors import InputError, check_choice, check_range
-from gpgraph.estimators import inputs
-from gpgraph.estimators.base import fitting, location_and_scale
+from gpgraph.estimators.estimator import with_gradients
 from gpgraph.estimators.kernels import scaled
-from gpgraph.estimators.nodes.base import gaussian_noise
-from gpgraph.estimators.nodes.penalised import PenalisedEstimator
+from gpgraph.estimators.nodes.kriging import KrigingEstimator
+from gpgraph.estimators.nodes.kriging_fit import NO_TREND, SIGNS_NOTE, Component, are_signs
+from gpgraph.estimators.nodes.penalised import Companion, PenalisedFit
+from gpgraph.graphs import Graph
+from gpgraph.graphs.graph import as_graph
+from gpgraph.inference.selection import select
+from gpgraph.inference.training import fit_to_mode
 from gpgraph.kernels.matrix import RootKernel
+from gpgraph.likelihoods.gaussian import gaussian_noise
 from gpgraph.models import ExactGraphGP
-from gpgraph.models.smoothers import SMOOTHERS
+from gpgraph.models.posterior import Recentred
+from gpgraph.models.smoothers import SMOOTHERS, Smoother
+from gpgraph.predictive.continuous import Normal
+from gpgraph.transforms import Affine, standardisation
+
+# Noise variances, where the mean prior variance is 1.
+_NOISES = np.logspace(-3, 3, 13).tolist()
+_INTERPOLATING_NOISE = 1e-11
 
 
-class GraphSmoother(PenalisedEstimator):
-    """Minimises ZᵀMZ + λ |Z - Y*|² as a kriging model, which adds variances. Dense: up to a few thousand nodes.
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SmootherFit(PenalisedFit):
+    """Some smoothers give every unread node a guess, which follows the readings among the `targets`.
+
+    Attributes:
+        null_space: (nodes, k) directions that the penalty ignores and the readings determine. They are the trend.
+        guessed: the numbers of the nodes that have a guess for a target.
+        guesses: the guess μX at every node, in the readings' units.
+        strength: λ.
+    """
+
+    null_space: np.ndarray
+    guessed: np.ndarray
+    guesses: np.ndarray
+    strength: float
+
+    def inputs(self, points: Points) -> tuple[Tensor, Tensor]:
+        return torch.tensor(points.coordinates, dtype=torch.float64), torch.from_numpy(self.null_space[points.rows])
+
+    @cached_property
+    def model(self) -> ExactGraphGP:
+        x, basis = self.inputs(self.observed.followed_by(Points.at_nodes(self.graph, self.guessed)))
+        return ExactGraphGP(x, torch.tensor(self.targets), self.kernel, self.likelihood, basis)
+
+    @torch.no_grad()
+    def left_out_means(self) -> Tensor:
+        """On the model's scale. Where unread nodes have a guess, a reading that is left out is replaced by one."""
+        posterior = self.model.posterior()
+        if not len(self.guessed):
+            return posterior.leave_one_out()[0]
+        fitted, variance = posterior.marginals(*self.inputs(self.observed))
+        leverage = variance / self.likelihood.noise
+        surplus = (self.y - self.guesses[self.observed.rows]) / self.scaling.scale
+        return fitted - leverage * torch.from_numpy(surplus)
+
+    def left_out_of(self, component: Component) -> Normal:
+        mean, variance = Recentred.recentre(self.left_out_means(), *self.companion_model.posterior().leave_one_out())
+        return Normal(mean.numpy(), variance.numpy())
+
+
+class GraphSmoother(KrigingEstimator[SmootherFit]):
+    """Minimises ZᵀMZ + λ |Z - Y*|² as a kriging model, which adds error bars. For up to a few thousand nodes.
 
     | method | M | options |
     | --- | --- | --- |
@@ -33,101 +91,140 @@ class GraphSmoother(PenalisedEstimator):
     | "manifold" | ambient + γΔ | `ambient`, `gamma` |
     | "spectral" | function(Δ); by default exp(Δ / typical degree) | `function` |
 
-    "random-walk", "consistency" and "hub-authority" also pull unobserved nodes towards the mean μX. `strength` is λ;
-    by default the value with the least leave-one-out error.
-    `center` first removes the readings' mean, unless they are ±1; the paper's forms do not.
+    "random-walk", "consistency" and "hub-authority" also pull unread nodes towards the mean μX. Readings that are all
+    ±1 are taken for two classes, and their mean is held at zero (Xu, Dyer and Owen, 2010).
+
+    Args:
+        graph: a `Graph`, or anything that `Graph` accepts.
+        method: from the table.
+        strength: λ. By default, the value with the least leave-one-out error.
+        power: of the Laplacian.
+        teleport: the chance that the random walk jumps to any node.
+        gamma: the weight γ in the table.
+        ambient: a (nodes, nodes) positive semi-definite matrix.
+        function: from the Laplacian's eigenvalues to their penalties.
+        center: remove the readings' mean first. The paper's forms do not.
+
+    Example:
+        >>> import gpgraph, networkx as nx
+        >>> model = gpgraph.GraphSmoother(nx.path_graph(3), "interpolated").fit([0, 2], [2.0, 4.0])
+        >>> model.predict([1]).round(3).tolist()
+        [3.0]
     """
 
     def __init__(
         self,
-        graph: Any,
+        graph: GraphLike,
         method: str = "tikhonov",
         *,
         strength: float | None = None,
         power: int | None = None,
         teleport: float | None = None,
         gamma: float | None = None,
-        ambient: Any = None,
-        function: Any = None,
+        ambient: np.ndarray | None = None,
+        function: Callable[[np.ndarray], np.ndarray] | None = None,
         center: bool = True,
     ) -> None:
-        self.graph, self.method, self.strength, self.power = graph, method, strength, power
-        self.teleport, self.gamma, self.ambient, self.function = teleport, gamma, ambient, function
+        self.graph = graph
+        self.method = method
+        self.strength = strength
+        self.power = power
+        self.teleport = teleport
+        self.gamma = gamma
+        self.ambient = ambient
+        self.function = function
         self.center = center
 
-    def _options(self) -> dict[str, Any]:
-        check_choice("method", self.method, SMOOTHERS)
-        names = ("power", "teleport", "gamma", "ambient", "function")
-        given = {name: value for name in names if (value := getattr(self, name)) is not None}
-        unused = [name for name in given if name not in inspect.signature(SMOOTHERS[self.method]).parameters]
-        if unused := unused + ["strength"] * (self.method == "interpolated" and self.strength is not None):
-            raise InputError(f"method={self.method!r} does not use {unused[0]}: leave it out.")
-        return given
+    @with_gradients()
+    def fit(self, X: Nodes, y: Numbers) -> Self:
+        """Smooth the readings, and fit the error bars.
 
-    @fitting
-    def fit(self, X: Any, y: Any) -> None:
-        """Fit to one reading `y` per node of `X`."""
-        self._y, n = inputs.vector("y", y, self._learn_inputs(X)), len(self.graph_)
-        if self._encoding:
+        Args:
+            X: node labels.
+            y: one reading for each.
+
+        Returns:
+            The estimator.
+        """
+        graph = as_graph(self.graph)
+        readings = Readings.read(graph, X, y)
+        if readings.encoder:
             raise InputError("GraphSmoother takes no covariates: use SemiParametricRegressor or GraphGPRegressor.")
-        _memory.require(10.0 * n * n, f"A smoother on {n:,} nodes", "use GraphGPRegressor")
-        options = self._options()
-        smoother = SMOOTHERS[self.method](self.graph_, **options)
-        self._learn_trend(constant=False)
-        self._scale, self.solver_ = location_and_scale(self._y)[1], "dense"
-        signs = np.isin(self._y, (-1.0, 1.0)).all() and np.ptp(self._y) > 0
-        centre = float(self._y.mean()) if self.center and not signs else 0.0
-        y, usable = self._y - centre, smoother.trend[self._rows] > 0
-        mu = 0.0 if signs or not usable.any() else np.mean(y[usable] / smoother.trend[self._rows[usable]])
-        self._guessed = np.setdiff1d(np.arange(n), self._rows) if smoother.everywhere else self._rows[:0]
-        root, self._null, free = smoother.as_kriging(np.append(self._rows, self._guessed))
-        self._guess = centre + mu * smoother.trend
-        self._fallback = centre + mu * (free @ (free.T @ smoother.trend))  # for a component with no readings
-        targets = np.append(self._y, self._guess[self._guessed])
-        self._targets = (targets - self._fallback[np.append(self._rows, self._guessed)]) / self._scale
-        # In units where the mean prior variance is 1, so that one grid of λ suits every graph.
-        unit = float((root**2).sum() / n) or 1.0
-        self.kernel_ = RootKernel(np.column_stack([root / unit**0.5, np.zeros(n)]))
-        self._use_noise(noise := self._choose_noise(unit))
-        self.hyperparameters_ = {"strength": np.inf if self.method == "interpolated" else 1 / (noise * unit)}
-        companion, levels = scaled(self.kernel_), normalize(np.column_stack([self._null, free, np.zeros(n)]))
+        size = len(graph)
+        _memory.require(10.0 * size**2, f"A smoother on {size:,} nodes", "use GraphGPRegressor")
+        smoother = self._smoother(graph)
+
+        rows = readings.points.rows
+        guessed = np.setdiff1d(np.arange(size), rows) if smoother.everywhere else rows[:0]
+        with_target = np.append(rows, guessed)
+        root, null_space, undetermined = smoother.as_kriging(with_target)
+        centre, mu = self._mean(readings.y, smoother.trend[rows])
+        guesses = centre + mu * smoother.trend
+        prior_mean = centre + mu * (undetermined @ (undetermined.T @ smoother.trend))  # for unread components
+        scale = standardisation(readings.y).scale
+
+        # The kernel gets a mean prior variance of 1, so that one grid of λ suits every graph.
+        unit = float((root**2).sum() / size) or 1.0
+        kernel = RootKernel(np.column_stack([root / unit**0.5, np.zeros(size)]))
+        companion = scaled(kernel)
+        levels = normalize(np.column_stack([null_space, undetermined, np.zeros(size)]))
         if levels.shape[1] > 2:  # components differ in level, by as much as the readings vary
             companion = companion + scaled(RootKernel(levels)).requires_grad_(False)
-        self._fit_companion(companion)
 
-    def _choose_noise(self, unit: float) -> float:
-        if self.method == "interpolated":
-            return 1e-11
+        start = SmootherFit(
+            graph=graph,
+            seed=0,
+            solver="dense",
+            approximations=(SIGNS_NOTE,) if are_signs(readings.y) else (),
+            observed=readings.points,
+            encoder=readings.encoder,
+            y=readings.y,
+            scaling=Affine(prior_mean, scale),
+            trend_columns=NO_TREND,
+            targets=(np.append(readings.y, guesses[guessed]) - prior_mean[with_target]) / scale,
+            kernel=kernel,
+            likelihood=gaussian_noise(_INTERPOLATING_NOISE, floor=0.0),
+            companion=Companion.start(companion),
+            null_space=null_space,
+            guessed=guessed,
+            guesses=guesses,
+            strength=np.inf,
+        )
+        fit = start if self.method == "interpolated" else self._with_strength(start, unit)
+        fit_to_mode(fit.companion_model)
+        return self._keep(fit)
+
+    def _smoother(self, graph: Graph) -> Smoother:
+        check_choice("method", self.method, SMOOTHERS)
+        build = SMOOTHERS[self.method]
+        names = ("power", "teleport", "gamma", "ambient", "function")
+        options = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        unused = [name for name in options if name not in inspect.signature(build).parameters]
+        if self.method == "interpolated" and self.strength is not None:
+            unused.append("strength")
+        if unused:
+            raise InputError(f"method={self.method!r} does not use {unused[0]}: leave it out.")
+        return build(graph, **options)
+
+    def _mean(self, y: np.ndarray, direction: np.ndarray) -> tuple[float, float]:
+        """A constant, and the multiple μ of the smoother's own direction X that the readings have on top of it."""
+        if are_signs(y):
+            return 0.0, 0.0
+        centre = float(y.mean()) if self.center else 0.0
+        usable = direction > 0
+        return centre, float(np.mean((y - centre)[usable] / direction[usable])) if usable.any() else 0.0
+
+    def _with_strength(self, start: SmootherFit, unit: float) -> SmootherFit:
+        def with_noise(noise: float) -> SmootherFit:
+            return replace(start, likelihood=gaussian_noise(noise, floor=0.0), strength=1 / (noise * unit))
+
         if self.strength is not None:
             check_range("strength", self.strength)
-            return 1 / (self.strength * unit)
+            return with_noise(1 / (self.strength * unit))
+        targets = start.targets[: len(start.y)]
+        return with_noise(select(_NOISES, lambda noise: (targets - with_noise(noise).left_out_means().numpy()) ** 2))
 
-        def error(noise: float) -> float:
-            self._use_noise(noise)
-            return np.nansum(self._own_residuals() ** 2)
-
-        return min(np.logspace(-3, 3, 13).tolist(), key=error)
-
-    def _use_noise(self, noise: float) -> None:
-        self.likelihood_ = gaussian_noise(noise, floor=0.0)
-        self._forget()
-
-    def _prior_mean(self, rows: np.ndarray) -> Any:
-        return self._fallback[rows]
-
-    def _points(self, rows: np.ndarray, features: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
-        return torch.tensor(rows, dtype=torch.float64).unsqueeze(-1), torch.from_numpy(self._null[rows])
-
-    @cached_property
-    def model_(self) -> ExactGraphGP:
-        x, basis = self._points(np.append(self._rows, self._guessed), self._features)
-        return ExactGraphGP(x, torch.tensor(self._targets), self.kernel_, self.likelihood_, basis)
-
-    @torch.no_grad()
-    def _own_residuals(self) -> np.ndarray:
-        if not len(self._guessed):
-            return super()._own_residuals()
-        # Here a reading that is left out is not dropped but replaced by the guess μX.
-        fitted, variance = self.model_.posterior().marginals(*self._points(self._rows, self._features))
-        leverage, surplus = (variance / self.likelihood_.noise).numpy(), self._y - self._guess[self._rows]
-        return self._targets[: len(self._rows)] - fitted.numpy() + leverage * surplus / self._scale
+    @property
+    def hyperparameters_(self) -> dict[str, float]:
+        """The `strength` λ."""
+        return {"strength": self._fitted.strength}

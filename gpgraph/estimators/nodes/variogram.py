@@ -1,143 +1,237 @@
 """`VariogramKriging`: kriging with a covariance learned from the readings themselves."""
 
+from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import Self
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 import torch
 
+from gpgraph._typing import GraphLike, Nodes, Numbers, RandomState
+from gpgraph.data.readings import Readings
 from gpgraph.errors import InputError, check_count, check_range
-from gpgraph.estimators import inputs
-from gpgraph.estimators.base import fitting, location_and_scale
-from gpgraph.estimators.nodes.base import KrigingEstimator, folds_by_node, gaussian_noise
+from gpgraph.estimators.estimator import as_seed, with_gradients
+from gpgraph.estimators.nodes.kriging import KrigingEstimator
+from gpgraph.estimators.nodes.kriging_fit import NO_TREND, SIGNS_NOTE, KrigingFit, are_signs
+from gpgraph.graphs.graph import as_graph
 from gpgraph.inference.progress import progress_bar
+from gpgraph.inference.selection import canonical_order, node_folds, select
 from gpgraph.kernels.matrix import RootKernel
 from gpgraph.kernels.variogram import DENSE_NODES, MOST_PAIRS, Geometry, Variogram
+from gpgraph.likelihoods.gaussian import gaussian_noise
 from gpgraph.models.solvers import exact_solver
+from gpgraph.transforms import ROUNDING, Affine, standardisation
 
 _VARIANCES = (0.1, 0.3, 1.0, 3.0)  # as shares of the residuals' variance
 _NOISES = (0.03, 0.1, 0.3, 1.0, 3.0)
 _FULL_RANK_NODES = 1500
 _DEFAULT_RANK = 20
+_FEWEST_NODES_TO_VALIDATE = 4
 
 
-class VariogramKriging(KrigingEstimator):
+@dataclass(frozen=True, kw_only=True, eq=False)
+class VariogramFit(KrigingFit):
+    """With σ², 1/λ and μ in the readings' units, and the table that `variogram_` shows."""
+
+    variance: float
+    noise_variance: float
+    mu: float
+    table: pd.DataFrame
+
+
+class VariogramKriging(KrigingEstimator[VariogramFit]):
     """Kriging with the empirical correlations of Xu, Dyer and Owen (2010). For graphs where neighbours may be unlike.
 
     σ² and the noise are chosen by cross-validation on the training nodes, with the variogram refitted in each fold.
-    The same held-out errors set the size of the error bars.
+    The same held-out errors set the size of the error bars. Readings that are all ±1 are taken for two classes, and
+    their mean is held at zero.
 
     Args:
-        similarity, rank, scales, trend, smoothing, teleport: as for `EmpiricalVariogramKernel`. Above 1,500 nodes,
-            no `rank` means 20.
-        variance, noise: fix σ² or 1/λ, in the readings' units, instead of choosing them.
+        graph: a `Graph`, or anything that `Graph` accepts.
+        similarity: "weights", "random-walk", or a (nodes, nodes) matrix. Correlation is learned as a function of it.
+        rank: the number of eigenvalues that the covariance keeps. By default all, or 20 above 1,500 nodes.
+        variance: σ², in the readings' units, if it is not to be chosen.
+        noise: the noise variance 1/λ, likewise.
+        scales: each node's relative standard deviation.
+        trend: the direction X of the mean μX, one number for each node.
+        smoothing: "spline", "values" for a mean at each similarity, or "auto".
+        teleport: the chance that the random walk jumps to any node.
         cv: the number of folds.
+        random_state: the seed of the folds and of all draws.
+        progress: show a bar: always, never, or by default only on a terminal.
 
-    Attributes:
-        hyperparameters_: the chosen `variance` and `noise`, and the `mean` μ, which is 0 for ±1 labels.
-        variogram_: by `similarity`, the `pairs` counted, their `naive` correlation and the `smoothed` one.
+    Example:
+        >>> import gpgraph, networkx as nx
+        >>> model = gpgraph.VariogramKriging(nx.cycle_graph(12)).fit(range(11), [1, -1] * 5 + [1])
+        >>> bool(model.predict([11])[0] < 0)
+        True
     """
 
     def __init__(
         self,
-        graph: Any,
-        similarity: Any = "weights",
+        graph: GraphLike,
+        similarity: str | np.ndarray | sp.sparray = "weights",
         rank: int | None = None,
         *,
         variance: float | None = None,
         noise: float | None = None,
-        scales: Any = None,
-        trend: Any = None,
+        scales: "Numbers | None" = None,
+        trend: "Numbers | None" = None,
         smoothing: str = "auto",
         teleport: float | None = None,
         cv: int = 5,
-        random_state: Any = 0,
+        random_state: RandomState = 0,
         progress: bool | None = None,
     ) -> None:
-        self.graph, self.similarity, self.rank, self.variance, self.noise = graph, similarity, rank, variance, noise
-        self.scales, self.trend, self.smoothing, self.teleport = scales, trend, smoothing, teleport
-        self.cv, self.random_state, self.progress = cv, random_state, progress
+        self.graph = graph
+        self.similarity = similarity
+        self.rank = rank
+        self.variance = variance
+        self.noise = noise
+        self.scales = scales
+        self.trend = trend
+        self.smoothing = smoothing
+        self.teleport = teleport
+        self.cv = cv
+        self.random_state = random_state
+        self.progress = progress
 
-    @fitting
-    def fit(self, X: Any, y: Any) -> None:
-        """Fit to one reading `y` per node of `X`."""
-        self._y = inputs.vector("y", y, self._learn_inputs(X))
-        if self._encoding:
-            raise InputError("VariogramKriging takes no covariates: give one number per node as trend=.")
-        self._learn_trend(constant=False)
-        geometry, rank = Geometry(self.graph_, self.similarity, self.scales, self.trend, self.teleport), self._rank()
-        self._signs = bool(np.isin(self._y, (-1.0, 1.0)).all()) and np.ptp(self._y) > 0
-        self._trend, self._offset = geometry.trend, self._mean(geometry, slice(None))
-        residuals = self._y - self._prior_mean(self._rows)
-        self._scale = float(np.sqrt(np.mean(residuals**2)))
-        self._scale = self._scale if self._scale > 1e-13 * abs(self._offset) else location_and_scale(self._y)[1]
-        self._targets = residuals / self._scale
-        variogram = Variogram(geometry, self._rows, self._targets, self.smoothing, self._seed)
-        variance, noise = self._cross_validate(geometry, rank)
-        self.kernel_, self.likelihood_ = RootKernel(variogram.root(variance, noise, rank)), gaussian_noise(noise)
-        self.hyperparameters_ = {
-            "variance": variance * self._scale**2,
-            "noise": noise * self._scale**2,
-            "mean": self._offset,
-        }
-        columns = {"pairs": variogram.counts, "naive": variogram.naive(variance, noise)}
-        columns["smoothed"] = variogram.correlation(variogram.values, variance, noise)
-        self.variogram_ = pd.DataFrame({"similarity": variogram.values, **columns})
+    @with_gradients()
+    def fit(self, X: Nodes, y: Numbers) -> Self:
+        """Estimate the variogram, and choose the variance and the noise.
 
-    def _rank(self) -> int | None:
-        n, m, rank = len(self.graph_), len(self._rows), self.rank
-        if rank is not None:
-            check_count("rank", rank)
-        elif n > _FULL_RANK_NODES:
-            rank = _DEFAULT_RANK
-        self.solver_ = "dense" if rank is None else "lowrank"
-        if rank is not None:
-            self.approximations_.append(f"the covariance keeps its {rank} largest eigenvalues")
-        if (
-            rank is not None
-            and n > DENSE_NODES
-            and isinstance(self.similarity, str)
-            and self.similarity == "random-walk"
-        ):
-            self.approximations_.append("the similarities of unlinked pairs are rounded to 64 groups of nodes")
-        if m * (m - 1) // 2 > MOST_PAIRS:
-            self.approximations_.append(f"the variogram uses all linked pairs and {MOST_PAIRS:,} sampled others")
-        return rank
+        Args:
+            X: node labels.
+            y: one reading for each.
 
-    def _mean(self, geometry: Geometry, part: Any) -> float:
-        return 0.0 if self._signs else geometry.mean(self._rows[part], self._y[part])
-
-    def _prior_mean(self, rows: np.ndarray) -> Any:
-        return self._offset * self._trend[rows]
-
-    def _grid(self, name: str, shares: tuple[float, ...], unit: float) -> list[float]:
-        if (given := getattr(self, name)) is None:
-            return [share * unit for share in shares]
-        check_range(name, given)
-        return [given / self._scale**2]
-
-    def _cross_validate(self, geometry: Geometry, rank: int | None) -> tuple[float, float]:
-        unit = 1 / np.mean(geometry.scales[self._rows] ** 2)
-        grid = list(product(self._grid("variance", _VARIANCES, unit), self._grid("noise", _NOISES, 1.0)))
+        Returns:
+            The estimator.
+        """
         check_count("cv", self.cv, 2)
-        if len(np.unique(self._rows)) < 4:
-            return grid[len(grid) // 2]
-        errors, variances = np.empty((2, len(grid), len(self._rows)))
-        folds, x = (
-            folds_by_node(self._rows, self.cv, self._seed),
-            torch.tensor(self._rows, dtype=torch.float64)[:, None],
+        graph = as_graph(self.graph)
+        seed = as_seed(self.random_state)
+        readings = Readings.read(graph, X, y)
+        if readings.encoder:
+            raise InputError("VariogramKriging takes no covariates: give one number per node as trend=.")
+        geometry = Geometry(graph, self.similarity, self.scales, self.trend, self.teleport)
+        rank = self._rank(len(graph))
+
+        # Pairs are sampled from many readings, so they are put in an order that does not depend on the caller's.
+        order = canonical_order(readings.points.labels, readings.y)
+        rows = readings.points.rows[order]
+        values = readings.y[order]
+        has_zero_mean = are_signs(values)
+        mu = 0.0 if has_zero_mean else geometry.mean(rows, values)
+        residuals = values - mu * geometry.trend[rows]
+        scale = float(np.sqrt(np.mean(residuals**2)))
+        if scale <= ROUNDING * abs(mu):
+            scale = float(standardisation(values).scale)
+        variogram = Variogram(geometry, rows, residuals / scale, self.smoothing, seed)
+
+        grid = self._grid(scale, 1 / np.mean(geometry.scales[rows] ** 2))
+        best = len(grid) // 2
+        variance_factor = 1.0
+        if len(np.unique(rows)) >= _FEWEST_NODES_TO_VALIDATE:
+            folds = node_folds(graph.nodes[rows], self.cv, seed, values)
+            errors, variances = self._held_out(geometry, rows, values / scale, has_zero_mean, rank, grid, folds, seed)
+            best = select(range(len(grid)), lambda number: errors[number] ** 2)
+            variance_factor = max(float(np.mean(errors[best] ** 2 / variances[best])), 1e-12)
+        variance, noise = grid[best]
+
+        notes = self._approximations(len(graph), len(rows), rank)
+        table = {
+            "similarity": variogram.values,
+            "pairs": variogram.counts,
+            "naive": variogram.naive(variance, noise),
+            "smoothed": variogram.correlation(variogram.values, variance, noise),
+        }
+        fit = VariogramFit(
+            graph=graph,
+            seed=seed,
+            solver="dense" if rank is None else "lowrank",
+            approximations=(*notes, SIGNS_NOTE) if has_zero_mean else tuple(notes),
+            observed=readings.points,
+            encoder=readings.encoder,
+            y=readings.y,
+            scaling=Affine(mu * geometry.trend, scale),
+            trend_columns=NO_TREND,
+            targets=residuals[np.argsort(order)] / scale,
+            kernel=RootKernel(variogram.root(variance, noise, rank)),
+            likelihood=gaussian_noise(noise),
+            variance_factor=variance_factor,
+            variance=variance * scale**2,
+            noise_variance=noise * scale**2,
+            mu=mu,
+            table=pd.DataFrame(table),
         )
+        return self._keep(fit)
+
+    def _rank(self, nodes: int) -> int | None:
+        if self.rank is None:
+            return _DEFAULT_RANK if nodes > _FULL_RANK_NODES else None
+        check_count("rank", self.rank)
+        return self.rank
+
+    def _approximations(self, nodes: int, readings: int, rank: int | None) -> list[str]:
+        notes = []
+        if rank is not None:
+            notes.append(f"the covariance keeps its {rank} largest eigenvalues")
+            if nodes > DENSE_NODES and isinstance(self.similarity, str) and self.similarity == "random-walk":
+                notes.append("the similarities of unlinked pairs are rounded to 64 groups of nodes")
+        if readings * (readings - 1) // 2 > MOST_PAIRS:
+            notes.append(f"the variogram uses all linked pairs and {MOST_PAIRS:,} sampled others")
+        return notes
+
+    def _grid(self, scale: float, unit: float) -> list[tuple[float, float]]:
+        """The pairs of variance and noise to try, for readings divided by `scale`."""
+        variances = [share * unit for share in _VARIANCES]
+        noises = list(_NOISES)
+        if self.variance is not None:
+            check_range("variance", self.variance)
+            variances = [self.variance / scale**2]
+        if self.noise is not None:
+            check_range("noise", self.noise)
+            noises = [self.noise / scale**2]
+        return list(product(variances, noises))
+
+    def _held_out(
+        self,
+        geometry: Geometry,
+        rows: np.ndarray,
+        y: np.ndarray,
+        has_zero_mean: bool,
+        rank: int | None,
+        grid: list[tuple[float, float]],
+        folds: list[np.ndarray],
+        seed: int,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The (grid, readings) held-out errors, and the variances that the model gave them."""
+        errors = np.empty((len(grid), len(rows)))
+        variances = np.empty_like(errors)
+        x = torch.tensor(rows, dtype=torch.float64)[:, None]
         with progress_bar("Cross-validating", self.progress, len(folds) * len(grid)) as tick:
             for held in folds:
-                residuals = (self._y - self._mean(geometry, ~held) * geometry.trend[self._rows]) / self._scale
-                variogram = Variogram(geometry, self._rows[~held], residuals[~held], self.smoothing, self._seed)
-                for k, (variance, noise) in enumerate(grid):
+                mu = 0.0 if has_zero_mean else geometry.mean(rows[~held], y[~held])
+                residuals = y - mu * geometry.trend[rows]
+                variogram = Variogram(geometry, rows[~held], residuals[~held], self.smoothing, seed)
+                for number, (variance, noise) in enumerate(grid):
                     kernel = RootKernel(variogram.root(variance, noise, rank))
                     solver = exact_solver(kernel, x[~held], torch.full((len(x[~held]),), noise, dtype=torch.float64))
                     mean, spread = solver.predict(x[held], torch.from_numpy(residuals[~held, None]), variance=True)
-                    errors[k, held], variances[k, held] = residuals[held] - mean[:, 0].numpy(), spread + noise
+                    errors[number, held] = residuals[held] - mean[:, 0].numpy()
+                    variances[number, held] = spread + noise
                     tick()
-        best = int(np.argmin((errors**2).mean(axis=1)))
-        self._inflation = max(float(np.mean(errors[best] ** 2 / variances[best])), 1e-12)
-        return grid[best]
+        return errors, variances
+
+    @property
+    def hyperparameters_(self) -> dict[str, float]:
+        """The chosen `variance` and `noise`, and the `mean` μ, in the readings' units."""
+        fit = self._fitted
+        return {"variance": fit.variance, "noise": fit.noise_variance, "mean": fit.mu}
+
+    @property
+    def variogram_(self) -> pd.DataFrame:
+        """By `similarity`: the `pairs` counted, their `naive` correlation, and the `smoothed` one."""
+        return self._fitted.table

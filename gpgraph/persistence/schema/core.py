@@ -1,13 +1,15 @@
-"""Transforms and covariates, which all families share."""
+"""Transforms, covariates and draws, which all families share."""
 
 from gpgraph import transforms
 from gpgraph.data.covariates import Categorical, CovariateEncoder, Numeric
+from gpgraph.inference import Draws
 from gpgraph.persistence.records import Record
 
 # The keys that every fit has.
 FIT = {"graph": "graph", "seed": "seed", "solver": "solver", "approximations": "approximations"}
 
 ENTRIES = [
+    Record("draws", Draws, samples="samples", diverging="diverging"),
     Record("affine", transforms.Affine, centre="centre", scale="scale"),
     Record("box-cox", transforms.Power, power="power", shift="shift", unit="unit", lowest="lowest"),
     Record("yeo-johnson", transforms.YeoJohnson, power="power", centre="centre", unit="unit"),

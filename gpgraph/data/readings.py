@@ -1,0 +1,98 @@
+"""The training data of a model for nodes, checked and turned into numbers."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+import pandas as pd
+
+from gpgraph._typing import Nodes, Numbers
+from gpgraph.data.covariates import CovariateEncoder
+from gpgraph.data.locations import Points, locate, with_features
+from gpgraph.data.vectors import vector
+from gpgraph.errors import InputError, listing
+from gpgraph.graphs import Graph
+from gpgraph.graphs.alignment import check_order
+
+
+def row_values(name: str, values: Numbers, X: Nodes, labels: pd.Index, least: float | None = None) -> np.ndarray:
+    """One number for each row of `X`, whose points have these `labels`."""
+    check_order(name, values, labels, X)
+    return vector(name, values, labels, least)
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """What is known about how each reading is taken. Each field is (readings,), or None.
+
+    Attributes:
+        noise_std: its standard error, in its own units.
+        exposure: the population or time at risk, which multiplies the rate of a count.
+    """
+
+    noise_std: np.ndarray | None = None
+    exposure: np.ndarray | None = None
+
+    @classmethod
+    def read(cls, X: Nodes, labels: pd.Index, **given: "Numbers | None") -> "Measurements":
+        """From a caller's arguments. A single number stands for every row of `X`."""
+        known = {name: values for name, values in given.items() if values is not None}
+        return cls(**{name: row_values(name, values, X, labels, least=0.0) for name, values in known.items()})
+
+    def __getitem__(self, part: np.ndarray | slice) -> "Measurements":
+        columns = {field.name: getattr(self, field.name) for field in fields(self)}
+        return Measurements(**{name: values[part] for name, values in columns.items() if values is not None})
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """A number at each of some points, and the encoder that made their covariates."""
+
+    points: Points
+    encoder: CovariateEncoder
+    y: np.ndarray
+    measurements: Measurements
+
+    @classmethod
+    def read(
+        cls,
+        graph: Graph,
+        X: Nodes,
+        y: Numbers,
+        features: pd.DataFrame | None = None,
+        allow_gaps: bool = False,
+        **measured: "Numbers | None",
+    ) -> "Readings":
+        """From the arguments of `fit`. A count with no exposure says nothing, and is left out.
+
+        Args:
+            features: covariates for all nodes, in the graph's order.
+            allow_gaps: whether covariates may be missing.
+            **measured: the fields of `Measurements`.
+        """
+        points, table = locate(graph, X)
+        values = row_values("y", y, X, points.labels)
+        measurements = Measurements.read(X, points.labels, **measured)
+        kept = _at_risk(values, measurements.exposure, points.labels)
+        table = with_features(table, features, points)[kept]
+        points, encoder = learn_covariates(points[kept], table, allow_gaps)
+        return cls(points, encoder, values[kept], measurements[kept])
+
+
+def learn_covariates(points: Points, table: pd.DataFrame, allow_gaps: bool = False) -> tuple[Points, CovariateEncoder]:
+    """The training points with their covariates, and the encoder for later ones."""
+    encoder = CovariateEncoder.learn(table, points.labels, allow_gaps)
+    return replace(points, covariates=encoder.encode(table, points.labels)), encoder
+
+
+def _at_risk(y: np.ndarray, exposure: np.ndarray | None, labels: pd.Index) -> np.ndarray:
+    if exposure is None:
+        return np.ones(len(y), dtype=bool)
+    impossible = (exposure == 0) & (y != 0)
+    if impossible.any():
+        raise InputError(
+            f"exposure is 0 at node {listing(labels[impossible], 1)}, but its count is {y[impossible][0]:g}: "
+            "give an exposure above 0, or leave that row out."
+        )
+    if not exposure.any():
+        raise InputError("Every exposure is 0, so the counts say nothing: give at least one above 0.")
+    return exposure > 0

@@ -1,0 +1,80 @@
+"""The fit of `GraphGPClassifier`."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpgraph.data.locations import Points
+from gpgraph.estimators.kernels import kernel_inputs
+from gpgraph.estimators.nodes.base import NodeFit
+from gpgraph.inference.calibration import Calibration
+from gpgraph.models import MarkovGraphGP, VariationalGraphGP
+
+_CHUNK = 50_000  # probabilities at a time, since each takes a quadrature
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """The posterior as a regression on (labels, classes) pseudo-readings, with one variance for each label."""
+
+    targets: np.ndarray
+    variances: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Inducing:
+    """The posterior through inducing variables.
+
+    Attributes:
+        inputs: the inducing points, or the number of eigenvectors that take their place.
+        parameters: those of the variational distribution, in its own order. Empty before training.
+    """
+
+    inputs: Tensor | int
+    parameters: tuple[Tensor, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ClassifierFit(NodeFit):
+    """One latent function for each of `classes`. `calibration`, if there is one, replaces the likelihood's link."""
+
+    classes: np.ndarray
+    posterior: Sites | Inducing
+    calibration: Calibration | None = None
+
+    def inputs(self, points: Points) -> Tensor:
+        return kernel_inputs(self.kernel, points.coordinates, points.covariates)
+
+    @cached_property
+    def model(self) -> MarkovGraphGP | VariationalGraphGP:
+        if isinstance(self.posterior, Sites):
+            targets = torch.tensor(self.posterior.targets)
+            variances = torch.tensor(self.posterior.variances)
+            return MarkovGraphGP(self.inputs(self.observed), targets, self.kernel, None, None, variances)
+        model = VariationalGraphGP(self.kernel, self.posterior.inputs, len(self.classes)).double()
+        with torch.no_grad():
+            for parameter, value in zip(variational_parameters(model), self.posterior.parameters, strict=False):
+                parameter.copy_(value)
+        return model.eval()
+
+    @torch.no_grad()
+    def probabilities(self, points: Points) -> np.ndarray:
+        """(points, classes)."""
+        x = self.inputs(points)
+        if isinstance(self.model, MarkovGraphGP):
+            mean, variance = self.model.posterior().marginals(x, x[:, :0])
+            variance = variance.unsqueeze(-1).expand_as(mean)
+        else:
+            mean, variance = self.model.marginals(x)
+        if self.calibration is not None:
+            return self.calibration(mean, variance).exp().numpy()
+        size = max(1, _CHUNK // len(self.classes))
+        parts = zip(mean.split(size), variance.clamp_min(1e-12).sqrt().split(size), strict=True)
+        return torch.cat([self.likelihood.probabilities(*part) for part in parts]).numpy()
+
+
+def variational_parameters(model: VariationalGraphGP) -> list[Tensor]:
+    return list(model.variational_strategy._variational_distribution.parameters())

@@ -1,0 +1,161 @@
+"""The fit of `GraphGPRegressor`: kriging on any solver, under any likelihood, averaged over hyperparameters."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import Likelihood
+from scipy import special
+
+from gpgraph.data.locations import Points
+from gpgraph.data.readings import Measurements
+from gpgraph.errors import InputError
+from gpgraph.estimators.nodes.kriging_fit import Component, KrigingFit
+from gpgraph.estimators.nodes.observations import OBSERVATIONS, Observations
+from gpgraph.inference.draws import Draws
+from gpgraph.models import ExactGraphGP, MarkovGraphGP
+from gpgraph.models.kriging import Kriging
+from gpgraph.predictive.base import Distribution
+from gpgraph.predictive.continuous import Normal, mixture
+
+# A reading that only a slope of its own explains has no prediction from the others. It gets this variance.
+_UNINFORMED_VARIANCE = 25.0
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """One setting of the hyperparameters, its weight in the predictions, and the targets that go with it."""
+
+    weight: float
+    kernel: Kernel
+    likelihood: Likelihood
+    targets: np.ndarray
+    known_noise: np.ndarray | None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RegressionFit(KrigingFit):
+    """If the likelihood is not Gaussian, `targets` are pseudo-readings and `known_noise` is their variances.
+
+    Attributes:
+        likelihood_name: "gaussian", or a key of `OBSERVATIONS`.
+        needs_exposure: whether the counts came with exposures, so that new ones must too.
+        draws: of the hyperparameters, from NUTS or SVI. Predictions then average over them.
+        settings: weighted settings of the hyperparameters to average over instead.
+    """
+
+    likelihood_name: str = "gaussian"
+    needs_exposure: bool = False
+    draws: Draws | None = None
+    settings: tuple[Setting, ...] = ()
+
+    @property
+    def observations(self) -> Observations | None:
+        """None for the Gaussian likelihood."""
+        return OBSERVATIONS.get(self.likelihood_name)
+
+    @property
+    def is_linear(self) -> bool:
+        return super().is_linear and self.observations is None
+
+    def model_at(self, setting: Setting) -> ExactGraphGP:
+        kind = MarkovGraphGP if self.solver == "sparse" else ExactGraphGP
+        x, basis = self.inputs(self.observed)
+        likelihood = setting.likelihood if self.observations is None else None
+        known_noise = None if setting.known_noise is None else torch.tensor(setting.known_noise)
+        return kind(x, torch.tensor(setting.targets), setting.kernel, likelihood, basis, known_noise)
+
+    @cached_property
+    def model(self) -> ExactGraphGP:
+        return self.model_at(Setting(1.0, self.kernel, self.likelihood, self.targets, self.known_noise))
+
+    @property
+    def weights(self) -> np.ndarray:
+        if self.draws is not None:
+            count = len(self.draws.thinned())
+            return np.full(count, 1 / count)
+        return np.array([setting.weight for setting in self.settings] or [1.0])
+
+    def components(self) -> Iterator[Component]:
+        if self.draws is not None:
+            for weight, model in zip(self.weights, self.draws.models(self.model), strict=True):
+                yield Component(weight, model.posterior(), model.likelihood)
+        elif self.settings:
+            for setting in self.settings:
+                yield Component(setting.weight, self.model_at(setting).posterior(), setting.likelihood)
+        else:
+            yield from super().components()
+
+    @torch.no_grad()
+    def profile_log_likelihood(self, values: np.ndarray) -> float:
+        """Of other readings at the same points under this fit's correlations, with the trend and scale at their best."""
+        targets = torch.from_numpy(values - values.mean())
+        misfit = targets @ Kriging(self.posterior.solver, targets, self.model.basis).weights()
+        return -len(values) / 2 * float(misfit.clamp_min(1e-300).log())
+
+    @cached_property
+    def posterior(self) -> Kriging:
+        return self.model.posterior()
+
+    def check(self, given: Measurements, latent: bool) -> None:
+        check_measurements(self.observations, given)
+        if self.needs_exposure and given.exposure is None and not latent:
+            raise InputError("The model was fitted with exposures: pass exposure=, or latent=True for the bare rate.")
+
+    def noise(self, component: Component, points: Points, mean: np.ndarray, given: Measurements) -> np.ndarray:
+        if self.observations is None or self.known_noise is None:
+            return super().noise(component, points, mean, given)
+        return np.full(len(points), np.median(self.known_noise))
+
+    def observe(
+        self, component: Component, points: Points, signal: Normal, given: Measurements, latent: bool
+    ) -> Distribution:
+        if self.observations is None:
+            return super().observe(component, points, signal, given, latent)
+        return self.observations.distribution(component.likelihood, signal, self.to_model_scale(points), given, latent)
+
+    def observe_draws(
+        self,
+        component: Component,
+        points: Points,
+        signal: np.ndarray,
+        given: Measurements,
+        latent: bool,
+        generator: torch.Generator,
+    ) -> np.ndarray:
+        if self.observations is None:
+            return super().observe_draws(component, points, signal, given, latent, generator)
+        rng = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
+        return self.observations.draw(component.likelihood, signal, self.to_model_scale(points), given, latent, rng)
+
+    @torch.no_grad()
+    def left_out(self) -> tuple[Distribution, np.ndarray]:
+        """If the likelihood is not Gaussian, a reading is left out by dropping its pseudo-reading."""
+        if self.observations is None:
+            return super().left_out()
+        if self.needs_exposure and self.measurements.exposure is None:
+            raise InputError("This model was saved without its exposures, which leave-one-out needs: fit it again.")
+        site_variances = [setting.known_noise for setting in self.settings] or [self.known_noise]
+        parts = []
+        for component, site_variance in zip(self.components(), site_variances, strict=True):
+            target = self.left_out_of(component)
+            informed = np.isfinite(target.mean)
+            mean = np.where(informed, target.mean, self.targets)
+            variance = np.where(informed, (target.variance - site_variance).clip(1e-12), _UNINFORMED_VARIANCE)
+            parts.append(self.observe(component, self.observed, Normal(mean, variance), self.measurements, False))
+        distribution = mixture(parts, self.weights)
+        share_below = distribution.cdf(self.y)
+        if distribution.discrete:
+            share_below = (share_below + distribution.cdf(self.y - 1)) / 2
+        return distribution, special.ndtri(share_below.clip(1e-15, 1 - 1e-15))
+
+
+def check_measurements(observations: Observations | None, given: Measurements) -> None:
+    """Refuse what is said about the readings if the likelihood has no use for it."""
+    if given.exposure is not None and not (observations and observations.takes_exposure):
+        raise InputError("exposure needs a likelihood for counts: leave it out, or use likelihood='poisson'.")
+    if given.noise_std is not None and observations is not None:
+        raise InputError("noise_std needs the Gaussian likelihood: leave it out.")

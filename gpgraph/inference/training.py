@@ -1,0 +1,67 @@
+"""The one way in which a model for nodes is fitted, whatever its solver and likelihood."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from gpytorch.likelihoods import Likelihood
+from torch import Tensor
+
+from gpgraph.inference.lbfgs import LBFGS
+from gpgraph.inference.markov import fit_markov
+from gpgraph.inference.objective import Objective, set_default_priors
+from gpgraph.inference.planning import Planner
+from gpgraph.inference.progress import progress_bar
+from gpgraph.inference.sites import Marginals, fit_sites
+from gpgraph.models import ExactGraphGP, MarkovGraphGP
+
+Expectation = Callable[[Marginals], Tensor]  # each reading's expected log likelihood
+
+_TOLERANCE = 1e-3  # nats
+
+
+class Trained(NamedTuple):
+    """The objective reached, or NaN if there was nothing to fit, and a sentence for each approximation."""
+
+    objective: float
+    approximations: list[str]
+
+
+def fit_to_mode(model: ExactGraphGP) -> None:
+    """Fit a small Gaussian model in place, under the same weak priors as `train`."""
+    set_default_priors(model)
+    LBFGS().run(Objective(model), _TOLERANCE)
+
+
+def train(
+    model: ExactGraphGP,
+    likelihood: Likelihood,
+    planner: Planner,
+    expected: Expectation | None = None,
+    optimize: bool = True,
+    progress: bool | None = None,
+) -> Trained:
+    """Fit `model` in place, under weak priors on the hyperparameters that have none.
+
+    If the likelihood is not Gaussian, `expected` describes it, and the model's readings and known noise are
+    pseudo-readings that are fitted too.
+    """
+    set_default_priors(model)
+    set_default_priors(likelihood)
+    result = None
+    approximations = []
+    with progress_bar("Fitting", progress) as tick:
+        if expected is not None:
+            approximations.append("the posterior is the closest normal one (variational, all nodes inducing)")
+            result = fit_sites(model, likelihood, expected, optimize, tick)
+        if optimize and isinstance(model, MarkovGraphGP) and (planner.chooses_nu or expected is None):
+            result, skipped = fit_markov(model, planner.chooses_nu, planner.most_flops, tick)
+            approximations += [f"nu={nu} was not tried, because its factor would fill in" for nu in skipped]
+            if expected is not None:
+                result = fit_sites(model, likelihood, expected, optimize, tick)
+        elif optimize and expected is None:
+            result = LBFGS(tick=tick).run(Objective(model), _TOLERANCE)
+    if result is None:
+        return Trained(math.nan, approximations)
+    result.warn_unless_converged()
+    return Trained(result.log_posterior, approximations)
