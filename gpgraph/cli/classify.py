@@ -43,7 +43,7 @@ def predictions(model: Any, X: pd.DataFrame) -> pd.DataFrame:
         "label": model.classes_[probabilities.argmax(axis=1)],
         "confidence": probabilities.max(axis=1),
     }
-    table["observed"] = np.isin(model.graph_.positions(X.node), model._rows)
+    table["observed"] = np.isin(model.graph_.positions(X.node), model._fitted.observed.rows)
     return pd.DataFrame(
         table | {f"p_{label}": column for label, column in zip(model.classes_, probabilities.T, strict=True)}
     )
@@ -101,8 +101,10 @@ def run(job: Classify, report: Report) -> None:
     }
     features = _features(job, data)
     model: Any = gpgraph.GraphGPClassifier(data.graph, job.kernel or "matern", job.solver, features=features, **options)
-    model.fit(X, y)._job = {"X": data.X[data.once]}
-    table = predictions(model, **model._job)
+    from gpgraph.estimators.nodes.job import SavedJob
+
+    model.fit(X, y)._job = SavedJob(data.X[data.once])
+    table = predictions(model, model._job.X)
     report.say("Labels", f"{len(y):,} of {column}, in {len(model.classes_)} classes")
     report.describe(model)
     if job.cv or job.reliability:

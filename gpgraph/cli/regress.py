@@ -118,12 +118,15 @@ def _cross_validate(job: Regress, data: NodeData, known: Readings, own: Any) -> 
 
 def predictions(model: Any, X: pd.DataFrame, extra: dict[str, np.ndarray], level: float) -> pd.DataFrame:
     table = model.predict_table(X if models.takes_covariates(model) else X[["node"]], level, **extra).reset_index()
-    return table.assign(observed=np.isin(model.graph_.positions(X.node), model._rows))
+    return table.assign(observed=np.isin(model.graph_.positions(X.node), model._fitted.observed.rows))
 
 
 def _fit(model: Any, rows: Readings, once: np.ndarray, job: Regress) -> tuple[Any, pd.DataFrame]:
     model, wanted = rows[~np.isnan(rows.y)].fitted(model), rows[once]
-    model._job = {"X": wanted.X, "extra": wanted.extra, "level": job.level, "exposure": job.exposure}
+    from gpgraph.data.readings import Measurements
+    from gpgraph.estimators.nodes.job import SavedJob
+
+    model._job = SavedJob(wanted.X, Measurements(**wanted.extra), job.level, job.exposure)
     return model, predictions(model, wanted.X, wanted.extra, job.level)
 
 

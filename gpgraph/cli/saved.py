@@ -24,19 +24,23 @@ def _load(job: Predict | Suggest, report: Report) -> Any:
 
 def _node_inputs(job: Predict | Suggest, report: Report, model: Any) -> dict[str, Any]:
     """The rows to predict: those of a new node table, or else those that the model was saved with."""
-    saved = {"X": pd.DataFrame({"node": model.graph_.nodes}), "extra": {}, "level": 0.95} | getattr(model, "_job", {})
-    exposed = getattr(model, "_needs_exposure", False)
+    saved = {"X": pd.DataFrame({"node": model.graph_.nodes}), "extra": {}, "level": 0.95}
+    if model._job is not None:
+        extra = {name: each for name, each in vars(model._job.measurements).items() if each is not None}
+        saved = {"X": model._job.X, "extra": extra, "level": model._job.level, "exposure": model._job.exposure_column}
+    encoder = model._fitted.encoder
+    exposed = getattr(model._fitted, "needs_exposure", False)
     if job.nodes is None:
-        if not hasattr(model, "_job") and (model._encoding or exposed):
+        if model._job is None and (encoder or exposed):
             raise InputError(f"{job.model} needs covariates or exposures: name a table of nodes after it.")
         return saved
     table, rows = load_wanted(job, report, model.graph_)
-    names, exposure = list(map(str, model._encoding)), saved.get("exposure") or "exposure"
+    names, exposure = list(map(str, encoder.names)), saved.get("exposure") or "exposure"
     columns: dict[str, Any] = {name: table.find(name) for name in ([*names, exposure] if exposed else names)}
     if lacking := [name for name, column in columns.items() if column is None]:
         raise InputError(f"{job.nodes} lacks columns that the model was fitted with ({listing(lacking)}): add them.")
-    numeric = [str(name) for name, rule in model._encoding.items() if "scale" in rule]
-    covariates = covariate_table(table, names, numeric).set_axis(list(model._encoding), axis=1)
+    numeric = [str(rule.name) for rule in encoder.covariates if hasattr(rule, "scale")]
+    covariates = covariate_table(table, names, numeric).set_axis(encoder.names, axis=1)
     extra = {"exposure": values.numbers(table, [columns[exposure]], required=True)[:, 0]} if exposed else {}
     return saved | {"X": pd.DataFrame({"node": model.graph_.nodes[rows]}).join(covariates), "extra": extra}
 
@@ -72,7 +76,7 @@ def suggest(job: Suggest, report: Report) -> None:
     if not isinstance(model, NodeEstimator):
         raise InputError(f"{job.model} holds a {type(model).__name__}: suggest needs a model from regress or classify.")
     X = _node_inputs(job, report, model)["X"]
-    X = X[["node", *model._encoding]]
+    X = X[["node", *model._fitted.encoder.names]]
     if not isinstance(model, gpgraph.GraphGPClassifier):
         chosen = model.suggest(job.number, job.strategy, X, random_state=job.seed)
     elif job.strategy == "variance":

@@ -58,7 +58,7 @@ def quiet(model: Any) -> Any:
 
 
 def node_folds(job: Any, graph: Graph, X: pd.DataFrame) -> list[np.ndarray]:
-    from gpgraph.estimators.nodes.base import folds_by_node
+    from gpgraph.inference.selection import node_folds as folds_by_node
 
     count = job.cv or 5
     if X.node.nunique() < max(count, 3):
@@ -66,7 +66,7 @@ def node_folds(job: Any, graph: Graph, X: pd.DataFrame) -> list[np.ndarray]:
             f"{job.nodes} has readings at only {X.node.nunique()} nodes, too few for {count} folds: lower --cv, "
             "or leave it out."
         )
-    return folds_by_node(graph.positions(X.node), count, job.seed)
+    return folds_by_node(pd.Index(X.node), count, job.seed)
 
 
 def held_inputs(X: pd.DataFrame, held: np.ndarray) -> pd.DataFrame:

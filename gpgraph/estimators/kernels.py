@@ -28,7 +28,9 @@ KERNELS: dict[str, Callable[..., Kernel]] = {
 }
 
 
-def make_kernel(kernel: str | Kernel, graph: Graph, laplacian: str | None = None, preferred: str | None = None) -> Kernel:
+def make_kernel(
+    kernel: str | Kernel, graph: Graph, laplacian: str | None = None, preferred: str | None = None
+) -> Kernel:
     """A float64 kernel from a name, or a copy of an instance. `preferred` is the Laplacian to use if none is given."""
     if isinstance(kernel, Kernel):
         if laplacian is not None:

@@ -79,7 +79,7 @@ def answers(model):
         return model.predict_proba()
     if hasattr(model, "reconstruct"):
         return np.hstack([model.reconstruct(return_std=True), model.predict(2, return_std=True)])
-    return np.array(model.predict(X if model._encoding else model.graph_.nodes[:9], return_std=True))
+    return np.array(model.predict(X if model._fitted.encoder else model.graph_.nodes[:9], return_std=True))
 
 
 @pytest.mark.parametrize("name", KINDS)

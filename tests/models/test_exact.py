@@ -8,8 +8,8 @@ import torch
 from gpgraph import InputError, NumericalError
 from gpgraph.datasets import road_graph
 from gpgraph.estimators.kernels import scaled
-from gpgraph.likelihoods.gaussian import gaussian_noise
 from gpgraph.kernels import GraphMaternKernel
+from gpgraph.likelihoods.gaussian import gaussian_noise
 from gpgraph.models import ExactGraphGP, MarkovGraphGP
 from tests.reference import (
     close,

@@ -10,8 +10,8 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from gpgraph import Graph, likelihoods
 from gpgraph.estimators.kernels import scaled
-from gpgraph.likelihoods.gaussian import gaussian_noise
 from gpgraph.kernels import GraphMaternKernel
+from gpgraph.likelihoods.gaussian import gaussian_noise
 from gpgraph.models import VariationalGraphGP, greedy_inducing_points
 from tests.reference import ROOT, close, krige, log_likelihood, matern, moments_match, readings
 

@@ -164,7 +164,9 @@ class GraphGPClassifier(ClassifierMixin, NodeEstimator[ClassifierFit]):
     def _fit_sites(self, start: ClassifierFit, labels: Tensor, planner: Planner) -> ClassifierFit:
         model = start.model
         likelihood = start.likelihood
-        trained = train(model, likelihood, planner, lambda at: likelihood.expected_log_prob(labels, at), True, self.progress)
+        trained = train(
+            model, likelihood, planner, lambda at: likelihood.expected_log_prob(labels, at), True, self.progress
+        )
         return replace(
             start,
             approximations=(*start.approximations, *trained.approximations),

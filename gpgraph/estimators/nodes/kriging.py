@@ -35,7 +35,12 @@ class KrigingEstimator(RegressorMixin, NodeEstimator[F]):
         return points, measurements
 
     def predict_distribution(
-        self, X: Nodes = None, latent: bool = False, *, noise_std: "Numbers | None" = None, exposure: "Numbers | None" = None
+        self,
+        X: Nodes = None,
+        latent: bool = False,
+        *,
+        noise_std: "Numbers | None" = None,
+        exposure: "Numbers | None" = None,
     ) -> Predictive:
         """The whole predictive distribution at each node.
 

@@ -143,7 +143,9 @@ class KrigingFit(NodeFit):
     def joint(self, points: Points, given: Measurements, latent: bool) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the covariance matrix."""
         if not self.is_linear:
-            raise InputError("return_cov needs the Gaussian likelihood, with no transform or recalibration: use sample.")
+            raise InputError(
+                "return_cov needs the Gaussian likelihood, with no transform or recalibration: use sample."
+            )
         count = len(points)
         _memory.require(4.0 * count**2, f"The covariance of {count:,} nodes", "ask for return_std instead")
         inputs = self.inputs(points)

@@ -86,7 +86,9 @@ class _Reconstruction(KrigingEstimator[ReconstructionFit]):
         penalty = self._penalty(basis, targets)
 
         kernels = make_kernels(self._dictionary(readings), graph)
-        _memory.require((2.0 * len(kernels) + 6) * len(points) ** 2, f"{len(points):,} readings", "use GraphGPRegressor")
+        _memory.require(
+            (2.0 * len(kernels) + 6) * len(points) ** 2, f"{len(points):,} readings", "use GraphGPRegressor"
+        )
         whole = AdditiveKernel(*kernels)
         solver, notes = Planner(graph, whole, len(points), markov=False).prepare("auto", None)
         x = kernel_inputs(whole, points.coordinates, points.covariates)

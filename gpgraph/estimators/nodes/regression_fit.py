@@ -91,7 +91,7 @@ class RegressionFit(KrigingFit):
 
     @torch.no_grad()
     def profile_log_likelihood(self, values: np.ndarray) -> float:
-        """Of other readings at the same points under this fit's correlations, with the trend and scale at their best."""
+        """Of other values at the same points under this fit's correlations, at their best trend and scale."""
         targets = torch.from_numpy(values - values.mean())
         misfit = targets @ Kriging(self.posterior.solver, targets, self.model.basis).weights()
         return -len(values) / 2 * float(misfit.clamp_min(1e-300).log())

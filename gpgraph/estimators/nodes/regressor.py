@@ -8,7 +8,6 @@ import pandas as pd
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
-from gpgraph.graphs.alignment import check_order
 from sklearn.metrics import r2_score
 
 from gpgraph._typing import GraphLike, Nodes, Numbers, RandomState
@@ -22,6 +21,7 @@ from gpgraph.estimators.nodes.kriging import KrigingEstimator
 from gpgraph.estimators.nodes.kriging_fit import scaled_noise, trend_columns
 from gpgraph.estimators.nodes.observations import OBSERVATIONS, Observations
 from gpgraph.estimators.nodes.regression_fit import RegressionFit, check_measurements
+from gpgraph.graphs.alignment import check_order
 from gpgraph.graphs.graph import as_graph
 from gpgraph.inference import Draws
 from gpgraph.inference.planning import Planner
