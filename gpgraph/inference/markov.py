@@ -1,33 +1,97 @@
 """Fitting a Markov model: ν by likelihood, and few passes over a large graph."""
 
 import copy
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-import torch
-from scipy.sparse.csgraph import dijkstra
+from torch import Tensor
 
-from gpgraph._hyperparameters import Slot
 from gpgraph.errors import NumericalError
-from gpgraph.graphs import Graph
+from gpgraph.inference.costs import REHEARSAL_NODES
 from gpgraph.inference.lbfgs import LBFGS, FitResult
 from gpgraph.inference.objective import Objective
+from gpgraph.inference.patches import on_patches, start_from_patches
 from gpgraph.inference.progress import Tick
-from gpgraph.kernels.evaluation import unscaled
+from gpgraph.kernels.laplacian import LaplacianSpectralKernel
 from gpgraph.kernels.spectral import GraphMaternKernel
 from gpgraph.linalg.fill import is_affordable
-from gpgraph.models.markov import MarkovGraphGP, whole_orders
+from gpgraph.models.markov import MarkovGraphGP, field_terms, whole_orders
 
-_REHEARSAL_NODES = 40_000
+_REHEARSAL_NODES = REHEARSAL_NODES
+_REHEARSAL_FLOPS = 0.05  # the share of the whole graph's limit that one factorisation of the patches may take
 _REHEARSAL_NATS = 3.0  # a lead on the patches, which the whole graph would multiply
-_DECISIVE_NATS = 6.0
+_DECISIVE_NATS = 6.0  # a lead in leave-one-out likelihood that chance does not explain
+_TOLERANCE_NATS = 1e-3
+_REHEARSED_TOLERANCE_NATS = 0.05  # this far from the mode is a third of a posterior standard deviation
+_AS_GIVEN = 0  # stands for ν where there is none to choose
+_STEPS_PER_ROUND = 8  # of a fit with a fractional ν, between checks of its poles and its limit
+_MOST_ROUNDS = 40
+_AT_LIMIT = 0.03  # a ν this close to its limit is pressing against it
+
+State = dict[str, Tensor]
+
+
+class _Start(NamedTuple):
+    state: State
+    covariance: Tensor | None  # a guess at the inverse Hessian
 
 
 class _Candidate(NamedTuple):
     result: FitResult
-    state: Any
+    state: State
     leave_one_out: float
+
+
+def fit_markov(model: MarkovGraphGP, choose_nu: bool, most_flops: float, tick: Tick) -> tuple[FitResult, list[int]]:
+    """Fit the hyperparameters in place.
+
+    A large graph is first rehearsed on a few patches of itself. That settles ν if the evidence there is decisive, and
+    gives the start and the Hessian of the full fit.
+
+    Args:
+        model: with its priors set.
+        choose_nu: also choose the ν of the model's one Matérn kernel among 1, 2 and 3.
+        most_flops: a ν above 1 is tried only if one factorisation takes no more.
+        tick: called at each evaluation.
+
+    Returns:
+        The result, and any ν that was passed over for its cost.
+    """
+    orders = list(whole_orders(_materns(model)[0])) if choose_nu else [_AS_GIVEN]
+    starts = dict.fromkeys(orders, _Start(_state(model), None))
+    small = _rehearsal(model)
+    skipped: list[int] = []
+    if small is not None:
+        rehearsed, skipped = _fit_each(small, starts, most_flops * _REHEARSAL_FLOPS, tick)
+        while len(rehearsed) > 1 and not _can_try(model, _winner(rehearsed), most_flops):
+            skipped.append(_winner(rehearsed))
+            del rehearsed[skipped[-1]]
+        if rehearsed:
+            starts = {}
+            for nu in _contenders(rehearsed):
+                small.load_state_dict(rehearsed[nu].state)
+                covariance = start_from_patches(small, model)
+                starts[nu] = _Start(_state(model), covariance)
+    fits, unaffordable = _fit_each(model, starts, most_flops, tick)
+    if not fits:
+        raise NumericalError(
+            "The sparse precision is too ill-conditioned for float64: use edge weights that span fewer orders of "
+            "magnitude, the normalized Laplacian, a smaller nu, or the dense solver."
+        )
+    best = fits[_winner(fits)]
+    model.load_state_dict(best.state)
+    return best.result, sorted({*skipped, *unaffordable})
+
+
+def _rehearsal(model: MarkovGraphGP) -> MarkovGraphGP | None:
+    return on_patches(model, _REHEARSAL_NODES)
+
+
+def _materns(model: MarkovGraphGP) -> list[GraphMaternKernel]:
+    return [term for term in field_terms(model.covar_module) if isinstance(term, GraphMaternKernel)]
+
+
+def _state(model: MarkovGraphGP) -> State:
+    return copy.deepcopy(model.state_dict())
 
 
 def _winner(fits: dict[int, _Candidate]) -> int:
@@ -39,102 +103,99 @@ def _winner(fits: dict[int, _Candidate]) -> int:
     return max(fits, key=lambda nu: fits[nu].leave_one_out + _DECISIVE_NATS * (nu == likeliest))
 
 
-def fit_markov(model: MarkovGraphGP, choose_nu: bool, most_flops: float, tick: Tick) -> tuple[FitResult, list[int]]:
-    """Fit in place; if `choose_nu`, also choose among ν = 1, and 2 and 3 where a factorisation is within `most_flops`.
-
-    A large graph is first rehearsed on a few patches of itself. That settles ν if the evidence there is decisive, and
-    gives the start and the Hessian of the full fit. Returns the result, and any ν passed over for its cost.
-    """
-    if not isinstance(unscaled(model.covar_module)[0], GraphMaternKernel):
-        return LBFGS(tick=tick).run(Objective(model), 1e-3), []
-    matern, limit = unscaled(model.covar_module)[0], most_flops if choose_nu else math.inf
-    orders = list(whole_orders(matern)) if choose_nu else [matern.whole_nu()]
-    starts: dict[int, Any] = dict.fromkeys(orders, (_state(model), None))
-    small = _rehearsal(model)
-    skipped: list[int] = []
-    if small is not None:
-        rehearsed, skipped = _fit_each(small, starts, limit / 5, tick)
-        while len(rehearsed) > 1 and not _can_try(model, best := _winner(rehearsed), limit):
-            skipped.append(best)
-            del rehearsed[best]
-        if rehearsed:
-            best, lead = _winner(rehearsed), max(fit.result.log_posterior for fit in rehearsed.values())
-            close = [
-                nu for nu, fit in rehearsed.items() if nu == best or fit.result.log_posterior > lead - _REHEARSAL_NATS
-            ]
-            starts = {nu: _transfer(small, model, rehearsed[nu].state) for nu in close}
-    fits, unaffordable = _fit_each(model, starts, limit, tick)
-    if not fits:
-        raise NumericalError(
-            "The sparse precision is too ill-conditioned for float64: use edge weights that span fewer orders of "
-            "magnitude, the normalized Laplacian, a smaller nu, or the dense solver."
-        )
-    result, state, _ = fits[_winner(fits)]
-    model.load_state_dict(state)
-    return result, sorted({*skipped, *unaffordable})
-
-
-def _state(model: MarkovGraphGP) -> Any:
-    return copy.deepcopy(model.state_dict())
+def _contenders(fits: dict[int, _Candidate]) -> list[int]:
+    lead = max(fit.result.log_posterior for fit in fits.values())
+    return [nu for nu, fit in fits.items() if nu == _winner(fits) or fit.result.log_posterior > lead - _REHEARSAL_NATS]
 
 
 def _can_try(model: MarkovGraphGP, nu: int, most_flops: float) -> bool:
-    return nu == 1 or math.isinf(most_flops) or is_affordable(unscaled(model.covar_module)[0].graph, nu, most_flops)
+    if nu <= 1 or nu == min(whole_orders(_materns(model)[0])):
+        return True
+    coupled = sum(isinstance(term, LaplacianSpectralKernel) for term in field_terms(model.covar_module))
+    return is_affordable(_materns(model)[0].graph, nu, most_flops / coupled**3)
 
 
 def _fit_each(
-    model: MarkovGraphGP, starts: dict[int, Any], most_flops: float, tick: Tick
+    model: MarkovGraphGP, starts: dict[int, _Start], most_flops: float, tick: Tick
 ) -> tuple[dict[int, _Candidate], list[int]]:
-    """Fit each ν, in rising order, from its state and inverse Hessian. Also returns one that cost too much."""
+    """Fit each ν, in rising order. Also returns one that cost too much."""
     fits: dict[int, _Candidate] = {}
-    for nu, (state, covariance) in starts.items():
+    for nu, start in starts.items():
         if nu == 3 and len(fits) == 2 and fits[2].result.log_posterior < fits[1].result.log_posterior:
             break  # smoother has stopped helping
         if not _can_try(model, nu, most_flops):
             return fits, [nu]
-        model.load_state_dict(state)
-        unscaled(model.covar_module)[0].nu = float(nu)
+        model.load_state_dict(start.state)
+        if nu != _AS_GIVEN:
+            _materns(model)[0].nu = float(nu)
         try:
-            result = LBFGS(covariance, tick).run(Objective(model), 1e-3 if covariance is None else 0.05)
+            result = _optimise(model, start.covariance, tick)
             held_out = model.posterior().leave_one_out_score() if len(starts) > 1 else 0.0
         except NumericalError:
             break
-        prior = whole_orders(model.covar_module)[nu] if len(starts) > 1 else 0.0
+        prior = whole_orders(_materns(model)[0])[nu] if len(starts) > 1 else 0.0
         result.log_posterior += prior
         fits[nu] = _Candidate(result, _state(model), held_out + prior)
     return fits, []
 
 
-def _rehearsal(model: MarkovGraphGP) -> MarkovGraphGP | None:
-    """The same model on the nodes nearest to a few of the readings, if that is much smaller yet informative."""
-    graph = unscaled(model.covar_module)[0].graph
-    if len(graph) < _REHEARSAL_NODES:
-        return None
-    size, rows = max(_REHEARSAL_NODES // 3, len(graph) // 25), model.train_x[:, 0].long().numpy()
-    seeds = np.random.RandomState(0).choice(rows, size // 4000)
-    hops = dijkstra(graph.adjacency, indices=np.unique(seeds), unweighted=True, min_only=True)
-    members = np.sort(np.argpartition(hops, size)[:size])
-    inside = torch.from_numpy(np.isin(rows, members))
-    basis = model.basis[inside]
-    if model.train_x.shape[1] > 1 or len(basis) < 300 or torch.linalg.matrix_rank(basis) < basis.shape[1]:
-        return None
-    kernel, likelihood = copy.deepcopy((model.covar_module, model.likelihood))
-    unscaled(kernel)[0].graph = Graph(graph.adjacency[members][:, members])
-    x = torch.from_numpy(np.searchsorted(members, rows[inside]))
-    return MarkovGraphGP(x, model.train_y[inside], kernel, likelihood, basis, model.known_noise[inside])
-
-
-def _transfer(small: Any, model: MarkovGraphGP, state: Any) -> tuple[Any, Any]:
-    """The rehearsal's optimum and inverse Hessian, restated for the whole graph."""
-    small.load_state_dict(state)
-    model.load_state_dict(state)
-    objective = Objective(small)
+def _optimise(model: MarkovGraphGP, covariance: Tensor | None, tick: Tick) -> FitResult:
+    search = LBFGS(covariance, tick)
+    tolerance = _TOLERANCE_NATS if covariance is None else _REHEARSED_TOLERANCE_NATS
+    fractional = [matern for matern in _materns(model) if matern.method == "rational"]
+    if not fractional:
+        return search.run(Objective(model), tolerance)
+    given_poles = [matern.poles for matern in fractional]
     try:
-        covariance = objective.covariance(objective.start()) * len(small.train_y) / len(model.train_y)
-    except (NumericalError, RuntimeError):  # at the edge of conditioning, or with nothing to fit
-        covariance = None
-    if hasattr(model.covar_module, "raw_outputscale") and model.covar_module.raw_outputscale.requires_grad:
-        there, here = (unscaled(each.covar_module)[0].resolvent()[2] for each in (small, model))
-        amplitude = Slot(model.covar_module, "outputscale")
-        amplitude.set(amplitude.get() * there / here)  # the two graphs normalise differently
-    return _state(model), covariance
+        return _optimise_in_rounds(model, fractional, search, tolerance, tick)
+    finally:
+        for matern, poles in zip(fractional, given_poles, strict=True):
+            matern.poles = poles
+
+
+def _optimise_in_rounds(
+    model: MarkovGraphGP, fractional: list[GraphMaternKernel], search: LBFGS, tolerance: float, tick: Tick
+) -> FitResult:
+    """Keep the number of poles fixed within a round, as a change would be a small jump in the objective.
+
+    A ν that reaches its limit is held there while the rest converge, and released if a lower one is then better.
+    """
+    automatic = [matern for matern in fractional if matern.poles is None]
+    releasable: list[GraphMaternKernel] = []
+    released: list[GraphMaternKernel] = []
+    for _ in range(_MOST_ROUNDS):
+        for matern in automatic:
+            matern.poles = matern.poles_needed()
+        result = search.run(Objective(model), tolerance, _STEPS_PER_ROUND)
+        finished = result.converged or result.gain < tolerance
+        pressing = [each for each in fractional if each.raw_nu.requires_grad and each.nu > each.largest_nu - _AT_LIMIT]
+        for matern in pressing:
+            _hold_at_limit(matern)
+        releasable += [matern for matern in pressing if matern not in released]
+        if pressing:
+            search = LBFGS(tick=tick)
+        elif finished and releasable:
+            released.append(releasable.pop())
+            _release_if_better(model, released[-1])
+            search = LBFGS(tick=tick)
+        elif finished and all(matern.poles_needed() <= (matern.poles or 0) for matern in automatic):
+            break
+    return result
+
+
+def _hold_at_limit(matern: GraphMaternKernel) -> None:
+    matern.nu = float(matern.largest_nu)
+    matern.use("factor")
+
+
+def _release_if_better(model: MarkovGraphGP, matern: GraphMaternKernel) -> None:
+    matern.use("rational")
+    matern.raw_nu.requires_grad_(True)
+    matern.nu = matern.largest_nu - _AT_LIMIT / 100
+    objective = Objective(model)
+    slopes = objective.split(objective(objective.start())[1])
+    slope = next(each for each, raw in zip(slopes, objective.parameters, strict=True) if raw is matern.raw_nu)
+    if slope > 0:  # the objective is to be made small
+        matern.nu = matern.largest_nu - 2 * _AT_LIMIT
+    else:
+        _hold_at_limit(matern)

@@ -1,106 +1,146 @@
-"""The choice of solver, from sizes and predicted fill, before anything large is allocated."""
+"""The choice of solver, from an estimate of each one's cost, before anything large is allocated."""
 
-from typing import Any
+import math
+
+from gpytorch.kernels import Kernel
 
 from gpgraph import _memory
 from gpgraph.errors import InputError, TooLargeError, check_choice
 from gpgraph.graphs import Graph
+from gpgraph.inference import costs
 from gpgraph.kernels import GraphMaternKernel, IdentityKernel, LaplacianSpectralKernel
-from gpgraph.kernels.evaluation import unscaled
-from gpgraph.kernels.terms import summands
-from gpgraph.linalg.eigen import FLOATS_PER_CELL
-from gpgraph.linalg.fill import has_cholmod, is_affordable
+from gpgraph.linalg import rational
+from gpgraph.linalg.fill import is_affordable
 from gpgraph.linalg.spectral import EXACT_SPECTRUM_NODES, PROBES
-from gpgraph.models.markov import is_markov, whole_orders
+from gpgraph.models.markov import field_terms, is_markov, whole_orders
 
 METHODS = {"dense": "eigen", "sparse": "factor", "columns": "factor", "chebyshev": "chebyshev", "lowrank": "eigen"}
-SMALL_NODES, MEDIUM_NODES = 3000, 6000  # an eigenbasis takes seconds, and under a minute
-FEW_READINGS = 1500
-DEFAULT_EIGENPAIRS = 500
-QUICK_FLOPS = 6e9  # of one factorisation
+
+# What an approximation is worth in seconds: `auto` accepts it only if it saves more than this.
+PRICE_OF_RESTRICTED_NU = 5.0  # ν among whole numbers, or through a rational function
+PRICE_OF_ROUGHEST_NU = 60.0  # ν = 1 only, because a smoother field would fill in
+PRICE_OF_CHEBYSHEV = 60.0  # estimated variances
+PRICE_OF_LOWRANK = 900.0  # all fine detail is lost
+
+_LONGEST_SECONDS = 3600.0  # a sparse fit that would take longer is not started unless it is asked for by name
+_USUAL_ORDER = 2  # of ν, where one whole value must be taken without a search
+_HIGHEST_ORDER = 3  # beyond this a sparse precision has too few digits at useful lengthscales
 
 
 class Planner:
-    """Decides for one graph, kernel and number of readings.
+    """Chooses a solver for one graph, kernel and number of readings, and sets the kernel up for it.
 
-    `passes` > 1 says that the fit needs more factorisations.
+    Args:
+        graph: the nodes' graph.
+        kernel: any kernel. `prepare` changes the `method` of its parts.
+        readings: how many there are.
+        passes: how many times more steps the fit takes than one with a Gaussian likelihood.
+        markov: whether the model can use the sparse solver at all.
+
+    Attributes:
+        most_flops: of one factorisation, for a ν that the fit may try but need not.
+
+    Example:
+        >>> import networkx as nx
+        >>> graph = Graph(nx.path_graph(5))
+        >>> Planner(graph, GraphMaternKernel(graph), 3).prepare("auto", None)
+        ('dense', [])
     """
 
-    def __init__(self, graph: Graph, kernel: Any, readings: int, passes: int = 1, markov: bool = True) -> None:
-        self.graph, self.kernel, self.readings, self.passes = graph, kernel, readings, passes
-        self.terms = [part.kernel for part in summands(kernel) if part.has_fields]
-        self.lone = isinstance(unscaled(kernel)[0], GraphMaternKernel)
-        self.markov = markov and is_markov(kernel) and bool(not self.lone or self._fixed_nu or whole_orders(kernel))
+    def __init__(self, graph: Graph, kernel: Kernel, readings: int, passes: int = 1, markov: bool = True) -> None:
+        self.graph = graph
+        self.kernel = kernel
+        self.markov = markov and is_markov(kernel)
         self.spectral = [part for part in kernel.modules() if isinstance(part, LaplacianSpectralKernel)]
-        # Flops of one factorisation that keep a whole fit to a few minutes.
-        self.most_flops = (3e11 if has_cholmod() else 6e10) / passes
-        self.chooses_nu = self.markov and self.lone and self._fixed_nu is None
+        self._job = costs.Job(graph, readings, passes)
+        self.most_flops = self._job.flops_within(self._job.patience)
+        self._terms = field_terms(kernel)
+        self._materns = [term for term in self._terms if isinstance(term, GraphMaternKernel)]
+        # The kernels whose ν the sparse solver takes from the whole numbers, as nothing else was asked for.
+        self._rounded = [matern for matern in self._materns if _may_round(matern) and not matern.nu_given]
 
     @property
-    def _fixed_nu(self) -> float | None:
-        """A Matérn kernel's ν if the sparse solver must keep it: frozen, or given as a whole number."""
-        matern = unscaled(self.kernel)[0]
-        nu = matern.nu.item()
-        return nu if not matern.raw_nu.requires_grad or abs(nu - round(nu)) < 1e-6 else None
-
-    def _sparse(self, most_flops: float, nu: int = 1) -> bool:
-        if not self.markov:
-            return False
-        if not self.lone:
-            return is_affordable(self.graph, nu, most_flops / len(self.terms))
-        wanted = self._fixed_nu or max(nu, min(whole_orders(self.kernel)))
-        return abs(wanted - round(wanted)) < 1e-6 and is_affordable(self.graph, round(wanted), most_flops)
-
-    def _dense(self) -> bool:
-        n, m = len(self.graph), self.readings
-        return _memory.fits(FLOATS_PER_CELL * n * n + 6.0 * m * min(m, n))
-
-    def _columns(self) -> bool:
-        n, m = len(self.graph), self.readings
-        return m <= FEW_READINGS and _memory.fits(n * (m + 2.0 * PROBES) + 200.0 * m * m)
+    def chooses_nu(self) -> bool:
+        """Whether a sparse fit is to choose the ν of the one Matérn kernel among whole numbers."""
+        return self.markov and len(self._materns) == len(self._rounded) == 1
 
     def choose(self) -> str:
-        """The cheapest exact solver that is quick, else the most faithful one that fits."""
-        n = len(self.graph)
+        """The solver that the kernel's own settings ask for, or else the one with the least cost plus price.
+
+        Raises:
+            TooLargeError: if none fits in memory.
+        """
         if any(part.num_eigenpairs for part in self.spectral):
             return "lowrank"
+        if self.markov and not all(isinstance(term, LaplacianSpectralKernel | IdentityKernel) for term in self._terms):
+            return "sparse"  # such a term has no eigenvectors, and its dense matrix would come from the same factor
         asked = {part.method for part in self.spectral}
         if "chebyshev" in asked:
             return "chebyshev"
-        if "factor" in asked:
-            return "sparse" if self._sparse(self.most_flops) else "columns"
-        if self.markov and not all(isinstance(t, LaplacianSpectralKernel | IdentityKernel) for t in self.terms):
-            return "sparse"
-        if not self.spectral or "eigen" in asked:
+        if asked & {"factor", "rational"}:
+            return "sparse" if self._sparse_cost(self._job.patience) < self._job.patience else "columns"
+        if "eigen" in asked or not (self.spectral or self.markov):
             return "dense"
-        if n <= SMALL_NODES and min(n, self.readings) <= FEW_READINGS and self._dense():
-            return "dense"
-        if self._sparse(self.most_flops / 10, 1) and self._sparse(self.most_flops / 10, 2):
-            return "sparse"
-        if n <= MEDIUM_NODES and self.readings <= SMALL_NODES and self._dense():
-            return "dense"
-        polynomial = self._columns() and all("chebyshev" in part.methods for part in self.spectral)
-        # Where a polynomial would do, nu = 1 alone is worth having only if it is quick and the fit is otherwise exact.
-        settles = not polynomial or (self.passes == 1 and self._sparse(QUICK_FLOPS, 1))
-        if self._sparse(self.most_flops, 1 if settles else 2):
-            return "sparse"
-        if polynomial:
-            return "chebyshev"
-        if self._dense() and n <= 2 * MEDIUM_NODES:
-            return "dense"
-        if _memory.fits(5.0 * n * DEFAULT_EIGENPAIRS) and n <= 300_000 and self.graph.components.max() < 250:
-            return "lowrank"
-        if self._sparse(5 * self.passes * self.most_flops):
-            return "sparse"
-        raise TooLargeError(
-            f"No solver fits {n:,} nodes and {self.readings:,} readings with this kernel in "
-            f"{_memory.budget() / 1e9:,.1f} GB (GPGRAPH_MEMORY_GB changes that): use the Matérn kernel on a graph with "
-            f"fewer long-range edges, a smooth kernel with at most {FEW_READINGS:,} readings, or the lowrank solver "
-            "with a small num_eigenpairs."
-        )
+        totals = {"dense": self._job.dense_seconds(eigenvectors=bool(self.spectral))}
+        if self.spectral:
+            totals["lowrank"] = self._job.lowrank_seconds() + PRICE_OF_LOWRANK
+        if self.spectral and all("chebyshev" in part.methods for part in self.spectral):
+            totals["chebyshev"] = self._job.chebyshev_seconds() + PRICE_OF_CHEBYSHEV
+        totals["sparse"] = self._sparse_cost(min(*totals.values(), _LONGEST_SECONDS))
+        if math.isinf(min(totals.values())) and self._round_given_orders():
+            return self.choose()
+        best = min(totals, key=totals.__getitem__)
+        if math.isinf(totals[best]):
+            raise TooLargeError(
+                f"No solver fits {len(self.graph):,} nodes and {self._job.readings:,} readings with this kernel in "
+                f"{_memory.budget() / 1e9:,.1f} GB (GPGRAPH_MEMORY_GB changes that): use the Matérn kernel on a graph "
+                "with fewer long-range edges, a smooth kernel with fewer readings, or the lowrank solver with a small "
+                "num_eigenpairs."
+            )
+        if best == "lowrank" and self._round_given_orders():
+            return self.choose()
+        return best
+
+    def _round_given_orders(self) -> bool:
+        """Let the sparse solver round a fractional ν that was only a starting value. Says if there was one."""
+        more = [matern for matern in self._materns if _may_round(matern) and matern not in self._rounded]
+        self._rounded += more
+        return self.markov and bool(more)
+
+    def _field_degrees(self, order: int) -> list[int]:
+        """The degree in L of each field's precision, if a ν that is open is `order`, or as near as it may be."""
+        degrees = []
+        for term in self._terms:
+            if term in self._rounded:
+                degrees.append(min(whole_orders(term), key=lambda nu: abs(nu - order)))
+            elif isinstance(term, LaplacianSpectralKernel):
+                degrees += term.field_degrees()
+        return degrees
+
+    def _sparse_cost(self, most: float) -> float:
+        """Seconds plus price, or infinity if that is over `most`."""
+        if not self.markov:
+            return math.inf
+        restricted = any(matern.raw_nu.requires_grad or not matern.has_whole_nu for matern in self._materns)
+        price = PRICE_OF_RESTRICTED_NU * restricted
+        if not self._rounded:
+            return price + self._job.sparse_seconds(self._field_degrees(1), most - price)
+        rough = self._job.sparse_seconds(self._field_degrees(1), most - price)
+        if math.isinf(rough):
+            return math.inf
+        smooth = self._job.sparse_seconds(self._field_degrees(_USUAL_ORDER), self._job.patience)
+        return rough + PRICE_OF_ROUGHEST_NU if math.isinf(smooth) else smooth + price
 
     def prepare(self, solver: str, num_eigenpairs: int | None) -> tuple[str, list[str]]:
-        """Settle the solver, set the kernel up for it, and list what will be approximate."""
+        """Settle the solver, and set the kernel up for it.
+
+        Args:
+            solver: a solver's name, or "auto".
+            num_eigenpairs: the rank of the lowrank solver, if the user gave one.
+
+        Returns:
+            The solver's name, and a sentence for each thing that will be approximate.
+        """
         check_choice("solver", solver, ("auto", *METHODS))
         if num_eigenpairs is not None and solver not in ("auto", "lowrank"):
             raise InputError(f"num_eigenpairs applies to the lowrank solver, not to solver={solver!r}.")
@@ -108,41 +148,98 @@ class Planner:
             solver = "lowrank" if num_eigenpairs is not None else self.choose()
         if solver == "sparse" and not self.markov:
             raise InputError(
-                "The sparse solver needs a Matérn kernel that allows a whole nu, or a sum of terms with sparse "
-                "precisions, and no robust-max or minibatches: use another solver."
+                "The sparse solver needs a Matérn kernel, or a sum of terms with sparse precisions or low rank, and no "
+                "robust-max or minibatches: use another solver."
             )
-        if solver == "sparse" and not self.lone:
-            for term in self.terms:
-                if isinstance(term, GraphMaternKernel) and term.raw_nu.requires_grad:
-                    term.nu = term.nu.detach().round().clamp_min(1)
-                term.use_fields()
-            return solver, self._approximations(solver)
-        if solver != "dense" and not self.spectral:
+        if solver not in ("dense", "sparse") and not self.spectral:
             raise InputError(f"solver={solver!r} needs a kernel made from the Laplacian: use solver='dense'.")
+        notes = self._prepare_fields() if solver == "sparse" else self._prepare_spectra(solver, num_eigenpairs)
+        return solver, notes + self._approximations(solver)
+
+    def _prepare_fields(self) -> list[str]:
+        notes = [note for matern in self._materns for note in self._settle_nu(matern)]
+        for term in self._terms:
+            term.use_fields()
+        return list(dict.fromkeys(notes))
+
+    def _prepare_spectra(self, solver: str, num_eigenpairs: int | None) -> list[str]:
         truncated = any(part.num_eigenpairs for part in self.spectral)
         if truncated and solver != "lowrank":
             raise InputError(f"The kernel has num_eigenpairs, which rules out solver={solver!r}: use 'lowrank'.")
+        notes = []
         for part in self.spectral:
+            if solver == "columns" and part.method == "rational":
+                notes += self._settle_nu(part) if isinstance(part, GraphMaternKernel) else []
+                continue
             if METHODS[solver] not in part.methods:
                 raise InputError(f"solver={solver!r} does not suit {type(part).__name__}: use 'dense' or 'lowrank'.")
-            if METHODS[solver] == "factor" and part.raw_nu.requires_grad and abs(part.nu - part.nu.round()) > 1e-6:
-                orders = whole_orders(part)
-                part.nu = 2.0 if solver == "columns" and 2 in orders else float(min(orders, default=part.nu.item()))
+            if solver == "columns" and isinstance(part, GraphMaternKernel):
+                if _may_round(part):
+                    part.nu = float(min(whole_orders(part), key=lambda nu: abs(nu - _USUAL_ORDER)))
+                notes += _held(part)
             rank = None
             if solver == "lowrank":
-                own = part.num_eigenpairs if truncated else DEFAULT_EIGENPAIRS
+                own = part.num_eigenpairs if truncated else costs.DEFAULT_EIGENPAIRS
                 rank = own if num_eigenpairs is None else num_eigenpairs
             part.use(METHODS[solver], rank)
-        return solver, self._approximations(solver)
+        return list(dict.fromkeys(notes))
+
+    def _settle_nu(self, matern: GraphMaternKernel) -> list[str]:
+        """Give ν the value and the range that the sparse solver will use, and say what is lost by that."""
+        if matern in self._rounded:
+            orders = whole_orders(matern)
+            if self.chooses_nu:
+                matern.nu = float(min(orders))
+                return [f"nu is restricted to whole numbers ({', '.join(map(str, orders))}), not learned freely"]
+            smooth = self._job.sparse_seconds([_USUAL_ORDER] * len(self._materns), self._job.patience)
+            wanted = _USUAL_ORDER if math.isfinite(smooth) else 1
+            matern.nu = float(min(orders, key=lambda nu: abs(nu - wanted)))
+            matern.raw_nu.requires_grad_(False)
+            self._rounded.remove(matern)
+            return [f"nu was rounded to {matern.whole_nu()} and held there, not learned"]
+        if matern.has_whole_nu and matern.method != "rational":
+            return _held(matern)
+        notes = [
+            f"a rational function stands for the fractional nu; prior variances are within {rational.TOLERANCE:.1%}"
+        ]
+        if matern.raw_nu.requires_grad:
+            degrees = matern.field_degrees()
+            largest = max(degrees)
+            flops = self.most_flops / len(degrees) ** 3
+            while largest < _HIGHEST_ORDER and is_affordable(matern.graph, largest + 1, flops):
+                largest += 1
+            matern.largest_nu = largest
+            notes.append(f"nu is learned only up to {largest}")
+        return notes
 
     def _approximations(self, solver: str) -> list[str]:
         notes = []
-        if solver == "lowrank" and (rank := min(part.num_features for part in self.spectral)) < len(self.graph):
-            notes.append(f"only the {rank} smoothest eigenvectors are kept; finer detail counts as noise")
+        if solver == "lowrank":
+            rank = min(part.num_features for part in self.spectral)
+            if rank < len(self.graph):
+                notes.append(f"only the {rank} smoothest eigenvectors are kept; finer detail counts as noise")
         if solver == "chebyshev":
             notes.append("kernel entries come from a polynomial, to 1e-6 of the mean prior variance")
-        if solver in ("chebyshev", "columns") and len(self.graph) > PROBES:
+        estimated = [part for part in self.spectral if not part.exact_diagonal]
+        if solver in ("chebyshev", "columns") and estimated and len(self.graph) > PROBES:
             notes.append(f"variances of more than {PROBES} nodes at a time are estimated, to 9% (one standard error)")
-        if solver in ("chebyshev", "columns", "sparse") and len(self.graph) > EXACT_SPECTRUM_NODES:
-            notes.append("outputscale is the mean prior variance only by estimate; predictions do not depend on that")
+        if solver in ("chebyshev", "columns", "sparse") and self.spectral and len(self.graph) > EXACT_SPECTRUM_NODES:
+            if any(part.scales_components for part in self.spectral):
+                notes.append("the mean prior variance of a large component equals outputscale only by estimate")
+            else:
+                notes.append(
+                    "outputscale is the mean prior variance only by estimate; predictions do not depend on that"
+                )
         return notes
+
+
+def _may_round(matern: GraphMaternKernel) -> bool:
+    """Whether ν is learnable, is not whole yet, and may be made whole."""
+    learnable = matern.raw_nu.requires_grad and matern.method != "rational"
+    return learnable and not matern.has_whole_nu and bool(whole_orders(matern))
+
+
+def _held(matern: GraphMaternKernel) -> list[str]:
+    if not (matern.raw_nu.requires_grad and matern.has_whole_nu):
+        return []
+    return [f"nu was held at {matern.whole_nu()} by this solver, not learned; learn_nu=False holds it on every solver"]

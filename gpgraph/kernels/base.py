@@ -11,7 +11,7 @@ from torch import Tensor
 from gpgraph._hyperparameters import HyperparameterMixin
 from gpgraph.errors import InputError
 from gpgraph.kernels.terms import Term
-from gpgraph.linalg.dense import psd_root, randn
+from gpgraph.linalg.draws import draws_from_matrix, draws_from_root
 
 
 class NodeKernel(HyperparameterMixin, Term):
@@ -25,6 +25,7 @@ class NodeKernel(HyperparameterMixin, Term):
     is_stationary = False
     exact_diagonal = True
     num_nodes: int
+    _renumbering: Tensor | None = None  # in a copy that was moved to part of its graph: each old node's new number
 
     def __init__(self, **kwargs: Any) -> None:
         known = {"batch_shape", "active_dims"}
@@ -58,8 +59,9 @@ class NodeKernel(HyperparameterMixin, Term):
 
     def sample(self, rows: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
         """(rows, count) draws from N(0, K)."""
-        root = self.features(rows) if math.isfinite(self.num_features) else psd_root(self.block(rows, rows))
-        return root @ randn(generator, root.shape[-1], count, like=root)
+        if math.isfinite(self.num_features):
+            return draws_from_root(self.features(rows), count, generator)
+        return draws_from_matrix(self.block(rows, rows), count, generator)
 
     def field_block(self, rows: Tensor, cols: Tensor) -> Tensor:
         """`block`, for a subclass that is defined by its Markov fields."""
@@ -83,6 +85,8 @@ class NodeKernel(HyperparameterMixin, Term):
             raise InputError(f"{type(self).__name__} takes one column of node numbers: name only that in active_dims.")
         x = x.detach()[..., 0].cpu()
         numbers = x.long()
+        if self._renumbering is not None:
+            return self._renumbering[numbers]
         if (bad := (numbers != x) | (numbers < 0) | (numbers >= self.num_nodes)).any():
             raise InputError(
                 f"{x[bad][0].item()} is not a node number: inputs must be whole numbers from 0 to "

@@ -13,7 +13,7 @@ from torch import Tensor
 from gpgraph import _memory
 from gpgraph.kernels.base import NodeKernel
 from gpgraph.kernels.terms import Summand, Term, summands
-from gpgraph.linalg.dense import psd_root, randn
+from gpgraph.linalg.draws import draws_from_matrix, draws_from_root
 
 
 def _select(kernel: Any, x: Tensor) -> Tensor:
@@ -105,11 +105,10 @@ def prior_samples(kernel: Any, x: Tensor, count: int, generator: torch.Generator
     if isinstance(base, Term) and (base.has_fields or base.has_basis):
         draws = base.field_draws(selected, count, generator).to(selected)
         if base.has_basis:
-            basis = base.basis(selected)
-            draws = draws + basis @ randn(generator, basis.shape[-1], count, like=basis)
+            draws = draws + draws_from_root(base.basis(selected), count, generator)
         return draws * scale.sqrt()
     root = low_rank_root(kernel, x, len(x))
-    if root is None:
-        _memory.require(5.0 * len(x) ** 2, f"Sampling this kernel at {len(x):,} points", "ask for fewer points")
-        root = psd_root(evaluate(kernel, x))
-    return root @ randn(generator, root.shape[-1], count, like=root)
+    if root is not None:
+        return draws_from_root(root, count, generator)
+    _memory.require(5.0 * len(x) ** 2, f"Sampling this kernel at {len(x):,} points", "ask for fewer points")
+    return draws_from_matrix(evaluate(kernel, x), count, generator)

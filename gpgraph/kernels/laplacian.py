@@ -13,10 +13,12 @@ from gpgraph.errors import InputError, TooLargeError, check_choice, check_count
 from gpgraph.graphs.graph import as_graph
 from gpgraph.kernels.base import NodeKernel
 from gpgraph.kernels.matrix import NetworkAutocorrelationKernel
+from gpgraph.linalg.components import ComponentMeasure
 from gpgraph.linalg.eigen import FLOATS_PER_CELL, Eigenbasis
 from gpgraph.linalg.spectral import SpectralOperator
 
 _EIGENBASIS_NODES = 10_000
+_LEAST_VARIANCE = 1e-12  # as a share of the largest component's; less is rounding error
 
 
 class LaplacianSpectralKernel(NodeKernel):
@@ -32,10 +34,13 @@ class LaplacianSpectralKernel(NodeKernel):
         method: how s(L) is applied. "eigen" is exact. "chebyshev" (any smooth s) and "factor" (Matérn with whole
             `nu`) need no eigenvectors; they estimate the normalisation above 1,500 nodes, and a diagonal of more than
             256 nodes. "auto" is "eigen" up to 10,000 nodes, and beyond that asks you to choose.
+        scale_components: give every connected component the mean prior variance of the largest (Freni-Sterrantino,
+            Ventrucci and Rue, 2018). Otherwise an island can have hundreds of times that of an ordinary node.
         **kwargs: GPyTorch's `batch_shape` and `active_dims`.
     """
 
     methods: tuple[str, ...] = ("eigen", "chebyshev")
+    scale_components = False
 
     def __init__(
         self,
@@ -45,13 +50,19 @@ class LaplacianSpectralKernel(NodeKernel):
         normalize: bool = True,
         num_eigenpairs: int | None = None,
         method: str = "auto",
+        *,
+        scale_components: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         check_choice("laplacian", laplacian, ("combinatorial", "normalized"))
         if function is None and type(self).log_density is LaplacianSpectralKernel.log_density:
             raise InputError("LaplacianSpectralKernel needs a function of the eigenvalues, such as torch.exp(-x).")
-        self.graph, self.function, self.laplacian, self.normalize = as_graph(graph), function, laplacian, normalize
+        self.graph = as_graph(graph)
+        self.function = function
+        self.laplacian = laplacian
+        self.normalize = normalize
+        self.scale_components = scale_components
         self.use(method, num_eigenpairs)
 
     def use(self, method: str, num_eigenpairs: int | None = None) -> None:
@@ -76,11 +87,27 @@ class LaplacianSpectralKernel(NodeKernel):
         """s(λ) as the kernel uses it, normalisation included."""
         return self._log_normalised(eigenvalues).exp().to(self._cast or torch.float64)
 
+    @property
+    def scales_components(self) -> bool:
+        """Whether `scale_components` is on and the graph has more than one."""
+        return self.scale_components and self.graph.cached("disconnected", lambda: bool(self.graph.components.any()))
+
+    @property
+    def _component_measure(self) -> ComponentMeasure:
+        operator = self.operator
+        basis = operator if isinstance(operator, Eigenbasis) else None
+        return ComponentMeasure.of(self.graph, self.laplacian == "normalized", basis)
+
+    @property
+    def _measure(self) -> tuple[Tensor, Tensor]:
+        """Points and weights for the mean variance that `normalize` makes 1."""
+        return self._component_measure.of_largest if self.scales_components else self.operator.measure
+
     def _log_normalised(self, eigenvalues: Tensor) -> Tensor:
         device = self.device or eigenvalues.device
         values = self.log_density(eigenvalues.to(device))
         if self.normalize:
-            points, weights = self.operator.measure
+            points, weights = self._measure
             reference = values if points is eigenvalues else self.log_density(points.to(device))
             total = torch.logsumexp(reference + weights.to(device).log(), dim=-1, keepdim=True)
             if total.isneginf().any():
@@ -120,14 +147,18 @@ class LaplacianSpectralKernel(NodeKernel):
 
     @property
     def exact_diagonal(self) -> bool:  # type: ignore[override]
-        return self.method in ("auto", "eigen")
+        return self.method in ("auto", "eigen", "rational")
 
     def use_fields(self) -> None:
         """Evaluate the kernel from its Markov fields from now on."""
         self.use("rational")
 
+    def field_degrees(self) -> list[int]:
+        """The degree in L of each field's precision, from which a factor's cost is predicted before it is built."""
+        return [getattr(self, "order", 2)]
+
     def node_scales(self, rows: Tensor) -> Tensor | None:
-        """A factor S for each node, which makes the kernel S s(L) S. A subclass may override this.
+        """A factor S for each node, which makes the kernel S s(L) S. A subclass may multiply in factors of its own.
 
         Args:
             rows: (points,) node numbers.
@@ -135,7 +166,15 @@ class LaplacianSpectralKernel(NodeKernel):
         Returns:
             (*batch, points) differentiable factors, or None if all are 1.
         """
-        return None
+        if not self.scales_components:
+            return None
+        measure = self._component_measure
+        means = measure.means(self._log_normalised(measure.points).exp())
+        wanted = means[..., measure.largest, None]
+        # A truncated or band-limited spectrum can leave a component no variance to scale.
+        scalable = (means > _LEAST_VARIANCE * wanted) & (wanted > 0)
+        scales = (wanted.where(scalable, 1.0) / means.where(scalable, 1.0)).sqrt()
+        return scales[..., self.graph.components[rows.numpy()]]
 
     def _scaled(self, values: Tensor, rows: Tensor) -> Tensor:
         """(*batch, rows, columns) `values`, each row times its node's factor."""
@@ -164,7 +203,7 @@ class LaplacianSpectralKernel(NodeKernel):
 
     @property
     def num_features(self) -> float:
-        return min(self.num_eigenpairs or math.inf, self.num_nodes) if self.exact_diagonal else math.inf
+        return min(self.num_eigenpairs or math.inf, self.num_nodes) if self.method in ("auto", "eigen") else math.inf
 
     def features(self, rows: Tensor, count: int | None = None) -> Tensor:
         """U[rows] s(Λ)^½ for the first `count` eigenvectors, shaped (*batch, rows, count)."""

@@ -11,9 +11,12 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from gpgraph._hyperparameters import Hyperparameter, positive
-from gpgraph.errors import InputError, check_choice, check_count, check_range
+from gpgraph._typing import GraphLike
+from gpgraph.errors import InputError, NumericalError, check_choice, check_count, check_range
 from gpgraph.kernels.fields import MarkovField, resolvent_field
 from gpgraph.kernels.laplacian import LaplacianSpectralKernel, safe_log
+from gpgraph.kernels.matern import fractional_fields, spectrum_ratio
+from gpgraph.linalg import rational
 from gpgraph.linalg.eigen import Eigenbasis, largest_eigenvalue
 
 _TIE = 1e-9  # eigenvalues this close, relative to a typical one, fall on the same side of a cut
@@ -52,25 +55,58 @@ class _LengthscaleKernel(_NamedKernel):
         return self.lengthscale.squeeze(-1).double().square()
 
 
+class _Unspecified(float):
+    """A default that can be told from the same number given by the caller."""
+
+
+_DEFAULT_NU = _Unspecified(1.5)
+
+
 class GraphMaternKernel(_LengthscaleKernel):
     """s(λ) = (2ν/κ² + λ)^-ν with lengthscale κ (Borovitskiy et al., 2021). The default choice.
 
-    ν sets the smoothness and is learned unless you call `kernel.raw_nu.requires_grad_(False)`. With a whole ν the
-    precision is sparse, which `method="factor"` and `MarkovGraphGP` use; both hold ν fixed.
+    ν sets the smoothness. With a whole ν the precision is sparse: `method="factor"` uses that, and holds ν fixed.
+    `method="rational"` writes any ν as a sum of a few such fields, to within 0.3% of each variance, and can learn it.
+
+    Args:
+        graph: a `Graph`, or anything that `Graph` accepts.
+        nu: the starting value of ν. If it is left out, an estimator's sparse solver chooses among 1, 2 and 3.
+        laplacian, normalize, num_eigenpairs: as for `LaplacianSpectralKernel`.
+        lengthscale: the starting value of κ. By default it reaches about five edges.
+        learn_nu: False fixes ν, on every solver.
+        nu_prior, nu_constraint: GPyTorch's usual companions of a hyperparameter.
+        **kwargs: `method`, `scale_components`, `lengthscale_prior`, `lengthscale_constraint`, `batch_shape` and
+            `active_dims`.
+
+    Attributes:
+        nu_given: whether `nu` was given.
+        largest_nu: a ν above this raises `NumericalError` under `method="rational"`, so that a fit steps back from
+            a factor that it cannot afford.
+        poles: the number of partial fractions under `method="rational"`. None means as many as the accuracy needs.
+
+    Example:
+        >>> import networkx as nx
+        >>> kernel = GraphMaternKernel(nx.path_graph(2), nu=1, lengthscale=2.0, learn_nu=False).double()
+        >>> kernel(kernel.graph.index()).to_dense().detach().numpy().round(2).tolist()
+        [[1.0, 0.67], [0.67, 1.0]]
     """
 
-    methods = ("eigen", "chebyshev", "factor")
+    methods = ("eigen", "chebyshev", "factor", "rational")
     nu = Hyperparameter("nu")
+    nu_given = False
+    largest_nu = math.inf
+    poles: int | None = None
 
     def __init__(
         self,
-        graph: Any,
-        nu: Any = 1.5,
+        graph: GraphLike,
+        nu: float | Tensor = _DEFAULT_NU,
         laplacian: str = "combinatorial",
         normalize: bool = True,
         num_eigenpairs: int | None = None,
         *,
-        lengthscale: Any = None,
+        lengthscale: float | Tensor | None = None,
+        learn_nu: bool = True,
         nu_prior: Prior | None = None,
         nu_constraint: Interval | None = None,
         **kwargs: Any,
@@ -78,49 +114,100 @@ class GraphMaternKernel(_LengthscaleKernel):
         super().__init__(graph, laplacian, normalize, num_eigenpairs, lengthscale=lengthscale, hops=5.0, **kwargs)
         if not (torch.as_tensor(nu) > 0).all():
             raise InputError(f"nu must be above 0, not {nu}.")
-        self._learn("nu", nu, nu_prior, nu_constraint)
+        self.nu_given = not isinstance(nu, _Unspecified)
+        self._learn("nu", nu if self.nu_given else float(nu), nu_prior, nu_constraint)
+        self.raw_nu.requires_grad_(learn_nu)
         self.use(self.method, num_eigenpairs)
 
     def use(self, method: str, num_eigenpairs: int | None = None) -> None:
+        """Change how s(L) is applied. "factor" needs a whole ν, and fixes it."""
+        if method == "rational" and self.batch_shape:
+            raise InputError("A kernel with a batch shape needs method='eigen' or 'chebyshev'.")
         super().use(method, num_eigenpairs)
         if method == "factor" and hasattr(self, "raw_nu"):
             self.whole_nu()
             self.raw_nu.requires_grad_(False)
 
-    def whole_nu(self) -> int:
+    @property
+    def has_whole_nu(self) -> bool:
+        """Whether ν is one whole number, to within the rounding of float32."""
         whole = round(self.nu.flatten()[0].item())
-        if whole < 1 or (self.nu - whole).abs().max() > 1e-6:
-            raise InputError(f"A sparse factor needs a whole nu, not {self.nu.flatten()[0].item():g}: use 1, 2 or 3.")
-        return whole
+        return whole >= 1 and bool((self.nu - whole).abs().max() <= 1e-6)
+
+    def whole_nu(self) -> int:
+        """ν as an integer.
+
+        Raises:
+            InputError: if it is not whole.
+        """
+        nu = self.nu.flatten()[0].item()
+        if not self.has_whole_nu:
+            raise InputError(
+                f"A single sparse factor needs a whole nu, not {nu:g}: use 1, 2 or 3, or else method='rational' or "
+                "the sparse solver."
+            )
+        return round(nu)
+
+    @property
+    def _shift(self) -> Tensor:
+        return 2 * self.nu.double() / self._squared
 
     def log_density(self, eigenvalues: Tensor) -> Tensor:
+        """log s(λ) before normalisation, shaped (*batch, eigenvalues)."""
         nu = self.nu.double()
-        shift = 2 * nu / self._squared
+        shift = self._shift
         # Written so that a large nu, where the kernel nears diffusion, loses no digits.
         return -nu * torch.log1p(eigenvalues / shift) - (0 if self.normalize else nu * shift.log())
 
+    @property
+    def _log_peak(self) -> Tensor:
+        return self._log_normalised(torch.zeros(1, dtype=torch.float64))
+
     def resolvent(self) -> tuple[Tensor, int, Tensor]:
-        """(shift, power, scale) such that K = scale · (shift I + L)^-power."""
+        """(shift, power, scale) such that s(L) = scale · (shift I + L)^-power, for a whole ν."""
         power = self.whole_nu()
         shift = 2 * power / self._squared
-        return shift, power, (self._log_normalised(torch.zeros(1, dtype=torch.float64)) + power * shift.log()).exp()
+        return shift, power, (self._log_peak + power * shift.log()).exp()
 
     @property
     def has_fields(self) -> bool:  # type: ignore[override]
         """True unless the spectrum is truncated, or a subclass has changed it."""
         return self.num_eigenpairs is None and type(self).log_density is GraphMaternKernel.log_density
 
+    @property
+    def _is_one_field(self) -> bool:
+        return self.has_whole_nu and not (self.method == "rational" and self.raw_nu.requires_grad)
+
     def use_fields(self) -> None:
-        """Switch to `method="factor"`."""
-        self.use("factor")
+        """Switch to `method="factor"` if ν is whole, and otherwise to "rational". A kernel on "rational" stays."""
+        self.use("factor" if self.has_whole_nu and self.method != "rational" else "rational")
+
+    def poles_needed(self) -> int:
+        """The number of partial fractions that the current lengthscale and ν need."""
+        ratio = spectrum_ratio(self.graph, self.laplacian == "normalized", self._shift).item()
+        return rational.poles_needed(min(ratio, rational.LARGEST_RATIO))
+
+    def field_degrees(self) -> list[int]:
+        """The degree in L of each field's precision."""
+        if self._is_one_field:
+            return [self.whole_nu()]
+        degree = math.ceil(self.nu.item())
+        return [degree - 1] + [degree] * self.poles_needed()
 
     def fields(self) -> list[MarkovField]:
-        """One field, with the precision (2ν/κ² I + L)^ν."""
-        shift, power, scale = self.resolvent()
-        field = resolvent_field(
-            self.graph, self.laplacian == "normalized", [(shift, power)], self.node_numbers, self.node_scales
+        """One field for a whole ν that is fixed, and otherwise one more than there are poles."""
+        normalized = self.laplacian == "normalized"
+        if self._is_one_field:
+            shift, power, scale = self.resolvent()
+            field = resolvent_field(self.graph, normalized, [(shift, power)], self.node_numbers, self.node_scales)
+            return [field.scaled(scale.reshape(()).sqrt())]
+        if self.nu > self.largest_nu:
+            raise NumericalError(f"A nu above {self.largest_nu:g} needs too large a factor: raise largest_nu.")
+        fields = fractional_fields(
+            self.graph, normalized, self._shift, self.nu, self.poles, self.node_numbers, self.node_scales
         )
-        return [field.scaled(scale.reshape(()).sqrt())]
+        std = (self._log_peak.reshape(()) / 2).exp()
+        return [field.scaled(std) for field in fields]
 
 
 class DiffusionKernel(_LengthscaleKernel):

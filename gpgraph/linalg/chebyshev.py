@@ -12,9 +12,8 @@ from torch import Tensor
 
 from gpgraph import _memory
 from gpgraph.errors import NumericalError
-from gpgraph.graphs.graph import inverse_or_zero
 from gpgraph.linalg._compiled import add_scaled, chebyshev_step
-from gpgraph.linalg.spectral import MatrixFreeOperator
+from gpgraph.linalg.spectral import MatrixFreeOperator, eigenvalue_bound
 
 TOLERANCE = 1e-6
 """Every entry of the kernel is within this share of the mean prior variance."""
@@ -30,11 +29,8 @@ class ChebyshevOperator(MatrixFreeOperator):
 
     @cached_property
     def bound(self) -> float:
-        """No eigenvalue exceeds a node's degree plus the mean degree of its neighbours (Merris, 1998)."""
-        degrees = self.graph.degrees
-        if self.normalized or not degrees.any():
-            return 2.0
-        return float((degrees + (self.graph.adjacency @ degrees) * inverse_or_zero(degrees)).max())
+        """The upper end of the interval on which the polynomial follows s."""
+        return eigenvalue_bound(self.graph, self.normalized)
 
     @cached_property
     def _doubled(self) -> sp.csr_array:
@@ -48,7 +44,8 @@ class ChebyshevOperator(MatrixFreeOperator):
         points = 2 * MAX_DEGREE
         angles = torch.arange(points + 1, dtype=torch.float64) * (math.pi / points)
         values = kernel._log_normalised((1 + angles.cos()) * (self.bound / 2)).exp().cpu()  # never rounded to float32
-        variance = kernel.density(self.measure[0]).detach().double().cpu() @ self.measure[1]
+        eigenvalues, weights = kernel._measure
+        variance = kernel.density(eigenvalues).detach().double().cpu() @ weights
         values, variance = (values.sqrt(), variance.sqrt()) if root else (values, variance)
         series = torch.fft.rfft(torch.cat([values, values[..., 1:-1].flip(-1)], dim=-1)).real / points
         series = torch.cat([series[..., :1] / 2, series[..., 1:]], dim=-1)

@@ -64,8 +64,11 @@ class Eigenbasis(SpectralOperator):
         return torch.cat([density @ self.rows(part, density).square().mT for part in rows.split(256)], dim=-1)
 
     def sample(self, kernel: Any, rows: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
+        """Draws by the symmetric root U s(Λ)^½ Uᵀ, which is the same for every choice of eigenvectors."""
         density = kernel.density(self.values)
-        weights = density.sqrt()[:, None] * randn(generator, len(density), count, like=density)
+        widths = [part.stop - part.start for part in slices(count, 64)] or [0]
+        white = torch.cat([self.vectors.mT @ randn(generator, len(self.vectors), width) for width in widths], dim=1)
+        weights = density.sqrt()[:, None] * white.to(density)
         return torch.cat([self.rows(rows[part], density) @ weights for part in slices(len(rows), 4096)])
 
 

@@ -14,6 +14,9 @@ from gpgraph.graphs import Graph
 
 FLOATS_PER_ENTRY = 10  # the library's factor, its copy, the selected inverse and their index arrays
 
+BLOCKED_FLOPS = 5e9
+_SECONDS_PER_ENTRY = 2e-8
+
 
 @dataclass(frozen=True)
 class Fill:
@@ -26,6 +29,11 @@ class Fill:
     def library(self) -> str:
         """CHOLMOD's dense blocks pay off once columns are long; qdldl is the faster on short ones."""
         return "cholmod" if has_cholmod() and self.flops > max(2e8, 150 * self.entries) else "qdldl"
+
+    @property
+    def seconds(self) -> float:
+        """Roughly how long one factorisation takes."""
+        return self.flops / BLOCKED_FLOPS + self.entries * _SECONDS_PER_ENTRY
 
 
 def has_cholmod() -> bool:

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from gpgraph import _memory
 from gpgraph.graphs import Graph
+from gpgraph.graphs.graph import inverse_or_zero
 from gpgraph.linalg.dense import eigh, randn
 
 PROBES = 256
@@ -67,7 +69,7 @@ class MatrixFreeOperator(SpectralOperator):
     def block(self, kernel: Any, rows: Tensor, cols: Tensor) -> Tensor:
         if len(rows) < len(cols) and not self._holds(kernel, cols):
             return self.block(kernel, cols, rows).mT
-        signature = kernel.density(self.measure[0])
+        signature = kernel.density(kernel._measure[0])
         if signature.requires_grad or signature.dim() > 1 or torch.equal(rows, cols):
             return self._differentiable_block(kernel, rows, cols)
         if self._columns is None or not self._holds(kernel, cols):
@@ -83,10 +85,10 @@ class MatrixFreeOperator(SpectralOperator):
         if self._columns is None:
             return False
         signature, held = self._columns[0]
-        return torch.equal(held, cols) and torch.equal(signature, kernel.density(self.measure[0]))
+        return torch.equal(held, cols) and torch.equal(signature, kernel.density(kernel._measure[0]))
 
     def diagonal(self, kernel: Any, rows: Tensor) -> Tensor:
-        signature = kernel.density(self.measure[0])
+        signature = kernel.density(kernel._measure[0])
         if signature.requires_grad or signature.dim() > 1 or len(rows) <= PROBES:
             return self._differentiable_block(kernel, rows, rows).diagonal(dim1=-2, dim2=-1)
         return self.sample(kernel, rows, PROBES, torch.Generator().manual_seed(0)).square().mean(-1)
@@ -130,16 +132,36 @@ def _spectral_measure(graph: Graph, normalized: bool) -> tuple[Tensor, Tensor]:
     laplacian, n = graph.laplacian(normalized), len(graph)
     if n <= EXACT_SPECTRUM_NODES:
         return eigh(torch.from_numpy(laplacian.toarray()))[0].clamp_min(0), torch.full((n,), 1 / n, dtype=torch.float64)
-    null = graph.null_space(normalized)
-    points, weights = [np.zeros(1)], [np.array([null.shape[1] / n])]
-    probes, random = int(np.clip(200_000 // n, 1, 32)), np.random.RandomState(0)
-    for _ in range(probes if null.shape[1] < n else 0):
+    points, weights = estimated_measure(laplacian, graph.null_space(normalized), probes_for(n))
+    return torch.from_numpy(points), torch.from_numpy(weights)
+
+
+def probes_for(nodes: int) -> int:
+    """How many probes estimate a mean variance over this many nodes. A large graph averages by itself."""
+    return int(np.clip(200_000 // nodes, 1, 32))
+
+
+def estimated_measure(laplacian: sp.csr_array, null: sp.csr_array, probes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights that stand for the eigenvalues, given the (nodes, components) basis of the null space."""
+    n, components = null.shape
+    points = [np.zeros(1)]
+    weights = [np.array([components / n])]
+    random = np.random.RandomState(0)
+    for _ in range(probes if components < n else 0):
         current = np.sign(random.random_sample(n) - 0.5)
         current -= null @ (null.T @ current)
         nodes, shares = _lanczos_quadrature(laplacian, current / np.linalg.norm(current))
         points.append(nodes)
-        weights.append(shares * (1 - null.shape[1] / n) / probes)
-    return torch.from_numpy(np.concatenate(points)).clamp_min(0), torch.from_numpy(np.concatenate(weights))
+        weights.append(shares * (1 - components / n) / probes)
+    return np.concatenate(points).clip(0), np.concatenate(weights)
+
+
+def eigenvalue_bound(graph: Graph, normalized: bool) -> float:
+    """No eigenvalue exceeds a node's degree plus the mean degree of its neighbours (Merris, 1998)."""
+    degrees = graph.degrees
+    if normalized or not graph.num_edges:
+        return 2.0
+    return graph.cached("bound", lambda: float((degrees + graph.adjacency @ degrees * inverse_or_zero(degrees)).max()))
 
 
 def _lanczos_quadrature(matrix: Any, current: np.ndarray, steps: int = 80) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """Exact regression at the cost of a sparse factorisation, for sums of Markov fields and basis columns."""
 
+import copy
 import math
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from gpgraph.errors import InputError
 from gpgraph.kernels.evaluation import has_basis, unscaled
-from gpgraph.kernels.terms import summands
+from gpgraph.kernels.terms import Term, summands
 from gpgraph.models.exact import ExactGraphGP
 from gpgraph.models.solvers import Solver
 from gpgraph.models.sparse import MarkovSolver
@@ -19,6 +20,11 @@ def is_markov(kernel: Kernel) -> bool:
     """Whether the sparse solver takes this kernel: each summand offers fields or a basis, and one offers fields."""
     parts = summands(kernel)
     return any(part.has_fields for part in parts) and all(part.has_fields or has_basis(part.kernel) for part in parts)
+
+
+def field_terms(kernel: Kernel) -> list[Term]:
+    """The summands of a kernel that offer Markov fields."""
+    return [part.kernel for part in summands(kernel) if part.has_fields]
 
 
 @torch.no_grad()
@@ -38,7 +44,8 @@ class MarkovGraphGP(ExactGraphGP):
 
     The kernel is a sum, scaled or not, of Matérn kernels, `IdentityKernel`s, other `Term`s and kernels of low rank.
     The model runs in float64 on the CPU. It switches each Matérn kernel with a whole ν to `method="factor"`, which
-    holds ν fixed. The arguments are those of `ExactGraphGP`.
+    holds ν fixed, and any other to `method="rational"`, which can learn it.
+    The arguments are those of `ExactGraphGP`.
 
     Example:
         >>> import networkx as nx
@@ -56,11 +63,31 @@ class MarkovGraphGP(ExactGraphGP):
                 "MarkovGraphGP needs a GraphMaternKernel or another term with a sparse precision, alone or in a sum "
                 "of such terms and kernels of low rank: use ExactGraphGP."
             )
-        for part in summands(kernel):
-            if part.has_fields:
-                part.kernel.use_fields()
+        for term in field_terms(kernel):
+            term.use_fields()
         train_x, train_y = (torch.as_tensor(each, dtype=torch.float64) for each in (train_x, train_y))
         super().__init__(train_x, train_y, kernel, *args, **kwargs)
+
+    def with_readings(self, kept: Tensor) -> "MarkovGraphGP | None":
+        """An independent copy with only some of the readings, on which a large fit can be rehearsed.
+
+        Args:
+            kept: a (readings,) mask. It is applied to each non-persistent buffer outside the kernel that has a
+                row per reading.
+
+        Returns:
+            The copy, or None if its noise depends on the readings in some other way.
+        """
+        small = copy.deepcopy(self)
+        in_kernel = set(small.covar_module.modules())
+        for module in set(small.modules()) - in_kernel:
+            for name, buffer in module.named_buffers(recurse=False, remove_duplicate=False):
+                if buffer.shape[:1] == kept.shape and name in module._non_persistent_buffers_set:
+                    setattr(module, name, buffer[kept])
+        try:
+            return small if len(small.noise) == len(small.train_y) else None
+        except RuntimeError:  # its parts now differ in length
+            return None
 
     def solver(self) -> Solver:
         """The sparse solver at the current hyperparameters."""

@@ -275,10 +275,10 @@ def test_the_sparse_solver_respects_what_is_said_of_nu(graph):
     for prior, nu in ((UniformPrior(0.5, 1.8), 1), (LogNormalPrior(np.log(2), 0.01), 2)):
         model = GraphGPRegressor(graph, GraphMaternKernel(graph, nu_prior=prior), "sparse").fit(rows, y)
         close(model.hyperparameters_["nu"], nu)
-    with pytest.raises(InputError, match="whole nu"):
-        GraphGPRegressor(graph, GraphMaternKernel(graph, 2.5), "sparse", optimize=False).fit(rows, y)
-    with pytest.raises(InputError, match="whole nu"):
-        GraphGPRegressor(graph, GraphMaternKernel(graph, nu_prior=UniformPrior(1.2, 1.8)), "sparse").fit(rows, y)
+    model = GraphGPRegressor(graph, GraphMaternKernel(graph, 2.5), "sparse", optimize=False).fit(rows, y)
+    close(model.hyperparameters_["nu"], 2.5)
+    model = GraphGPRegressor(graph, GraphMaternKernel(graph, nu_prior=UniformPrior(1.2, 1.8)), "sparse").fit(rows, y)
+    assert 1.2 < model.hyperparameters_["nu"] < 1.8
 
 
 def test_masked_and_reordered_targets_are_not_taken_at_face_value(graph):

@@ -10,7 +10,7 @@ from gpgraph.kernels.identity import DiagonalKernel
 from gpgraph.kernels.matrix import RootKernel
 from gpgraph.persistence.records import Recipe, recipe
 
-_SPECTRAL = "graph laplacian normalize num_eigenpairs"
+_SPECTRAL = "graph laplacian normalize num_eigenpairs scale_components"
 
 ENTRIES = [
     recipe(kernels.GraphMaternKernel, _SPECTRAL),
@@ -19,7 +19,7 @@ ENTRIES = [
     recipe(kernels.InverseCosineKernel, _SPECTRAL),
     recipe(kernels.RandomWalkKernel, f"{_SPECTRAL} p"),
     recipe(kernels.BandlimitedKernel, f"{_SPECTRAL} lambda_max"),
-    recipe(kernels.BandRejectKernel, "graph laplacian normalize k l"),
+    recipe(kernels.BandRejectKernel, "graph laplacian normalize k l scale_components"),
     recipe(kernels.GraphFilterKernel, f"{_SPECTRAL} filter"),
     recipe(kernels.NetworkAutocorrelationKernel, "graph normalize"),
     recipe(kernels.IdentityKernel, "graph"),
