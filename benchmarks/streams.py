@@ -92,7 +92,7 @@ def long_run():
     model, table = gpgraph.KrigedKalmanFilter(graph).fit(Y[:200]), {}
     for start in range(200, len(Y), 10_000):
         seconds = timed(model.filter, Y[start : start + 10_000])[1]
-        smallest = torch.linalg.eigvalsh(model._memory["covariance"])[0].item()
+        smallest = torch.linalg.eigvalsh(model._fit.state.covariance)[0].item()
         table[start + 9800] = {
             "ms per step": seconds / 10,
             "resident GB": psutil.Process().memory_info().rss / 1e9,

@@ -1,7 +1,10 @@
 """Feeding a Kalman filter one row of readings at a time."""
 
 import copy
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,49 +12,79 @@ import pandas as pd
 from gpgraph.cli.loading import as_text
 from gpgraph.data.clock import elapsed
 from gpgraph.errors import InputError, listing
+from gpgraph.estimators.time.backlog import backlog_of, last_estimate, restored, snapshot, with_backlog
+from gpgraph.estimators.time.stream_fit import Backlog, FilterFit
+from gpgraph.estimators.time.streaming import KalmanFilter
 from gpgraph.graphs import Graph
 from gpgraph.graphs.sources import as_labels
 from gpgraph.io.text import note
+from gpgraph.predictive import Predictive
 
-_SURPRISE = 5.0
-_LEAP_STEPS = 100
+_SURPRISE = 5.0  # standard deviations, above which a reading is worth a mention
+_LEAP_STEPS = 100  # a longer gap in time may be a typing error
 _DOUBTFUL_ROWS = 10  # after a leap, until it is believed
 _SETTLING_STEPS = 16  # until then the hyperparameters are too rough to call a reading surprising
+_MOST_REVERSALS = 2  # in a row; more show that the file is in reverse order
+_MOST_NOTES = 3  # about skipped times
 
 
-def _steps_to(time: Any, state: dict[str, Any]) -> int:
-    return elapsed(state["_clock"], state["time_"], as_labels([time]))[0][0]
+class FollowedRow(NamedTuple):
+    """One time by all nodes. `readings` lacks the rejected ones. Before any reading there is no `distribution`."""
+
+    mean: pd.DataFrame
+    std: pd.DataFrame
+    readings: pd.DataFrame
+    distribution: Predictive | None
+
+
+def _steps_to(time: Hashable, fit: FilterFit) -> int:
+    return elapsed(fit.clock, fit.time, as_labels([time]))[0][0]
+
+
+def _is_before(first: Hashable, second: Hashable) -> bool:
+    """Raises a TypeError for times of different kinds."""
+    return bool(first < second)  # type: ignore[operator]
 
 
 class Follower:
     """Feeds a filter row by row. Early on it relearns from the rows so far, which it keeps on the saved model.
 
     After a leap in time it also keeps the state from before, in case a later row shows the leap to be a typing error.
+
+    Args:
+        model: a new filter, or one to resume.
+        graph: its graph.
+        learn: relearn after 1, 2, 4, ... rows, up to this many.
+        reject: leave out readings that are more standard deviations off than this.
     """
 
-    def __init__(self, model: Any, graph: Graph, learn: int, reject: float | None) -> None:
-        self.model, self.graph, self.reject = model, graph, reject
+    def __init__(self, model: KalmanFilter, graph: Graph, learn: int, reject: float | None) -> None:
+        self.model = model
+        self.graph = graph
+        self.reject = reject
         self.learn = max(learn, 2)  # it takes two rows to know the step
+        self.undone: list[Hashable] = []
+        self.steps = 0
+        self.readings = 0
+        self.stale = 0
+        self.rejected = 0
         self._ids = as_text(graph)
         self._strangers: set[str] = set()
-        self.undone: list[Any] = []
-        self.steps = self.readings = self.stale = self.rejected = self._reversals = 0
+        self._reversals = 0
+        self._surprises = pd.Series(np.nan, graph.nodes)
 
-    @property
-    def _kept(self) -> dict[str, Any]:
-        return getattr(self.model, "_job", {})
-
-    def accept(self, row: pd.DataFrame, source: Any) -> pd.DataFrame | None:
+    def accept(self, row: pd.DataFrame, source: str | Path) -> pd.DataFrame | None:
         """The row on the graph's nodes, or None if it must be skipped."""
         places = self._ids.get_indexer(row.columns)
-        if new := set(row.columns[places < 0]) - self._strangers:
+        new = set(row.columns[places < 0]) - self._strangers
+        if new:
             self._strangers |= new
             note(f"{source}: the nodes {listing(sorted(new))} are not in the graph, so their readings are left out.")
-        time, last = row.index[0], getattr(self.model, "time_", None)
+        time = row.index[0]
+        last = getattr(self.model, "time_", None)
         try:
-            late = last is not None and (
-                time == last if isinstance(time, str) and isinstance(last, str) else time <= last
-            )
+            are_names = isinstance(time, str) and isinstance(last, str)  # which have no order
+            late = last is not None and (time == last if are_names else not _is_before(last, time))
         except TypeError:
             note(f"{source}: skipped the time {time}, which is not of the same kind as {last}.")
             return None
@@ -59,7 +92,7 @@ class Follower:
             self._reversals = 0
         elif not self._undo_leap(time, source):
             self.stale += 1
-            if self.steps and self.stale <= 3:  # before the first step, they are what a resumed file repeats
+            if self.steps and self.stale <= _MOST_NOTES:  # before the first step, they are what a resumed file repeats
                 repeated = time == last and isinstance(time, pd.Timestamp) and time.tz is None
                 advice = "; if the clocks went back, give --timezone" if repeated else ""
                 note(f"{source}: skipped the time {time}, which is not after {last}{advice}.")
@@ -68,71 +101,79 @@ class Follower:
         values[0, places[places >= 0]] = row.to_numpy()[0, places >= 0]
         return pd.DataFrame(values, row.index.rename(None), self.graph.nodes)
 
-    def _undo_leap(self, time: Any, source: Any) -> bool:
-        before, doubtful = self._kept.get("before"), self._kept.get("doubtful", [])
-        if before is None or isinstance(time, str) or not time < doubtful[0]:
+    def _undo_leap(self, time: Hashable, source: str | Path) -> bool:
+        """Go back to before a doubtful leap, if `time` falls within it."""
+        backlog = backlog_of(self.model)
+        if not backlog.doubtful or isinstance(time, str) or not _is_before(time, backlog.doubtful[0]):
             return False
-        if "time_" in before and time <= before["time_"]:
-            return False
-        if len(doubtful) > 1 and _steps_to(time, before) > _LEAP_STEPS:
-            return False  # a stray from within a real outage does not outweigh several rows
+        if backlog.before is not None:
+            if not _is_before(backlog.before.time, time):
+                return False
+            if len(backlog.doubtful) > 1 and _steps_to(time, backlog.before) > _LEAP_STEPS:
+                return False  # a stray from within a real outage does not outweigh several rows
         self._reversals += 1
-        if self._reversals > 2:
+        if self._reversals > _MOST_REVERSALS:
             raise InputError(f"{source} runs backwards in time, to {time}: send the oldest row first.")
         note(
-            f"{source}: {time} follows the later {listing(doubtful)}, so what was read then is taken for a mistake "
-            "and forgotten."
+            f"{source}: {time} follows the later {listing(backlog.doubtful)}, so what was read then is taken for a "
+            "mistake and forgotten."
         )
-        self.model = copy.copy(self.model)
-        self.model.__dict__ = dict(before)
-        self.undone += doubtful
+        self.model = restored(self.model, backlog.before)
+        self.undone += backlog.doubtful
         return True
 
-    def _doubts(self, time: Any) -> dict[str, Any]:
+    def _doubts(self, time: Hashable) -> Backlog:
         """The state to go back to, and the times since then, once `time` is added."""
-        model, kept = self.model, self._kept
-        if not hasattr(model, "graph_"):  # nothing shows a first row to be no leap
-            return {"before": model.get_params(deep=False) | {"graph": self.graph}, "doubtful": [time]}
-        if (steps := _steps_to(time, vars(model))) > _LEAP_STEPS:
-            if kept.get("history") is None or len(kept["history"]) > 1:  # one row has no step to count in
-                note(f"The time {time} comes {steps:,} steps after {model.time_}: check that it is no typing error.")
-            return {"before": model.__getstate__() | {"_job": {"history": kept.get("history")}}, "doubtful": [time]}
-        if "time_" in kept.get("before", ()) and len(kept["doubtful"]) < _DOUBTFUL_ROWS:
-            return {"before": kept["before"], "doubtful": [*kept["doubtful"], time]}
-        return {}
+        fit = snapshot(self.model)
+        if fit is None:  # nothing shows a first row to be no leap
+            return Backlog(doubtful=(time,))
+        kept = fit.backlog
+        steps = _steps_to(time, fit)
+        if steps > _LEAP_STEPS:
+            if kept.history is None or len(kept.history) > 1:  # one row has no step to count in
+                note(f"The time {time} comes {steps:,} steps after {fit.time}: check that it is no typing error.")
+            return Backlog(doubtful=(time,), before=replace(fit, backlog=Backlog(kept.history)))
+        if kept.before is not None and len(kept.doubtful) < _DOUBTFUL_ROWS:
+            return Backlog(doubtful=(*kept.doubtful, time), before=kept.before)
+        return Backlog()
 
-    def step(self, row: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
-        """The mean, the standard deviation, and the row without its rejected readings.
+    def step(self, row: pd.DataFrame) -> FollowedRow:
+        """Take a row from `accept`.
 
         The model is replaced only once the step is complete, so an interruption finds a whole state.
         """
-        model, fitted = copy.copy(self.model), hasattr(self.model, "graph_")
-        if not fitted and row.isna().all(axis=None):
-            note("Times before the first reading have no estimate, and are left blank.")
-            return row, row, row
-        history, count = self._kept.get("history") if fitted else row.iloc[:0], int(row.count().sum())
-        if fitted:
+        model = copy.copy(self.model)
+        count = int(row.count().sum())
+        if snapshot(model) is None:
+            if not count:
+                note("Times before the first reading have no estimate, and are left blank.")
+                return FollowedRow(row, row, row, None)
+            history = row
+        else:
+            history = backlog_of(model).history
             limit = self.reject if history is None or len(history) >= _SETTLING_STEPS else None
-            result, surprises = model.set_params(reject=limit).filter(row, return_std=True), model.surprise_
-            row = row.mask(surprises.abs() > limit) if limit else row
-        history = None if history is None else pd.concat([history, row]) if len(history) else row
-        if history is not None and (len(history) >= self.learn or len(history).bit_count() == 1):
-            result = model.set_params(reject=None).fit(history)._latest
-            model.surprise_ = surprises if fitted else model.surprise_  # a refit has made room for a wild reading
-        if history is not None and history.min(axis=None) == history.max(axis=None):
-            history = history.dropna(how="all").iloc[-1:]  # a flat start teaches nothing, so it is not counted
-        elif history is not None and len(history) >= self.learn:
-            history = None
-        model._job = {"history": history, **self._doubts(row.index[0])}
-        self.model, self.steps, self.readings = model, self.steps + 1, self.readings + count
+            result = model.set_params(reject=limit).filter_distribution(row)
+            self._surprises = model.surprise_.iloc[-1]  # taken now, since a refit makes room for a wild reading
+            if limit:
+                row = row.mask(model.surprise_.abs() > limit)
+            if history is not None:
+                history = pd.concat([history, row])
+        if history is not None:
+            if len(history) >= self.learn or len(history).bit_count() == 1:
+                result = last_estimate(model.set_params(reject=None).fit(history), history)
+            if history.min(axis=None) == history.max(axis=None):
+                history = history.dropna(how="all").iloc[-1:]  # a flat start teaches nothing, so it is not counted
+            elif len(history) >= self.learn:
+                history = None
+        self.model = with_backlog(model, replace(self._doubts(row.index[0]), history=history))
+        self.steps += 1
+        self.readings += count
         self.rejected += count - int(row.count().sum())
-        return *result, row
+        return FollowedRow(result.mean, result.std, row, result)
 
     def surprise(self) -> tuple[float, str] | None:
         """The size of the latest step's largest surprise and where it was, if it is worth telling."""
-        if self.steps <= _SETTLING_STEPS:
-            return None
-        scores = self.model.surprise_.iloc[-1].abs()
-        if not scores.max() > _SURPRISE:
+        scores = self._surprises.abs()
+        if self.steps <= _SETTLING_STEPS or not scores.max() > _SURPRISE:
             return None
         return scores.max(), f"{scores.idxmax()} at {self.model.time_} ({scores.max():.1f} standard deviations)"

@@ -49,14 +49,14 @@ def _over_time(job: Predict, report: Report, model: Any) -> pd.DataFrame:
     if not isinstance(model, gpgraph.KernelGraphRegressor):
         return series.long_table(*model.forecast(job.steps or 1, return_std=True))
     wanted: Any = job.steps if job.features is None else series.load_features(job, report)
-    seen = pd.DataFrame(model._y, model._labels, model.graph_.nodes[model._columns])
+    seen = model.readings_
     mean, std = model.predict(wanted, return_std=True)
     return series.long_table(mean, std, seen)
 
 
 def predict(job: Predict, report: Report) -> None:
     model = _load(job, report)
-    featured = isinstance(model, gpgraph.KernelGraphRegressor) and bool(model._encoding)
+    featured = isinstance(model, gpgraph.KernelGraphRegressor) and bool(model.feature_names_)
     usable = "nodes" if isinstance(model, NodeEstimator) else "features" if featured else "steps"
     for name, flag in {"nodes": "NODES", "features": "--features", "steps": "--steps"}.items():
         if name != usable and getattr(job, name) is not None:

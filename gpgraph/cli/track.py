@@ -64,7 +64,7 @@ def _steps(job: Track, report: Report, arrivals: series.Arrivals, follower: Foll
     surprises, advice = [], "" if follower.reject else "; --reject leaves such readings out"
     for given in arrivals.rows(getattr(follower.model, "time_", None)):
         if (row := follower.accept(given, STREAM if _live(job) else job.readings)) is not None:
-            yield follower.step(row)
+            yield follower.step(row)[:3]
             if (found := follower.surprise()) and _live(job):
                 note(f"A reading is far from what was expected: {found[1]}{advice}.")
             elif found:

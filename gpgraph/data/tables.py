@@ -1,16 +1,17 @@
 """Tables of times by nodes, as numbers."""
 
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 
+from gpgraph._typing import Numbers
 from gpgraph.errors import LARGEST, InputError, listing
 from gpgraph.graphs import Graph
 from gpgraph.graphs.sources import as_labels, as_numbers, to_numpy
 
 
-def readings(graph: Graph, Y: Any) -> tuple[pd.Index, np.ndarray]:
+def readings(graph: Graph, Y: Numbers) -> tuple[pd.Index, np.ndarray]:
     """The time labels, and a (times, all nodes) copy of the readings with NaN where there is none."""
     if not isinstance(Y, pd.DataFrame):
         values = to_numpy(Y)
@@ -40,9 +41,9 @@ def readings(graph: Graph, Y: Any) -> tuple[pd.Index, np.ndarray]:
     return as_labels(Y.index), table
 
 
-def one_row(graph: Graph, row: Any, time: Any) -> np.ndarray:
+def one_row(graph: Graph, row: "Mapping[Hashable, float] | Numbers", time: Hashable) -> np.ndarray:
     """The (all nodes,) readings of a Series, a dict by node, or an array."""
-    if isinstance(row, dict):
+    if isinstance(row, Mapping):
         row = pd.Series(list(row.values()), as_labels(row), dtype=None if row else float)
     if isinstance(row, pd.Series):
         return readings(graph, pd.DataFrame(row.to_numpy()[None], as_labels([time]), row.index))[1][0]

@@ -1,16 +1,17 @@
 """State-space models made from graph kernels (Ioannidis et al., 2018, section 3).
 
-Each turns a graph into `Dynamics`.
+Each turns a graph into `Dynamics`, in two stages: its kernels give `Covariance`s, which it then assembles.
 """
 
-from dataclasses import replace
-from typing import Any
+import copy
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import gpytorch
 import scipy.sparse as sp
 import torch
 from gpytorch.constraints import Interval
-from gpytorch.kernels import AdditiveKernel
+from gpytorch.kernels import AdditiveKernel, Kernel
 from torch import Tensor
 
 from gpgraph._hyperparameters import Hyperparameter, HyperparameterMixin, positive
@@ -24,23 +25,50 @@ from gpgraph.kernels.laplacian import move_to
 from gpgraph.linalg.dense import matrix_function
 
 
-def in_basis(kernel: Any, x: Tensor, basis: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The kernel's matrix in the state's coordinates, and the variance at each node that those leave out."""
+class Covariance(NamedTuple):
+    """A kernel's matrix in the state's coordinates, and the (nodes,) variance that those coordinates leave out."""
+
+    matrix: Tensor
+    remainder: Tensor
+
+    def among(self, nodes: Tensor) -> "Covariance":
+        """The part of a full-rank covariance that concerns `nodes`."""
+        return Covariance(self.matrix[nodes.unsqueeze(-1), nodes], self.remainder[nodes])
+
+
+def in_basis(kernel: Kernel, x: Tensor, basis: Tensor | None) -> Covariance:
+    """`kernel` at the nodes `x`, projected onto the (nodes, rank) orthonormal `basis` if there is one."""
     if basis is None:
-        return evaluate(kernel, x), x.new_zeros(len(x))
+        return Covariance(evaluate(kernel, x), x.new_zeros(len(x)))
     base, scale = unscaled(kernel)
     if isinstance(base, AdditiveKernel):
-        matrices, remainders = zip(*(in_basis(part, x, basis) for part in base.kernels), strict=True)
-        return scale * sum(matrices), scale * sum(remainders)
+        parts = [in_basis(part, x, basis) for part in base.kernels]
+        return Covariance(scale * sum(part.matrix for part in parts), scale * sum(part.remainder for part in parts))
     if isinstance(base, IdentityKernel):
-        return scale * torch.eye(basis.shape[1]).to(x), scale * (1 - basis.square().sum(1))
+        return Covariance(scale * torch.eye(basis.shape[1]).to(x), scale * (1 - basis.square().sum(1)))
     root = low_rank_root(kernel, x, len(x))
-    matrix = basis.mT @ evaluate(kernel, x) @ basis if root is None else (projected := basis.mT @ root) @ projected.mT
-    return matrix, (evaluate(kernel, x, diag=True) - (basis @ matrix * basis).sum(1)).clamp_min(0)
+    if root is None:
+        matrix = basis.mT @ evaluate(kernel, x) @ basis
+    else:
+        projected = basis.mT @ root
+        matrix = projected @ projected.mT
+    return Covariance(matrix, (evaluate(kernel, x, diag=True) - (basis @ matrix * basis).sum(1)).clamp_min(0))
+
+
+def rebuilt_on(kernel: Kernel, graph: Graph) -> Kernel:
+    """`kernel` on another graph with the same nodes. The result shares its parameters, and it is left as it was."""
+    if all(getattr(part, "graph", graph) is graph for part in kernel.modules()):
+        return kernel
+    moved = copy.deepcopy(kernel, {id(parameter): parameter for parameter in kernel.parameters()})
+    move_to(moved, graph)
+    return moved
 
 
 class StateSpaceModel(HyperparameterMixin, gpytorch.Module):
-    """With a `gain` g for each node, every kernel that varies over time becomes diag(g) K diag(g)."""
+    """Graph kernels and the variance `noise` of a reading.
+
+    With a `gain` g for each node, every kernel K that varies over time becomes diag(g) K diag(g).
+    """
 
     noise = Hyperparameter("noise")
     gain = Hyperparameter("gain")
@@ -51,24 +79,51 @@ class StateSpaceModel(HyperparameterMixin, gpytorch.Module):
 
     @property
     def gains(self) -> Tensor | None:
+        """The (nodes,) gains, or None if all nodes have one scale."""
         return self.gain if hasattr(self, "raw_gain") else None
 
-    def _gained(self, matrix: Tensor) -> Tensor:
-        return matrix if (gains := self.gains) is None else matrix * torch.outer(gains, gains)
+    @property
+    def has_levels(self) -> bool:
+        """Whether the state's second block is a fixed level."""
+        return False
+
+    @property
+    def divisible(self) -> bool:
+        """Whether `dynamics_of_groups` is available: that is, whether only kernels tie the nodes together."""
+        return True
+
+    def kernels(self) -> list[Kernel]:
+        """The kernels, in the order in which `assemble` takes their covariances."""
+        raise NotImplementedError
+
+    def assemble(
+        self, covariances: Sequence[Covariance], gains: Tensor | None, graph: Graph, basis: Tensor | None
+    ) -> Dynamics:
+        """The dynamics, given the covariances of the kernels and the gains of the same nodes."""
+        raise NotImplementedError
+
+    def covariances(self, graph: Graph, basis: Tensor | None = None) -> list[Covariance]:
+        """The covariance of each kernel on `graph`."""
+        return [in_basis(rebuilt_on(kernel, graph), graph.index(), basis) for kernel in self.kernels()]
 
     def dynamics(self, graph: Graph, basis: Tensor | None = None) -> Dynamics:
         """The dynamics on `graph`; of reduced rank if `basis` gives orthonormal columns for the state."""
-        move_to(self, graph)
-        return self._dynamics(graph, graph.index(), basis)
+        return self.assemble(self.covariances(graph, basis), self.gains, graph, basis)
 
-    def _dynamics(self, graph: Graph, x: Tensor, basis: Tensor | None) -> Dynamics:
-        raise NotImplementedError
+    def dynamics_of_groups(self, graph: Graph, groups: Sequence[Tensor]) -> list[Dynamics]:
+        """For each tensor of node numbers, the dynamics that the kernels give those nodes alone."""
+        covariances = self.covariances(graph)
+        gains = self.gains
+        return [
+            self.assemble(
+                [each.among(nodes) for each in covariances], None if gains is None else gains[nodes], graph, None
+            )
+            for nodes in groups
+        ]
 
-    def freed(self, dynamics: Dynamics, jumps: Tensor) -> Dynamics:
-        """With each node's level, which must be its own, moved at this step by the (means, variances) `jumps`."""
-        shift, variances = torch.cat([torch.zeros_like(jumps), jumps], dim=1)
-        extra = torch.diag(variances)
-        return replace(dynamics, innovation=dynamics.innovation + extra, first=dynamics.first + extra, shift=shift)
+
+def _with_gains(matrix: Tensor, gains: Tensor | None) -> Tensor:
+    return matrix if gains is None else matrix * torch.outer(gains, gains)
 
 
 class KernelModel(StateSpaceModel):
@@ -80,18 +135,25 @@ class KernelModel(StateSpaceModel):
 
     coupling = Hyperparameter("coupling")
 
-    def __init__(self, kernel: Any) -> None:
+    def __init__(self, kernel: Kernel) -> None:
         super().__init__()
         self.kernel = kernel
         self.add_hyperparameter("coupling", 10.0, (), positive())
 
-    def _dynamics(self, graph: Graph, x: Tensor, basis: Tensor | None) -> Dynamics:
-        (matrix, remainder), b = in_basis(self.kernel, x, basis), self.coupling
-        matrix = self._gained(matrix)
-        transition = matrix_function(b * matrix, lambda k: 2 * k / (1 + 2 * k + (1 + 4 * k).sqrt()))
-        first = matrix_function(b * matrix, lambda k: 2 * k / (1 + (1 + 4 * k).sqrt())) / b
-        remainder = remainder / (1 + 4 * b * remainder).sqrt()
-        return Dynamics(transition, transition / b, first, self.noise, remainder, None, basis, -b * transition)
+    def kernels(self) -> list[Kernel]:
+        return [self.kernel]
+
+    def assemble(
+        self, covariances: Sequence[Covariance], gains: Tensor | None, graph: Graph, basis: Tensor | None
+    ) -> Dynamics:
+        (own,) = covariances
+        coupling = self.coupling
+        matrix = coupling * _with_gains(own.matrix, gains)
+        transition = matrix_function(matrix, lambda k: 2 * k / (1 + 2 * k + (1 + 4 * k).sqrt()))
+        first = matrix_function(matrix, lambda k: 2 * k / (1 + (1 + 4 * k).sqrt())) / coupling
+        remainder = own.remainder / (1 + 4 * coupling * own.remainder).sqrt()
+        future = -coupling * transition
+        return Dynamics(transition, transition / coupling, first, self.noise, remainder, None, basis, future)
 
 
 class KrigedModel(StateSpaceModel):
@@ -107,20 +169,38 @@ class KrigedModel(StateSpaceModel):
     mixing = Hyperparameter("mixing")
 
     def __init__(
-        self, kernel: Any, state_kernel: Any, level_kernel: Any, transition: str | Tensor, instantaneous: Tensor | None
+        self,
+        kernel: Kernel,
+        state_kernel: Kernel,
+        level_kernel: Kernel | None,
+        transition: str | Tensor,
+        instantaneous: Tensor | None,
     ) -> None:
         super().__init__()
-        self.kernel, self.state_kernel, self.level_kernel = kernel, state_kernel, level_kernel
-        self.transition, self.instantaneous = transition, instantaneous
+        self.kernel = kernel
+        self.state_kernel = state_kernel
+        self.level_kernel = level_kernel
+        self.transition = transition
+        self.instantaneous = instantaneous
         if isinstance(transition, str):
             self.add_hyperparameter("decay", 0.9, (), Interval(0.0, 1.0))
             if transition == "diffusion":
                 self.add_hyperparameter("mixing", 0.2, (), Interval(0.0, 1.0))
 
-    def _transition(self, graph: Graph, basis: Tensor | None) -> Tensor:
+    @property
+    def has_levels(self) -> bool:
+        return self.level_kernel is not None
+
+    @property
+    def divisible(self) -> bool:
+        return isinstance(self.transition, str) and self.transition == "random-walk" and self.instantaneous is None
+
+    def kernels(self) -> list[Kernel]:
+        return [kernel for kernel in (self.kernel, self.state_kernel, self.level_kernel) if kernel is not None]
+
+    def _transition(self, graph: Graph, basis: Tensor | None, size: int) -> Tensor:
         if not isinstance(self.transition, str):
             return _projected(self.transition, basis)
-        size = len(graph) if basis is None else basis.shape[1]
         if self.transition == "random-walk":
             return self.decay.expand(size)
         out = graph.weights.sum(axis=1)
@@ -128,33 +208,38 @@ class KrigedModel(StateSpaceModel):
         walk = torch.from_numpy(walk.toarray()) if basis is None else basis.mT @ torch.from_numpy(walk @ basis.numpy())
         return self.decay * torch.lerp(torch.eye(size).to(walk), walk, self.mixing)
 
-    def _dynamics(self, graph: Graph, x: Tensor, basis: Tensor | None) -> Dynamics:
-        return self.assemble(graph, basis, in_basis(self.kernel, x, basis), in_basis(self.state_kernel, x, basis))
-
-    def assemble(self, graph: Graph, basis: Tensor | None, instant: Any, innovation: Any) -> Dynamics:
-        """From `in_basis` of the kernels of ν and η."""
-        transition, covariance = self._transition(graph, basis), self._gained(innovation[0])
+    def assemble(
+        self, covariances: Sequence[Covariance], gains: Tensor | None, graph: Graph, basis: Tensor | None
+    ) -> Dynamics:
+        instant, change, *levels = covariances
+        size = len(change.matrix)
+        transition = self._transition(graph, basis, size)
+        innovation = _with_gains(change.matrix, gains)
         if self.instantaneous is not None:
-            mix, info = torch.linalg.inv_ex(torch.eye(len(covariance)) - _projected(self.instantaneous, basis))
+            mix, info = torch.linalg.inv_ex(torch.eye(size) - _projected(self.instantaneous, basis))
             if info.any():
                 raise InputError("I - instantaneous is singular: scale the matrix down.")
-            transition, covariance = mix @ _square(transition), mix @ covariance @ mix.mT
+            transition = mix @ _square(transition)
+            innovation = mix @ innovation @ mix.mT
         # A decaying state starts in its stationary distribution; any other starts from zero, as in the paper.
         lasting = 1 / (1 - self.decay**2) if isinstance(self.transition, str) and self.decay < 1 else 1.0
-        blocks, remainder = [(transition, covariance, lasting * covariance)], instant[1] + lasting * innovation[1]
-        if self.level_kernel is not None:
-            level, rest = in_basis(self.level_kernel, graph.index(), basis)
-            blocks, remainder = (
-                [*blocks, (level.new_ones(len(level)), torch.zeros_like(level), level)],
-                remainder + rest,
-            )
+        blocks = [(transition, innovation, lasting * innovation)]
+        remainder = instant.remainder + lasting * change.remainder
+        for level in levels:
+            blocks.append((innovation.new_ones(size), torch.zeros_like(innovation), level.matrix))
+            remainder = remainder + level.remainder
         if basis is not None:  # ν joins the state, which leaves the readings with independent errors
-            blocks.append((covariance.new_zeros(len(covariance)), instant[0], instant[0]))
+            blocks.append((innovation.new_zeros(size), instant.matrix, instant.matrix))
         moves, innovations, firsts = zip(*blocks, strict=True)
-        transition = torch.cat(moves) if transition.dim() == 1 else torch.block_diag(*map(_square, moves))
-        covariances = torch.block_diag(*innovations), torch.block_diag(*firsts)
-        passing = self._gained(instant[0]) if basis is None else None
-        return Dynamics(transition, *covariances, self.noise, remainder, passing, basis)
+        return Dynamics(
+            transition=torch.cat(moves) if transition.dim() == 1 else torch.block_diag(*map(_square, moves)),
+            innovation=torch.block_diag(*innovations),
+            first=torch.block_diag(*firsts),
+            noise=self.noise,
+            remainder=remainder,
+            instant=_with_gains(instant.matrix, gains) if basis is None else None,
+            basis=basis,
+        )
 
 
 def _square(transition: Tensor) -> Tensor:

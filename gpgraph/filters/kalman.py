@@ -6,7 +6,7 @@ only by subtracting AᵀA from a Cholesky solve, and the smoother inverts none o
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -18,8 +18,24 @@ from gpgraph.linalg.dense import cholesky, congruence, downdate, log_determinant
 
 
 class State(NamedTuple):
+    """The (size,) mean and (size, size) covariance of the state."""
+
     mean: Tensor
     covariance: Tensor
+
+
+class Estimate(NamedTuple):
+    """The (nodes,) mean and variance of the signal."""
+
+    mean: Tensor
+    variance: Tensor
+
+
+class Hindsight(NamedTuple):
+    """The gradient and minus the Hessian of the later readings' log likelihood, by the mean of a filtered state."""
+
+    score: Tensor
+    information: Tensor
 
 
 @dataclass(frozen=True)
@@ -37,21 +53,21 @@ class Dynamics:
     instant: Tensor | None = None  # the covariance of ν
     basis: Tensor | None = None
     future: Tensor | None = None  # a precision that the state carries on behalf of the steps to come
-    shift: Tensor | float = 0.0  # the mean of the innovation
+    shift: Tensor | None = None  # the mean of the innovation
 
     def read(self, x: Tensor, rows: Tensor | None = None) -> Tensor:
-        """H[rows] x."""
+        """H[rows] x, for a vector or a matrix x."""
+        first, *others = x.split(len(self.remainder) if self.basis is None else self.basis.shape[1])
         if self.basis is not None:
-            total = x.unflatten(0, (-1, self.basis.shape[1])).sum(0)
-            return (self.basis if rows is None else self.basis[rows]) @ total
-        blocks = x.unflatten(0, (-1, len(self.remainder)))
-        blocks = blocks if rows is None else blocks.index_select(1, rows)
-        return blocks[0] if len(blocks) == 1 else blocks.sum(0)
+            return (self.basis if rows is None else self.basis[rows]) @ sum(others, first)
+        if rows is None:
+            return sum(others, first)
+        return sum((block.index_select(0, rows) for block in others), first.index_select(0, rows))
 
     def move(self, x: Tensor, transposed: bool = False) -> Tensor:
-        """T x."""
+        """T x, or Tᵀ x."""
         if self.transition.dim() == 1:
-            return x * self.transition.view(-1, *(1,) * (x.dim() - 1))
+            return x * (self.transition if x.dim() == 1 else self.transition.unsqueeze(-1))
         return (self.transition.mT if transposed else self.transition) @ x
 
     def spread(self, covariance: Tensor) -> Tensor:
@@ -64,6 +80,17 @@ class Dynamics:
     def _outer(self) -> Tensor:
         return torch.outer(self.transition, self.transition)
 
+    @cached_property
+    def independent(self) -> Tensor:
+        """The (nodes,) variance of the part of a reading that it shares with no other."""
+        return self.noise + self.remainder
+
+    @cached_property
+    def reading_covariance(self) -> Tensor:
+        """The (nodes, nodes) covariance of the readings given the state."""
+        own = torch.diag(self.independent)
+        return own if self.instant is None else own + self.instant
+
     def repeated(self, count: int) -> "Dynamics":
         """`count` steps as one, by doubling."""
         if count == 1:
@@ -75,118 +102,165 @@ class Dynamics:
         return result
 
 
-class Step:
-    """One prediction and one correction, by the readings `y` at `rows`. `before` is None at the first step.
+class _Reweighting(NamedTuple):
+    """The precision `change` added to a state, whose mean it multiplied by `shrink`, giving `mean`."""
 
-    `future` is the precision that `before` carries for the steps to come. If this step's differs, it is swapped.
+    change: Tensor
+    shrink: Tensor
+    mean: Tensor
+
+
+class Step:
+    """One prediction and one correction.
+
+    Args:
+        before: the state after the previous step, or None at the first.
+        dynamics: this step's model.
+        rows: the (readings,) nodes that were read.
+        y: their (readings,) values.
+        future: the precision that `before` carries for the steps to come. If this step's differs, it is replaced.
+
+    Attributes:
+        predicted, state: the state before and after the correction.
+        innovations: the whitened errors of the prediction.
     """
 
     def __init__(
         self, before: State | None, dynamics: Dynamics, rows: Tensor, y: Tensor, future: Tensor | None = None
     ) -> None:
-        self.dynamics, self.rows, self._y = dynamics, rows, y
-        self._swap: tuple[Tensor, Tensor, Tensor] | None = None
-        if before is not None and future is not None and dynamics.future is not None and future is not dynamics.future:
-            change = dynamics.future - future
-            shrink = torch.linalg.inv(torch.eye(len(change)).to(y) + before.covariance @ change)
-            covariance = shrink @ before.covariance
-            before = State(shrink @ before.mean, (covariance + covariance.mT) / 2)
-            self._swap = change, shrink, before.mean
-        if before is None:
-            self.predicted = State(torch.zeros_like(dynamics.first[0]) + dynamics.shift, dynamics.first)
-        else:
-            self.predicted = State(dynamics.move(before.mean) + dynamics.shift, dynamics.spread(before.covariance))
-        mean, covariance = self.predicted
-        self._noise = dynamics.noise + dynamics.remainder[rows]
-        error = (y - dynamics.read(mean, rows)).unsqueeze(-1)
-        self._compress: Tensor | None = None
-        if dynamics.basis is not None and len(rows) > dynamics.basis.shape[1]:
-            # Many readings of a small state are as informative as their projection onto it, which has unit noise.
-            weights = self._noise.rsqrt().unsqueeze(-1)
-            weighted = dynamics.basis[rows] * weights
-            information = weighted.mT @ weighted
-            root = cholesky(information + 1e-12 * information.trace() * torch.eye(len(information)).to(y))
-            self._compress = whiten(root, (weighted * weights).mT)
-            seen, own = root.mT, torch.eye(len(root)).to(y)
-            cross = seen @ covariance.unflatten(0, (-1, len(root))).sum(0)
-            total = cross.unflatten(1, (-1, len(root))).sum(1) @ seen.mT + own
-            outside = (
-                (error * weights).square().sum() - (self._compress @ error).square().sum() + self._noise.log().sum()
-            )
-        else:
-            cross, outside = dynamics.read(covariance, rows), y.new_zeros(())
-            total = dynamics.read(cross.mT, rows) + torch.diag(self._noise)
-            total = total if dynamics.instant is None else total + dynamics.instant[rows][:, rows]
+        self.dynamics = dynamics
+        self.rows = rows
+        self._y = y
+        self._reweighting: _Reweighting | None = None
+        self._compression: Tensor | None = None
+        if before is not None and future is not None and dynamics.future is not None:
+            before = self._reweighted(before, dynamics.future - future)
+        self.predicted = self._predict(before)
+        self._error = (y - dynamics.read(self.predicted.mean, rows)).unsqueeze(-1)
+        with_state, total = self._joint_covariance()
         self._factor = cholesky(total)
-        self._gain, self.innovations = whiten(self._factor, cross), self.whiten(error)[:, 0]
-        misfit = self.innovations.square().sum() + log_determinant(self._factor) + outside
-        self.log_likelihood = -(misfit + len(rows) * math.log(2 * math.pi)) / 2
-        self.state = State(mean + self.innovations @ self._gain, downdate(covariance, self._gain))
+        self._gain = whiten(self._factor, with_state)
+        self.innovations = self.whiten(self._error)[:, 0]
+        mean = torch.addmv(self.predicted.mean, self._gain.mT, self.innovations)
+        self.state = State(mean, downdate(self.predicted.covariance, self._gain))
+
+    def _reweighted(self, before: State, change: Tensor) -> State:
+        shrink = torch.linalg.inv(_identity(change) + before.covariance @ change)
+        covariance = shrink @ before.covariance
+        self._reweighting = _Reweighting(change, shrink, shrink @ before.mean)
+        return State(self._reweighting.mean, (covariance + covariance.mT) / 2)
+
+    def _predict(self, before: State | None) -> State:
+        dynamics = self.dynamics
+        mean = torch.zeros_like(dynamics.first[0]) if before is None else dynamics.move(before.mean)
+        covariance = dynamics.first if before is None else dynamics.spread(before.covariance)
+        return State(mean if dynamics.shift is None else mean + dynamics.shift, covariance)
+
+    def _joint_covariance(self) -> tuple[Tensor, Tensor]:
+        """The covariance of the readings with the state, and with themselves."""
+        dynamics = self.dynamics
+        rows = self.rows
+        covariance = self.predicted.covariance
+        if dynamics.basis is None or len(rows) <= dynamics.basis.shape[1]:
+            with_state = dynamics.read(covariance, rows)
+            if dynamics.instant is None:
+                errors = torch.diag(dynamics.independent[rows])
+            else:
+                errors = dynamics.reading_covariance.index_select(0, rows).index_select(1, rows)
+            return with_state, dynamics.read(with_state.mT, rows) + errors
+        # Many readings of a small state are as informative as their projection onto it, which has unit noise.
+        weights = dynamics.independent[rows].rsqrt().unsqueeze(-1)
+        weighted = dynamics.basis[rows] * weights
+        information = weighted.mT @ weighted
+        root = cholesky(information + 1e-12 * information.trace() * _identity(information))
+        self._compression = whiten(root, (weighted * weights).mT)
+        with_state = root.mT @ covariance.unflatten(0, (-1, len(root))).sum(0)
+        return with_state, with_state.unflatten(1, (-1, len(root))).sum(1) @ root + _identity(root)
 
     def whiten(self, at_rows: Tensor) -> Tensor:
         """Multiply a (readings, k) matrix by an inverse root of the innovations' covariance."""
-        return whiten(self._factor, at_rows if self._compress is None else self._compress @ at_rows)
+        return whiten(self._factor, at_rows if self._compression is None else self._compression @ at_rows)
 
-    def _signal(self) -> tuple[Tensor, Tensor, Tensor]:
+    @property
+    def log_likelihood(self) -> Tensor:
+        """The log density of this step's readings given the earlier ones."""
+        misfit = self.innovations.square().sum() + log_determinant(self._factor)
+        if self._compression is not None:  # add the part of the errors that the projection leaves out
+            noise = self.dynamics.independent[self.rows]
+            whole = (self._error[:, 0].square() / noise + noise.log()).sum()
+            misfit = misfit + whole - (self._compression @ self._error).square().sum()
+        return -(misfit + len(self.rows) * math.log(2 * math.pi)) / 2
+
+    def surprise(self) -> Tensor:
+        """Each reading's z-score against its prediction from the past and this step's other readings."""
+        if self._compression is None:
+            inverse = whiten(self._factor, _identity(self._factor))
+            return self.innovations @ inverse / torch.linalg.vector_norm(inverse, dim=0)
+        mean, variance, _ = self._correlated_part()
+        residual_variance = self.dynamics.independent[self.rows] - variance[self.rows]
+        return (self._y - mean[self.rows]) / residual_variance.clamp_min(1e-15 * variance.mean()).sqrt()
+
+    def _correlated_part(self) -> tuple[Tensor, Tensor, Tensor]:
         """The mean and variance of H x + ν, and its covariance with the whitened innovations."""
-        dynamics, (mean, covariance) = self.dynamics, self.predicted
+        dynamics = self.dynamics
+        covariance = self.predicted.covariance
         cross = dynamics.read(self._gain.mT)
         if dynamics.basis is None:
-            n = len(dynamics.remainder)
-            variance = covariance.view(-1, n, len(covariance) // n, n).diagonal(dim1=1, dim2=3).sum((0, 1))
+            nodes = len(dynamics.remainder)
+            blocks = covariance.unflatten(1, (-1, nodes)).unflatten(0, (-1, nodes))
+            variance = blocks.diagonal(dim1=1, dim2=3).sum((0, 1))
         else:
             summed = dynamics.read(covariance).unflatten(1, (-1, dynamics.basis.shape[1])).sum(1)
             variance = (summed * dynamics.basis).sum(1)
         if dynamics.instant is not None:
-            cross, variance = (
-                cross + self.whiten(dynamics.instant[self.rows]).mT,
-                variance + dynamics.instant.diagonal(),
-            )
-        return dynamics.read(mean) + cross @ self.innovations, (variance - cross.square().sum(1)).clamp_min(0), cross
+            cross = cross + self.whiten(dynamics.instant.index_select(0, self.rows)).mT
+            variance = variance + dynamics.instant.diagonal()
+        mean = torch.addmv(dynamics.read(self.predicted.mean), cross, self.innovations)
+        return mean, (variance - cross.square().sum(1)).clamp_min(0), cross
 
-    def estimate(self, later: tuple[Tensor, Tensor] | None = None) -> "Estimate":
-        """The signal at every node. `later` is what the smoother has learned about this step's state since."""
-        dynamics, (mean, variance, cross) = self.dynamics, self._signal()
-        if later is not None:
+    def estimate(self, hindsight: Hindsight | None = None) -> Estimate:
+        """The signal at every node, given the readings so far and, with `hindsight`, the later ones."""
+        dynamics = self.dynamics
+        mean, variance, cross = self._correlated_part()
+        if hindsight is not None:
             with_state = dynamics.read(self.predicted.covariance) - cross @ self._gain
-            mean, variance = (
-                mean + with_state @ later[0],
-                (variance - (with_state @ later[1] * with_state).sum(1)).clamp_min(0),
-            )
-        rows, errors = self.rows, self._y - mean[self.rows]
-        surprise = errors / (self._noise - variance[rows]).clamp_min(1e-15 * variance.mean()).sqrt()
-        share = dynamics.remainder[rows] / self._noise  # of a reading's own error, what belongs to the signal
-        variance = variance + dynamics.remainder
-        variance[rows] = (1 - share) ** 2 * (variance[rows] - dynamics.remainder[rows]) + (
-            1 - share
-        ) * dynamics.remainder[rows]
-        return Estimate(mean.index_add(0, rows, share * errors), variance, surprise)
+            mean = torch.addmv(mean, with_state, hindsight.score)
+            variance = (variance - (with_state @ hindsight.information * with_state).sum(1)).clamp_min(0)
+        if dynamics.basis is None:  # a full-rank state leaves no remainder
+            return Estimate(mean, variance)
+        # Of a reading's own error, this share belongs to the signal's remainder, and the rest is noise.
+        share = torch.zeros_like(mean)
+        share[self.rows] = (dynamics.remainder / dynamics.independent)[self.rows]
+        mean = mean.index_add(0, self.rows, share[self.rows] * (self._y - mean[self.rows]))
+        return Estimate(mean, (1 - share) ** 2 * variance + (1 - share) * dynamics.remainder)
 
-    def pass_back(self, score: Tensor, information: Tensor) -> tuple[Tensor, Tensor]:
+    def pass_back(self, hindsight: Hindsight) -> Hindsight:
         """One step of the Bryson-Frazier smoother: from what is later learned of this state, to the one before."""
-        eye, move = torch.eye(len(score)).to(score), self.dynamics.move
-        seen = self.whiten(self.dynamics.read(eye, self.rows))
-        kept = eye - self._gain.mT @ seen
-        score = move(seen.mT @ self.innovations + kept.mT @ score, True)
-        information = move(move(seen.mT @ seen + kept.mT @ information @ kept, True).mT, True)
-        if self._swap is None:
-            return score, information
-        change, shrink, mean = self._swap
-        return shrink.mT @ score - change @ mean, change @ shrink + shrink.mT @ information @ shrink
+        move = self.dynamics.move
+        seen = self.whiten(self.dynamics.read(_identity(hindsight.information), self.rows))
+        score = torch.addmv(hindsight.score, seen.mT, self.innovations - self._gain @ hindsight.score)
+        # SᵀS + (I - SᵀG) N (I - GᵀS), arranged so that no product is of two (size, size) matrices.
+        carried = self._gain @ hindsight.information
+        half = seen.mT @ (torch.addmm(seen, carried @ self._gain.mT, seen) / 2 - carried)
+        information = hindsight.information + half + half.mT
+        score = move(score, transposed=True)
+        information = move(move(information, transposed=True).mT, transposed=True)
+        information = (information + information.mT) / 2  # the arrangement above would let an asymmetric error grow
+        if self._reweighting is None:
+            return Hindsight(score, information)
+        change, shrink, mean = self._reweighting
+        return Hindsight(shrink.mT @ score - change @ mean, change @ shrink + shrink.mT @ information @ shrink)
 
 
-class Estimate(NamedTuple):
-    """`surprise` is each reading's z-score against its prediction from everything else known."""
-
-    mean: Tensor
-    variance: Tensor
-    surprise: Tensor
+def _identity(like: Tensor) -> Tensor:
+    return torch.eye(len(like), dtype=like.dtype, device=like.device)
 
 
-def smooth(steps: Sequence[Step]) -> list[Estimate]:
-    """Each step's estimate given the readings of all of them."""
-    later, estimates = (torch.zeros_like(steps[-1].state.mean), torch.zeros_like(steps[-1].state.covariance)), []
-    for step in reversed(steps):
-        estimates.append(step.estimate(later))
-        later = step.pass_back(*later)
-    return estimates[::-1]
+def smooth(backwards: Iterable[Step]) -> Iterator[Estimate]:
+    """Each step's estimate given the readings of all of them. Steps come, and estimates go, last first."""
+    hindsight = None
+    for step in backwards:
+        if hindsight is None:
+            hindsight = Hindsight(torch.zeros_like(step.state.mean), torch.zeros_like(step.state.covariance))
+        yield step.estimate(hindsight)
+        hindsight = step.pass_back(hindsight)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,7 +14,11 @@ from gpgraph.linalg.kronecker import KroneckerSystem
 from gpgraph.models.grids import Cells, GridPosterior, GridPrior
 from gpgraph.models.kronecker import KroneckerGraphGP
 
-_CHEAP_GAPS = 1e9
+_EXACT_FLOPS = 1e9  # for one gradient through the gaps; above it stochastic EM is the faster
+_IMPUTED_CELLS = 10_000  # gaps times draws, which makes the Monte Carlo error negligible beside the statistical one
+_MOST_DRAWS = 64
+_EM_ROUNDS = 8
+_STEPS_PER_ROUND = 8
 
 
 class Imputer:
@@ -25,12 +28,14 @@ class Imputer:
     """
 
     def __init__(self, y: Tensor, seed: int) -> None:
-        self._y, self._seed = y.unsqueeze(1), seed
+        self._y = y.unsqueeze(1)
+        self._seed = seed
         self._solution: Tensor | None = None
-        self._draws = min(64, math.ceil(10_000 / max(1, int(y.isnan().sum()))))
+        self._draws = min(_MOST_DRAWS, math.ceil(_IMPUTED_CELLS / max(1, int(y.isnan().sum()))))
 
     def __call__(self, system: KroneckerSystem, tolerance: float = 1e-3) -> Tensor:
-        gaps, known = Gaps(system, self._y[:, 0].isnan()), self._y.nan_to_num()
+        gaps = Gaps(system, self._y[:, 0].isnan())
+        known = self._y.nan_to_num()
         if not gaps.count:
             return known
         right = torch.cat([gaps.pull(known), gaps.push(self._draws, torch.Generator().manual_seed(self._seed))], dim=1)
@@ -41,7 +46,8 @@ class Imputer:
 
 def _step_sizes(model: KroneckerGraphGP, objective: Objective) -> Tensor:
     """A diagonal guess at the inverse Hessian, from how many cells inform each parameter."""
-    (times, nodes), noise = model.train_y.shape, {id(p) for p in model.likelihood.parameters()}
+    times, nodes = model.train_y.shape
+    noise = {id(p) for p in model.likelihood.parameters()}
     parts = []
     for p in objective.parameters:
         cells = times * nodes / min(p.numel(), nodes) if id(p) in noise else 10 * nodes / p.numel() ** 0.5
@@ -51,13 +57,15 @@ def _step_sizes(model: KroneckerGraphGP, objective: Objective) -> Tensor:
 
 def fit_kronecker(model: KroneckerGraphGP, seed: int = 0, tick: Tick = no_tick) -> tuple[FitResult, bool]:
     """Fit in place. Also says whether the gaps were sampled, in which case `log_posterior` is the EM objective."""
-    y, imputer = model.train_y, Imputer(model.train_y, seed)
-    objective, tolerance = Objective(model), max(1e-3, 2e-6 * y.numel())
+    y = model.train_y
+    imputer = Imputer(y, seed)
+    objective = Objective(model)
+    tolerance = max(1e-3, 2e-6 * y.numel())
     search = LBFGS(_step_sizes(model, objective), tick)
     gaps = int(y.isnan().sum())
-    if 4.0 * gaps * y.numel() * (sum(y.shape) + 50) <= _CHEAP_GAPS:
+    if 4.0 * gaps * y.numel() * (sum(y.shape) + 50) <= _EXACT_FLOPS:
         return search.run(objective, tolerance, patience=2), False
-    held: list[Any] = []
+    held: list[Tensor] = []
 
     def expected_log_likelihood() -> Tensor:
         system = model.prior().system()
@@ -66,9 +74,9 @@ def fit_kronecker(model: KroneckerGraphGP, seed: int = 0, tick: Tick = no_tick) 
         return -system.energy(held[0]) / 2
 
     objective = Objective(model, expected_log_likelihood)
-    for _ in range(8):
+    for _ in range(_EM_ROUNDS):
         held.clear()
-        result = search.run(objective, tolerance, max_steps=8, patience=2)
+        result = search.run(objective, tolerance, max_steps=_STEPS_PER_ROUND, patience=2)
         # A round moves only part of the way, the less the more is missing.
         if result.gain < 20 * tolerance * (1 - gaps / y.numel()) ** 4:
             return replace(result, converged=True), True
@@ -100,7 +108,9 @@ class _Integrated(Objective):
 @torch.no_grad()
 def blocked_error(model: KroneckerGraphGP, folds: int, hide_nodes: bool = True) -> float:
     """The signal's squared error when each fold hides a block of consecutive times and, if asked, some of the nodes."""
-    whole, y, total = model.prior().cells, model.train_y, 0.0
+    whole = model.prior().cells
+    y = model.train_y
+    total = 0.0
     for fold in range(folds):
         rows = torch.arange(len(y)) * folds // len(y) != fold
         cols = (torch.arange(y.shape[1]) % (2 * folds) != fold) | (y.shape[1] < 2 * folds or not hide_nodes)

@@ -1,10 +1,12 @@
 """Noise that is correlated over time and across nodes."""
 
-from typing import Any
+from typing import NoReturn
 
 import gpytorch
 import torch
 from gpytorch.constraints import Interval
+from gpytorch.distributions import MultitaskMultivariateNormal
+from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.priors import Prior
 from torch import Tensor
@@ -22,21 +24,33 @@ class MatrixNormalLikelihood(HyperparameterMixin, _GaussianLikelihoodBase):
         time_noise: "iid", or "ar1" for the correlation θ^|t - t′| with `theta` learned in (-1, 1).
         node_noise: "scalar" or "diagonal" for the variances `noise`; or "full" for S = F Fᵀ, with F the learned
             `factor`, shrunk to (1 - shrinkage) S + shrinkage · tr(S)/N · I.
-        kernel: a graph kernel to add to Σ_N. Only this part of the noise carries over to nodes with no column.
+        kernel: a graph kernel to add to Σ_N. It carries the noise over to nodes with no column.
+        shrinkage: between 0 and 1.
+        extension: a covariance G between all the graph's nodes, which carries the rest of the noise over too: at a
+            node with no column it is kriged under G from the noise at the others. `flip_flop` sets it.
+        theta_prior, noise_prior: GPyTorch priors.
+
+    Example:
+        >>> noise = MatrixNormalLikelihood(2, "ar1", "diagonal")
+        >>> noise.theta = 0.5
+        >>> tuple(noise.own_covariance().shape)
+        (2, 2)
     """
 
     theta = Hyperparameter("theta")
     noise = Hyperparameter("noise")
     factor = Hyperparameter("factor")
+    extension: Tensor | None = None  # also the value in a pickle that has none
 
     def __init__(
         self,
         num_nodes: int,
         time_noise: str = "ar1",
         node_noise: str = "diagonal",
-        kernel: Any = None,
+        kernel: Kernel | None = None,
         *,
         shrinkage: float = 0.05,
+        extension: Tensor | None = None,
         theta_prior: Prior | None = None,
         noise_prior: Prior | None = None,
     ) -> None:
@@ -47,8 +61,12 @@ class MatrixNormalLikelihood(HyperparameterMixin, _GaussianLikelihoodBase):
         check_range("shrinkage", shrinkage, 0.0, 1.0, closed=True)
         if (theta_prior is not None and time_noise == "iid") or (noise_prior is not None and node_noise == "full"):
             raise InputError("theta_prior needs time_noise='ar1', and noise_prior a scalar or diagonal node_noise.")
-        self.num_nodes, self.time_noise, self.node_noise = num_nodes, time_noise, node_noise
-        self.kernel, self.shrinkage = kernel, shrinkage
+        self.num_nodes = num_nodes
+        self.time_noise = time_noise
+        self.node_noise = node_noise
+        self.kernel = kernel
+        self.shrinkage = shrinkage
+        self.extension = extension
         if time_noise == "ar1":
             self.add_hyperparameter("theta", 0.0, (), Interval(-0.9995, 0.9995), theta_prior)
         if node_noise == "full":
@@ -59,24 +77,46 @@ class MatrixNormalLikelihood(HyperparameterMixin, _GaussianLikelihoodBase):
             )
 
     def over_time(self, times: Tensor) -> AutoRegressive:
-        """Σ_T."""
+        """Σ_T.
+
+        Args:
+            times: (T,) increasing stamps, in steps.
+
+        Returns:
+            The (T, T) correlation matrix, held in O(T).
+        """
         return AutoRegressive(self.theta.to(times) if self.time_noise == "ar1" else times.new_zeros(()), times)
 
     def own_covariance(self) -> Tensor:
-        """Σ_N less its kernel."""
+        """Σ_N less its kernel.
+
+        Returns:
+            A (num_nodes, num_nodes) matrix.
+        """
         if self.node_noise != "full":
             return torch.diag(self.noise.expand(self.num_nodes))
         full = self.factor.tril() @ self.factor.tril().mT
-        return (1 - self.shrinkage) * full + torch.eye(self.num_nodes).to(full) * (
-            self.shrinkage * full.diagonal().mean()
-        )
+        target = torch.eye(self.num_nodes).to(full) * full.diagonal().mean()
+        return (1 - self.shrinkage) * full + self.shrinkage * target
 
-    def marginal(self, function_dist: Any, *args: Any, **kwargs: Any) -> Any:
+    def marginal(
+        self, function_dist: MultitaskMultivariateNormal, *args: object, **kwargs: object
+    ) -> MultitaskMultivariateNormal:
+        """Add this noise to a signal.
+
+        Args:
+            function_dist: the output of the `KroneckerGraphGP` that was built with this likelihood.
+            *args, **kwargs: ignored.
+
+        Returns:
+            The distribution of (times, nodes) readings.
+        """
         if not hasattr(function_dist, "with_noise"):
             raise InputError("MatrixNormalLikelihood takes the output of a KroneckerGraphGP that was built with it.")
         return function_dist.with_noise(self)
 
-    def forward(self, *args: Any, **kwargs: Any) -> Any:
+    def forward(self, *args: object, **kwargs: object) -> NoReturn:
+        """Refuse draws of the signal, whose cells GPyTorch would give independent noise."""
         raise InputError(
             "This noise is correlated between cells: apply the likelihood to a distribution, not to samples."
         )

@@ -1,11 +1,12 @@
 """The AR(1) correlation matrix Σ on any increasing time stamps, in O(T): its inverse root W is bidiagonal."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import torch
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 
 from gpgraph.errors import InputError
 
@@ -25,8 +26,10 @@ def _column(values: Tensor, like: Tensor) -> Tensor:
 
 def _bidiagonal(x: Tensor, main: Tensor, below: Tensor, transposed: bool = False) -> Tensor:
     result = x * _column(main, x)
-    target, source = (result[:-1], x[1:]) if transposed else (result[1:], x[:-1])
-    target.addcmul_(source, _column(below, x))
+    if transposed:
+        result[:-1].addcmul_(x[1:], _column(below, x))
+    else:
+        result[1:].addcmul_(x[:-1], _column(below, x))
     return result
 
 
@@ -34,18 +37,24 @@ class _Whiten(torch.autograd.Function):
     """Autograd would copy and zero the whole of `x` for each slice."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, main: Tensor, below: Tensor) -> Tensor:
+    def forward(ctx: BackwardCFunction, x: Tensor, main: Tensor, below: Tensor) -> Tensor:
         ctx.save_for_backward(x, main, below)
         return _bidiagonal(x, main, below)
 
     @staticmethod
-    def backward(ctx: Any, by_result: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def backward(ctx: BackwardCFunction, by_result: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         x, main, below = ctx.saved_tensors
-        by_main, by_below = (
-            (a * b).sum_to_size(_column(band, x).shape).flatten()
-            for a, b, band in ((by_result, x, main), (by_result[1:], x[:-1], below))
-        )
+        by_main = (by_result * x).sum_to_size(_column(main, x).shape).flatten()
+        by_below = (by_result[1:] * x[:-1]).sum_to_size(_column(below, x).shape).flatten()
         return _bidiagonal(by_result, main, below, transposed=True), by_main, by_below
+
+
+class Bridge(NamedTuple):
+    """For each of some times: the (2, times) rows on either side, their weights, and the variance that they explain."""
+
+    rows: Tensor
+    weights: Tensor
+    explained: Tensor
 
 
 class AutoRegressive:
@@ -54,10 +63,12 @@ class AutoRegressive:
     def __init__(self, theta: Tensor, times: Tensor) -> None:
         if times.dim() != 1 or not (times.diff() > 0).all():
             raise InputError("Time stamps must be strictly increasing: sort the rows and merge repeated times.")
-        self.theta, self.times = theta, times
+        self.theta = theta
+        self.times = times
         self.links = torch.cat([times.new_zeros(1), correlation(theta, times[:-1], times[1:])])
         self._spread = (1 - self.links.square()).sqrt()
-        self._main, self._below = 1 / self._spread, (-self.links / self._spread)[1:]
+        self._main = 1 / self._spread
+        self._below = (-self.links / self._spread)[1:]
         self._identity = not theta.requires_grad and not theta.any()
 
     def log_determinant(self) -> Tensor:
@@ -79,18 +90,16 @@ class AutoRegressive:
     def precision(self, rows: Tensor, cols: Tensor) -> Tensor:
         """Entries of the tridiagonal Σ⁻¹."""
         below = torch.cat([self._below, self._below.new_zeros(1)])
-        diagonal, beside = self._main.square() + below.square(), below * self._main.roll(-1)
+        diagonal = self._main.square() + below.square()
+        beside = below * self._main.roll(-1)
         distance = (rows - cols).abs()
         return torch.where(distance == 0, diagonal[rows], beside[torch.minimum(rows, cols)] * (distance == 1))
 
-    def bridge(self, times: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """E[e(t) | e at the stamps] for other times t uses only the stamp on each side.
-
-        Returns those two rows and their weights, each (2, times), and the variance that they explain.
-        """
+    def bridge(self, times: Tensor) -> Bridge:
+        """E[e(t) | e at the stamps] for other times t, which uses only the stamp on each side."""
         after = torch.searchsorted(self.times, times.contiguous(), right=True)
         rows = torch.stack([after - 1, after]).clamp(0, len(self.times) - 1)
         left = correlation(self.theta, self.times[rows[0]].minimum(times), times) * (after > 0)
         right = correlation(self.theta, times, self.times[rows[1]].maximum(times)) * (after < len(self.times))
         weights = torch.stack([left * (1 - right**2), right * (1 - left**2)]) / (1 - (left * right) ** 2)
-        return rows, weights, weights[0] * left + weights[1] * right
+        return Bridge(rows, weights, weights[0] * left + weights[1] * right)

@@ -17,7 +17,8 @@ from gpgraph.errors import NumericalError
 from gpgraph.linalg.dense import cholesky, log_determinant, randn
 from gpgraph.linalg.kronecker import KroneckerSystem
 
-MOST_FACTORED = 8000
+MOST_FACTORED = 8000  # gaps; the factor of more would take over half a gigabyte
+_FLOATS_AT_ONCE = 1_500_000  # a batch of grids that stays near the processor's cache
 
 
 class Gaps:
@@ -52,7 +53,7 @@ class Gaps:
 
     @property
     def _width(self) -> int:
-        return max(1, 1_500_000 // math.prod(self.system.shape))
+        return max(1, _FLOATS_AT_ONCE // math.prod(self.system.shape))
 
     @cached_property
     def factor(self) -> Tensor:
@@ -70,15 +71,18 @@ class Gaps:
         scale = 1 / self.system.precision_diagonal()[self.times, self.nodes].unsqueeze(-1)
         x = torch.zeros_like(right) if start is None else start.clone()
         residual = right.clone() if start is None else right - self._multiply(x)
-        direction, size = residual * scale, (residual.square() * scale).sum(0)
+        direction = residual * scale
+        size = (residual.square() * scale).sum(0)
         goal = max(tolerance, 10 * torch.finfo(right.dtype).eps) ** 2 * (right.square() * scale).sum(0)
         for _ in range(300 if self.can_factor else 20_000):
             if (size <= goal).all():
                 return x
             product = self._multiply(direction)
             step = (size / (direction * product).sum(0)).nan_to_num(0.0, 0.0, 0.0)
-            x, residual = x + step * direction, residual - step * product
-            size, before = (residual.square() * scale).sum(0), size
+            x = x + step * direction
+            residual = residual - step * product
+            before = size
+            size = (residual.square() * scale).sum(0)
             direction = residual * scale + (size / before).nan_to_num(0.0, 0.0, 0.0) * direction
         if self.can_factor:
             return torch.cholesky_solve(right, self.factor)

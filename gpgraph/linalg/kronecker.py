@@ -5,11 +5,10 @@ Whitening the noise leaves K̃ ⊗ H̃ + I, which the eigenvectors V of K̃ and 
 """
 
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+from torch.autograd.function import BackwardCFunction, once_differentiable
 
 from gpgraph.linalg.autoregressive import AutoRegressive
 from gpgraph.linalg.dense import cholesky, eigh, log_determinant, randn, weighted_outer, whiten
@@ -25,7 +24,9 @@ class KroneckerSystem:
     def __init__(
         self, time: Tensor, low_rank: bool, nodes: Tensor, time_noise: AutoRegressive, node_noise: Tensor
     ) -> None:
-        self.low_rank, self.time_noise, self.node_noise = low_rank, time_noise, node_noise
+        self.low_rank = low_rank
+        self.time_noise = time_noise
+        self.node_noise = node_noise
         self.shape = len(time), len(nodes)
         self._node_factor = cholesky(node_noise)
         self._node_whitener = whiten(self._node_factor, torch.eye(len(nodes)).to(nodes))
@@ -37,7 +38,8 @@ class KroneckerSystem:
         else:
             a, self.V = eigh(self.whitened_time)
         b, self._U = eigh(self._nodes)
-        self.a, self.b = a.clamp_min(0), b.clamp_min(0)
+        self.a = a.clamp_min(0)
+        self.b = b.clamp_min(0)
         self.J = 1 / (torch.outer(self.a, self.b) + 1)
         self.B = self._node_whitener.detach().mT @ self._U  # Bᵀ Σ_N B = I and Bᵀ H B = diag(b)
 
@@ -61,9 +63,9 @@ class KroneckerSystem:
 
     def precision_draws(self, count: int, generator: torch.Generator | None) -> Tensor:
         """Grids with covariance C⁻¹."""
-        return self.unrotate(
-            self._scale(randn(generator, self.shape[0], count, self.shape[1], like=self.J), self.J.sqrt())
-        )
+        white = randn(generator, self.shape[0], count, self.shape[1], like=self.J)
+        rotated = white @ self._U  # still white; `unrotate` then cancels the eigenvectors' arbitrary signs
+        return self.unrotate(self._scale(rotated, self.J.sqrt()))
 
     @cached_property
     @torch.no_grad()
@@ -85,10 +87,13 @@ class KroneckerSystem:
     @torch.no_grad()
     def precision_block(self, times: Tensor, nodes: Tensor) -> Tensor:
         """The lower triangle of C⁻¹ between cells that are sorted by node, in O(cells² · rank)."""
-        rows, block = self.A[times], self.J.new_zeros(len(times), len(times))
-        factors, end = self.J - 1 if self.low_rank else self.J, 0
+        rows = self.A[times]
+        block = self.J.new_zeros(len(times), len(times))
+        factors = self.J - 1 if self.low_rank else self.J
+        end = 0
         for node, count in zip(*nodes.unique_consecutive(return_counts=True), strict=True):
-            own, end = slice(end, end + int(count)), end + int(count)
+            own = slice(end, end + int(count))
+            end = own.stop
             coupling = (self.B * self.B[node]) @ factors.mT
             block[own, :end] = rows[own] @ coupling[nodes[:end]].mul_(rows[:end]).mT
             if self.low_rank:
@@ -106,19 +111,20 @@ class KroneckerSystem:
 
 class _Energy(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, system: KroneckerSystem, time: Tensor, nodes: Tensor, grids: Tensor) -> Tensor:
+    def forward(ctx: BackwardCFunction, system: KroneckerSystem, time: Tensor, nodes: Tensor, grids: Tensor) -> Tensor:
         rotated = grids @ system._U
         weights = system._scale(rotated, system.J)
-        ctx.low_rank = system.low_rank
-        ctx.save_for_backward(time, weights, system.V, system._U, system.a, system.b, system.J)
+        ctx.save_for_backward(
+            time, weights, system.V, system._U, system.a, system.b, system.J, torch.tensor(system.low_rank)
+        )
         return (rotated * weights).sum() - system.J.log().sum()
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, by_result: Tensor) -> tuple[None, Tensor, Tensor, Tensor]:
-        time, weights, V, U, a, b, J = ctx.saved_tensors
+    def backward(ctx: BackwardCFunction, by_result: Tensor) -> tuple[None, Tensor, Tensor, Tensor]:
+        time, weights, V, U, a, b, J, low_rank = ctx.saved_tensors
         across = (weights * b.sqrt()).flatten(1)  # α H αᵀ is this times its transpose
-        if ctx.low_rank:
+        if low_rank:
             by_time = 2 * (V @ ((J @ b).unsqueeze(-1) * (V.mT @ time)) - across @ (across.mT @ time))
             along = over_time(time.mT, weights).flatten(0, 1)
             fitted = along.mT @ along

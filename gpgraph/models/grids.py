@@ -5,19 +5,32 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gpgraph import _memory
 from gpgraph.kernels.evaluation import evaluate, low_rank_root, prior_samples
+from gpgraph.kernels.multitask import GraphMultitaskKernel
+from gpgraph.likelihoods.matrix_normal import MatrixNormalLikelihood
 from gpgraph.linalg.autoregressive import AutoRegressive, correlation
-from gpgraph.linalg.dense import psd_root, randn
+from gpgraph.linalg.dense import cholesky, psd_root, randn
 from gpgraph.linalg.gaps import Gaps
 from gpgraph.linalg.kronecker import KroneckerSystem, over_time
 
-_EXACT_VARIANCE_FLOPS = 2e11
+_EXACT_VARIANCE_FLOPS = 2e11  # a few seconds
+_DRAWS_WITH_FACTOR = 256  # give the variance that gaps add to 9%
+_DRAWS_WITHOUT_FACTOR = 64  # to 18%; each needs its own conjugate gradients
+
+
+def draws_for_variances(gaps: Gaps) -> int | None:
+    """How many draws estimate the variance that the gaps add; None if it is exact."""
+    if not gaps.can_factor:
+        return _DRAWS_WITHOUT_FACTOR
+    is_cheap = gaps.count <= _DRAWS_WITH_FACTOR or gaps.flops_to_enumerate <= _EXACT_VARIANCE_FLOPS
+    return None if is_cheap else _DRAWS_WITH_FACTOR
 
 
 class Cells(NamedTuple):
@@ -28,35 +41,65 @@ class Cells(NamedTuple):
     times: Tensor | None
 
 
+def signal_draws(
+    time_kernel: Kernel, graph_kernel: Kernel, x: Tensor, nodes: Tensor, count: int, generator: torch.Generator | None
+) -> Tensor:
+    """(times, count, nodes) draws with covariance K ⊗ H."""
+    root = psd_root(evaluate(graph_kernel, nodes))
+    return prior_samples(time_kernel, x, count * len(nodes), generator).view(len(x), count, -1) @ root.mT
+
+
 class GridPrior:
-    def __init__(self, kernel: Any, likelihood: Any, cells: Cells) -> None:
-        self.time_kernel, self.graph_kernel = kernel.time_kernel, kernel.graph_kernel
-        self.likelihood, self.cells, self._noise_nodes = likelihood, cells, kernel.nodes
+    """K ⊗ H + Σ_T ⊗ Σ_N, with `cells` as the training grid."""
+
+    def __init__(self, kernel: GraphMultitaskKernel, likelihood: MatrixNormalLikelihood, cells: Cells) -> None:
+        self.time_kernel = kernel.time_kernel
+        self.graph_kernel = kernel.graph_kernel
+        self.likelihood = likelihood
+        self.cells = cells
+        self._noise_nodes = kernel.nodes
 
     def time_root(self, x: Tensor) -> Tensor | None:
         return low_rank_root(self.time_kernel, x, len(self.cells.x))
 
     def system(self) -> KroneckerSystem:
-        x, nodes, times = self.cells
+        x, nodes, _ = self.cells
         root = self.time_root(x)
         floats = (14.0 * len(x) ** 2 if root is None else 0.0) + 14.0 * len(nodes) ** 2 + 30.0 * len(x) * len(nodes)
         _memory.require(floats, f"A table of {len(x):,} times by {len(nodes):,} nodes", "use a low-rank time kernel")
         time = evaluate(self.time_kernel, x) if root is None else root
-        noise = self.likelihood.over_time(times), self.node_noise(nodes)
-        return KroneckerSystem(time, root is not None, evaluate(self.graph_kernel, nodes), *noise)
+        over_nodes = evaluate(self.graph_kernel, nodes)
+        return KroneckerSystem(time, root is not None, over_nodes, self.time_noise(self.cells), self.node_noise(nodes))
 
     def node_noise(self, first: Tensor, second: Tensor | None = None, diag: bool = False) -> Tensor:
-        """Σ_N between any nodes. One with no column gets the mean of the others' own variances."""
-        own, other = self.likelihood.own_covariance(), first if second is None else second
-        (known, rows), (known_too, cols) = _find(first, self._noise_nodes), _find(other, self._noise_nodes)
-        if diag:
+        """Σ_N between any nodes, or its diagonal.
+
+        At a node with no column, the likelihood's own part is kriged under its `extension`. Without one it is
+        independent, with the mean of the others' variances.
+        """
+        other = first if second is None else second
+        own = self.likelihood.own_covariance()
+        known, rows = _find(first, self._noise_nodes)
+        known_too, columns = _find(other, self._noise_nodes)
+        if self.likelihood.extension is not None and not (known.all() and known_too.all()):
+            result = self._extended(own, self.likelihood.extension.to(own), first, other)
+            result = result.diagonal() if diag else result
+        elif diag:
             result = own.diagonal()[rows].where(known, own.diagonal().mean())
         else:
-            result = own[rows][:, cols].where(
-                known.unsqueeze(-1) & known_too, (first == other.mT) * own.diagonal().mean()
-            )
+            independent = (first == other.mT) * own.diagonal().mean()
+            result = own[rows][:, columns].where(known.unsqueeze(-1) & known_too, independent)
         kernel = self.likelihood.kernel
         return result if kernel is None else result + evaluate(kernel, first, second, diag)
+
+    def _extended(self, own: Tensor, prior: Tensor, first: Tensor, second: Tensor) -> Tensor:
+        """G + W (Σ - G) Wᵀ, where W are the kriging weights under the covariance G. It is Σ between the columns."""
+        read = self._noise_nodes[:, 0]
+        rows = first[:, 0].long()
+        columns = second[:, 0].long()
+        among_read = prior[read][:, read]
+        weights = torch.cholesky_solve(prior[read], cholesky(among_read)).mT
+        return prior[rows][:, columns] + weights[rows] @ (own - among_read) @ weights[columns].mT
 
     def time_noise(self, cells: Cells) -> AutoRegressive:
         return self.likelihood.over_time(torch.arange(len(cells.x)).to(cells.x) if cells.times is None else cells.times)
@@ -75,7 +118,8 @@ class GridPrior:
         nodes = evaluate(self.graph_kernel, second.nodes, first.nodes)
         result = over_time(evaluate(self.time_kernel, first.x, second.x), grids) @ nodes
         if noisy and (first is second or (first.times is not None and second.times is not None)):
-            a, b = self.time_noise(first), self.time_noise(second)
+            a = self.time_noise(first)
+            b = self.time_noise(second)
             links = correlation(
                 a.theta, torch.minimum(a.times[:, None], b.times), torch.maximum(a.times[:, None], b.times)
             )
@@ -85,16 +129,12 @@ class GridPrior:
     def multiply(self, cells: Cells, noisy: bool, right: Tensor) -> Tensor:
         return _flat(self.between(cells, cells, noisy, _grids(cells, right)))
 
-    def signal_draws(self, x: Tensor, nodes: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
-        root = psd_root(evaluate(self.graph_kernel, nodes))
-        return prior_samples(self.time_kernel, x, count * len(nodes), generator).view(len(x), count, -1) @ root.mT
-
     def noise_draws(self, times: Tensor, nodes: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
         white = randn(generator, len(times), count, len(nodes), like=times)
         return self.likelihood.over_time(times).colour(white) @ psd_root(self.node_noise(nodes)).mT
 
     def sample(self, cells: Cells, noisy: bool, count: int, generator: torch.Generator | None) -> Tensor:
-        draws = self.signal_draws(cells.x, cells.nodes, count, generator)
+        draws = signal_draws(self.time_kernel, self.graph_kernel, cells.x, cells.nodes, count, generator)
         if noisy:
             draws += self.noise_draws(self.time_noise(cells).times, cells.nodes, count, generator)
         return draws.transpose(0, 1)
@@ -124,25 +164,29 @@ class GridPosterior:
     """Conditioned on a table `y` with NaN gaps. A reading that was observed is reproduced, with no variance."""
 
     def __init__(self, prior: GridPrior, y: Tensor, seed: int = 0) -> None:
-        self.prior, self.system, self._y, self._seed = prior, prior.system(), y, seed
+        self.prior = prior
+        self.system = prior.system()
+        self._y = y
+        self._seed = seed
         self.gaps = Gaps(self.system, y.isnan())
         self._weights = self.system.weights(self.gaps.complete(y.unsqueeze(1)))
 
     @property
     def gap_draws(self) -> int | None:
         """How many draws estimate the variance that gaps add; None if it is exact."""
-        if not self.gaps.can_factor:
-            return 64
-        return None if self.gaps.count <= 256 or self.gaps.flops_to_enumerate <= _EXACT_VARIANCE_FLOPS else 256
+        return draws_for_variances(self.gaps)
 
     @cached_property
     def _gap_root(self) -> Tensor:
         return self.gaps.root(self.gap_draws, torch.Generator().manual_seed(self._seed))
 
     def _terms(self, cells: Cells, noisy: bool) -> list[_Term]:
-        prior, system, train = self.prior, self.system, self.prior.cells
+        prior = self.prior
+        system = self.system
+        train = prior.cells
         nodes = evaluate(prior.graph_kernel, cells.nodes, train.nodes) @ system.B
-        if (root := prior.time_root(cells.x) if system.low_rank else None) is not None:
+        root = prior.time_root(cells.x) if system.low_rank else None
+        if root is not None:
             terms = [_Term(lambda z: over_time(root, over_time(system.whitened_time.mT, z)), nodes)]
         else:
             cross = system.time_noise.whiten(evaluate(prior.time_kernel, train.x, cells.x)).mT
@@ -157,25 +201,27 @@ class GridPosterior:
         return terms
 
     @staticmethod
-    def _read(terms: list[_Term], weights: Tensor) -> Any:
-        return sum(term.over_time(weights) @ term.nodes.mT for term in terms)
+    def _read(terms: list[_Term], weights: Tensor) -> Tensor:
+        first, *others = (term.over_time(weights) @ term.nodes.mT for term in terms)
+        return sum(others, first)
 
     def mean(self, cells: Cells, noisy: bool) -> Tensor:
         return self._read(self._terms(cells, noisy), self._weights)[:, 0]
 
     def variance(self, cells: Cells, noisy: bool) -> Tensor:
-        system, terms = self.system, self._terms(cells, noisy)
+        system = self.system
+        terms = self._terms(cells, noisy)
         spectra = [(term.over_time(system.V), term.nodes) for term in terms]
         result = self.prior.variance(cells, noisy)
         for time, nodes in spectra:
             for other_time, other_nodes in spectra:
                 result -= (time * other_time) @ system.J @ (nodes * other_nodes).mT
-        if len(terms) == 2 and system.low_rank:  # the noise also reaches outside the span of V
-            outside = system.time_noise.bridge(cells.times)[2] - spectra[1][0].square().sum(1)  # type: ignore[arg-type]
+        if noisy and cells.times is not None and system.low_rank:  # the noise also reaches outside the span of V
+            outside = system.time_noise.bridge(cells.times).explained - spectra[1][0].square().sum(1)
             result -= torch.outer(outside, spectra[1][1].square().sum(1))
         for grids in self.gaps.batches(self._gap_root):
             result += self._read(terms, system.weights(grids)).square_().sum(1)
-        if len(terms) == 2 and self.gap_draws is not None and self.gaps.can_factor:
+        if noisy and cells.times is not None and self.gap_draws is not None and self.gaps.can_factor:
             self._restore_gap_variances(cells, result)
         return result.clamp_min(0)
 
@@ -186,9 +232,10 @@ class GridPosterior:
     def _shared(self, cells: Cells) -> tuple[tuple[Tensor, Tensor], tuple[Tensor, Tensor]]:
         """Indices into a grid over `cells`, and into the training grid, of the cells that the two share."""
         train = self.prior.cells
+        stamps = self.system.time_noise.times
         times = torch.full((len(cells.x),), torch.nan).to(cells.x) if cells.times is None else cells.times
-        rows = torch.searchsorted(train.times, times.contiguous()).clamp_max(len(train.x) - 1)  # type: ignore[arg-type]
-        same = ((train.times[rows] == times) & (train.x[rows] == cells.x).all(1)).nonzero()  # type: ignore[index]
+        rows = torch.searchsorted(stamps, times.contiguous()).clamp_max(len(train.x) - 1)
+        same = ((stamps[rows] == times) & (train.x[rows] == cells.x).all(1)).nonzero()
         known, cols = _find(cells.nodes, train.nodes)
         return (same, known.nonzero()[:, 0]), (rows[same], cols[known])
 
@@ -210,10 +257,13 @@ class GridPosterior:
         That shares everything with the first except the part of the noise that no other cell's noise predicts. With
         independent noise this is the usual answer: the signal's mean, and its variance plus the noise's.
         """
-        mean, system, (here, there) = self.mean(cells, noisy), self.system, self._shared(cells)
+        system = self.system
+        here, there = self._shared(cells)
+        mean = self.mean(cells, noisy)
         variance = self.variance(cells, noisy) if spread else torch.zeros_like(mean)
         if noisy and len(here[0]):
-            fresh, observed = 1 / system.noise_precision_diagonal(), ~self._y.isnan()[there]
+            fresh = 1 / system.noise_precision_diagonal()
+            observed = ~self._y.isnan()[there]
             mean[here] = (self._y - fresh * system.unrotate(self._weights)[:, 0])[there].where(observed, mean[here])
             if spread:
                 precision = system.precision_diagonal()
@@ -232,18 +282,23 @@ class GridPosterior:
 
     def sample(self, cells: Cells, noisy: bool, count: int, generator: torch.Generator | None) -> Tensor:
         """(count, times, nodes) pathwise draws."""
-        prior, train, length = self.prior, self.prior.cells, len(self._y)
+        prior = self.prior
+        train = prior.cells
+        length = len(self._y)
         nodes, place = torch.cat([train.nodes, cells.nodes]).unique(return_inverse=True)
         _memory.require(
             8.0 * count * (length + len(cells.x)) * len(nodes), "Sampling", "ask for fewer samples at a time"
         )
-        nodes, (old, new) = nodes.unsqueeze(-1), place.flatten().split([len(train.nodes), len(cells.nodes)])
+        nodes = nodes.unsqueeze(-1)
+        old, new = place.flatten().split([len(train.nodes), len(cells.nodes)])
         x, rows = torch.cat([train.x, cells.x]).unique(dim=0, return_inverse=True)
-        draws = prior.signal_draws(x, nodes, count, generator)[rows]
-        linked = noisy and cells.times is not None
-        times, rows = torch.cat([train.times, cells.times] if linked else [train.times]).unique(return_inverse=True)  # type: ignore[list-item]
+        draws = signal_draws(prior.time_kernel, prior.graph_kernel, x, nodes, count, generator)[rows]
+        stamps = [self.system.time_noise.times]
+        if noisy and cells.times is not None:
+            stamps.append(cells.times)
+        times, rows = torch.cat(stamps).unique(return_inverse=True)
         draws[: len(rows)] += prior.noise_draws(times, nodes, count, generator)[rows]
-        if noisy and not linked:
+        if noisy and cells.times is None:
             draws[length:] += prior.noise_draws(prior.time_noise(cells).times, nodes, count, generator)
         misfit = self._y.unsqueeze(1) - draws[:length, :, old]
         return (draws[length:, :, new] + self._krige(cells, noisy, misfit)).transpose(0, 1)

@@ -1,7 +1,9 @@
 """Kernel graph regression (Antonian et al., 2021): a table of times by nodes with covariance K ⊗ H + Σ_T ⊗ Σ_N."""
 
+import copy
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import Self
 
 import gpytorch
 import torch
@@ -16,7 +18,8 @@ from gpgraph.models.distributions import LOG_2PI, lazy_normal
 from gpgraph.models.exact import unchanged_since
 from gpgraph.models.grids import Cells, GridPosterior, GridPrior
 
-EXACT_GRADIENT_FLOPS = 5e10
+EXACT_GRADIENT_FLOPS = 5e10  # about a second
+_GRADIENT_DRAWS = 16  # stand in for the gaps beyond that
 
 
 class KroneckerGraphGP(gpytorch.models.GP):
@@ -32,7 +35,21 @@ class KroneckerGraphGP(gpytorch.models.GP):
         train_y: (T, N) readings, NaN where missing. Gaps are handled exactly; leave `observation_nan_policy` alone.
         kernel, likelihood: a `GraphMultitaskKernel` and a `MatrixNormalLikelihood` for the N columns.
         times: (T,) increasing stamps in units of one AR(1) step; 0, 1, 2, ... by default.
+
+    Example:
+        >>> import gpgraph, gpytorch, networkx as nx, torch
+        >>> over_nodes = gpgraph.kernels.GraphMaternKernel(nx.path_graph(3))
+        >>> kernel = gpgraph.kernels.GraphMultitaskKernel(gpytorch.kernels.RBFKernel(), over_nodes)
+        >>> x = torch.arange(4.0).double()
+        >>> noise = gpgraph.likelihoods.MatrixNormalLikelihood(3)
+        >>> model = KroneckerGraphGP(x, x.outer(x[:3]).sin(), kernel, noise).eval()
+        >>> tuple(model(x + 0.5).mean.shape)
+        (4, 3)
     """
+
+    train_x: Tensor
+    train_y: Tensor
+    times: Tensor
 
     def __init__(
         self,
@@ -45,20 +62,95 @@ class KroneckerGraphGP(gpytorch.models.GP):
         super().__init__()
         if not (isinstance(kernel, GraphMultitaskKernel) and isinstance(likelihood, MatrixNormalLikelihood)):
             raise InputError("KroneckerGraphGP takes a GraphMultitaskKernel and a MatrixNormalLikelihood.")
-        times = torch.arange(len(train_x)) if times is None else times
-        if not (train_y.shape == (len(train_x), len(kernel.nodes)) == (len(times), likelihood.num_nodes)):
-            raise InputError(
-                f"train_y is {tuple(train_y.shape)}, but there are {len(train_x)} inputs, {len(times)} times, "
-                f"{len(kernel.nodes)} nodes in the kernel and {likelihood.num_nodes} in the likelihood."
-            )
-        if train_y.isinf().any() or train_y.isnan().all():
-            raise InputError("train_y must hold finite readings, with NaN for the missing ones.")
-        self.covar_module, self.likelihood = kernel, likelihood
-        for name, value in {"train_x": train_x.reshape(len(train_x), -1), "train_y": train_y, "times": times}.items():
-            self.register_buffer(name, value.to(train_y), persistent=False)
+        self.covar_module = kernel
+        self.likelihood = likelihood
+        self._store(train_x, train_y, torch.arange(len(train_x)) if times is None else times)
         self.to(train_y.dtype)
 
+    def _store(self, x: Tensor, y: Tensor, times: Tensor) -> None:
+        nodes = len(self.covar_module.nodes)
+        if not (y.shape == (len(x), nodes) == (len(times), self.likelihood.num_nodes)):
+            raise InputError(
+                f"train_y is {tuple(y.shape)}, but there are {len(x)} inputs, {len(times)} times, "
+                f"{nodes} nodes in the kernel and {self.likelihood.num_nodes} in the likelihood."
+            )
+        if y.isinf().any() or y.isnan().all():
+            raise InputError("train_y must hold finite readings, with NaN for the missing ones.")
+        self.register_buffer("train_x", x.reshape(len(x), -1).to(y), persistent=False)
+        self.register_buffer("train_y", y, persistent=False)
+        self.register_buffer("times", times.to(y), persistent=False)
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        """`(train_x,)`, under GPyTorch's name."""
+        return (self.train_x,)
+
+    @property
+    def train_targets(self) -> Tensor:
+        """`train_y`, under GPyTorch's name."""
+        return self.train_y
+
+    def set_train_data(
+        self,
+        inputs: Tensor | Sequence[Tensor] | None = None,
+        targets: Tensor | None = None,
+        strict: bool = True,
+        times: Tensor | None = None,
+    ) -> None:
+        """Replace the training data, keeping the hyperparameters.
+
+        Args:
+            inputs: (T, d) inputs of the time kernel; None keeps them.
+            targets: (T, N) readings with NaN gaps; None keeps them.
+            strict: as in GPyTorch, refuse a change of shape, dtype or device.
+            times: (T,) stamps. By default they are kept, or become 0, 1, 2, ... if T changes.
+        """
+        x = self.train_x if inputs is None else _single(inputs)
+        y = self.train_y if targets is None else targets
+        for name, old, new in (("inputs", self.train_x, x), ("targets", self.train_y, y)):
+            for attribute in ("shape", "dtype", "device") if strict else ():
+                if getattr(new, attribute) != getattr(old, attribute):
+                    raise _StrictError(
+                        f"Cannot modify {attribute} of {name} (expected {getattr(old, attribute)}, found "
+                        f"{getattr(new, attribute)}): pass strict=False."
+                    )
+        if times is None:
+            times = self.times if len(x) == len(self.times) else torch.arange(len(x))
+        self._store(x, y.to(self.train_y), times)
+
+    def get_fantasy_model(
+        self, inputs: Tensor | Sequence[Tensor], targets: Tensor, times: Tensor | None = None
+    ) -> Self:
+        """A copy of the model that has also seen these rows. This one is left as it is.
+
+        Args:
+            inputs: (m, d) inputs of the time kernel.
+            targets: (m, N) readings with NaN gaps. There can be no batch of fantasies.
+            times: (m,) stamps, other than the training ones. By default, the steps that follow the last.
+
+        Returns:
+            A model with the same hyperparameters, in the same mode.
+        """
+        x = _single(inputs).to(self.train_x)
+        times = self.times[-1] + torch.arange(1, len(x) + 1).to(x) if times is None else times.to(x)
+        if targets.shape != (len(x), self.train_y.shape[1]) or x.shape[1] != self.train_x.shape[1]:
+            raise InputError(
+                f"Expected (m, {self.train_x.shape[1]}) inputs and (m, {self.train_y.shape[1]}) targets, not "
+                f"{tuple(x.shape)} and {tuple(targets.shape)}: for a batch of fantasies, make a model for each."
+            )
+        if times.shape != (len(x),) or torch.isin(times, self.times).any():
+            raise InputError("Each new row needs a time of its own: to fill a training row, use set_train_data.")
+        stamps, order = torch.cat([self.times, times]).sort()
+        fantasy = copy.deepcopy(self)
+        fantasy._store(torch.cat([self.train_x, x])[order], torch.cat([self.train_y, targets.to(x)])[order], stamps)
+        return fantasy
+
     def prior(self) -> GridPrior:
+        """The prior at the current hyperparameters.
+
+        Returns:
+            Its means, variances and draws, over any grid of times by nodes.
+        """
         cells = Cells(self.train_x, self.covar_module.nodes.to(self.train_x), self.times)
         return GridPrior(self.covar_module, self.likelihood, cells)
 
@@ -69,9 +161,17 @@ class KroneckerGraphGP(gpytorch.models.GP):
             return Gaps(self.prior().system(), self.train_y.isnan()).flops_to_enumerate <= EXACT_GRADIENT_FLOPS
 
     def log_marginal_likelihood(self, y: Tensor | None = None) -> Tensor:
-        """The log density of the observed cells, not divided by their number."""
+        """The log density of the observed cells, not divided by their number.
+
+        Args:
+            y: (T, N) readings with NaN gaps; by default, `train_y`.
+
+        Returns:
+            A scalar, differentiable by the hyperparameters.
+        """
         y = self.train_y if y is None else y
-        system, missing = self.prior().system(), y.isnan()
+        system = self.prior().system()
+        missing = y.isnan()
         constant = (y.numel() - int(missing.sum())) * LOG_2PI
         if not missing.any():
             return -(system.energy(y.unsqueeze(1)) + constant) / 2
@@ -84,19 +184,36 @@ class KroneckerGraphGP(gpytorch.models.GP):
                 message = f"With {gaps.count:,} gaps the likelihood is exact but its gradient is sampled, without bias."
                 warnings.warn(message, GPGraphWarning, stacklevel=2)
             # With R Rᵀ = M⁻¹ held fixed, tr(Rᵀ M R) has the gradient of log|M|; its value is taken off again.
-            spread = gaps.scatter(gaps.root(None if exact else 16))
+            spread = gaps.scatter(gaps.root(None if exact else _GRADIENT_DRAWS))
             constant = constant - (spread * system.solve(spread)).sum()
             grids = torch.cat([grids, spread], dim=1)
         return -(system.energy(grids) + constant) / 2
 
     @torch.no_grad()
     def posterior(self, seed: int = 0) -> GridPosterior:
-        """The posterior at the current hyperparameters. Ask again after changing them."""
+        """The posterior at the current hyperparameters. Ask again after changing them.
+
+        Args:
+            seed: of the draws that estimate the variance added by many gaps.
+
+        Returns:
+            Its means, variances and draws, over any grid of times by nodes.
+        """
         return GridPosterior(self.prior(), self.train_y, seed)
 
     def forward(
         self, x: Tensor, nodes: Tensor | None = None, times: Tensor | None = None
     ) -> MultitaskMultivariateNormal:
+        """The signal's prior in training mode or under `prior_mode`, and otherwise its posterior.
+
+        Args:
+            x: (m, d) inputs of the time kernel.
+            nodes: (n, 1) node numbers from `graph.index`; by default, the training columns.
+            times: (m,) increasing stamps; by default, times unrelated to the training ones.
+
+        Returns:
+            A distribution over (m, n) tables.
+        """
         x = x.reshape(len(x), -1).to(self.train_x)
         if self.training:
             if nodes is not None or not torch.equal(x, self.train_x):
@@ -105,13 +222,15 @@ class KroneckerGraphGP(gpytorch.models.GP):
                 raise InputError(
                     "KroneckerGraphGP handles NaN readings itself: leave observation_nan_policy at 'ignore'."
                 )
-            return self._distribution(self.prior(), self.prior().cells, False)
+            prior = self.prior()
+            return self._distribution(prior, prior.cells, False)
         nodes = self.covar_module.nodes if nodes is None else nodes.view(-1, 1)
-        return self._distribution(
-            self.posterior(), Cells(x, nodes.to(x), None if times is None else times.to(x)), False
-        )
+        cells = Cells(x, nodes.to(x), None if times is None else times.to(x))
+        return self._distribution(self.prior() if gpytorch.settings.prior_mode.on() else self.posterior(), cells, False)
 
-    def _distribution(self, source: GridPrior | GridPosterior, cells: Cells, noisy: bool) -> Any:
+    def _distribution(
+        self, source: GridPrior | GridPosterior, cells: Cells, noisy: bool
+    ) -> MultitaskMultivariateNormal:
         fixed = unchanged_since(self)
         result = lazy_normal(
             fixed(source.mean)(cells, noisy),
@@ -120,12 +239,22 @@ class KroneckerGraphGP(gpytorch.models.GP):
             fixed(lambda count: source.sample(cells, noisy, count, None)),
         )
 
-        def with_noise(likelihood: Any) -> Any:
+        def with_noise(likelihood: MatrixNormalLikelihood) -> MultitaskMultivariateNormal:
             if likelihood is not self.likelihood or noisy:
                 raise InputError("Apply the model's own likelihood, once.")
             return self._distribution(source, cells, True)
 
         result.with_noise = with_noise
-        if noisy and isinstance(source, GridPrior):
+        if noisy and isinstance(source, GridPrior) and cells is source.cells:
             result.log_prob = self.log_marginal_likelihood
         return result
+
+
+class _StrictError(InputError, RuntimeError):
+    """GPyTorch raises a RuntimeError here."""
+
+
+def _single(inputs: Tensor | Sequence[Tensor]) -> Tensor:
+    """(rows, d) inputs, from a tensor or from GPyTorch's tuple of one."""
+    (x,) = (inputs,) if isinstance(inputs, Tensor) else inputs
+    return x.reshape(len(x), -1)

@@ -6,7 +6,7 @@ import pytest
 import scipy.signal
 from sklearn.base import clone
 
-from gpgraph import Graph, InputError, KernelGraphRegressor, metrics
+from gpgraph import GPGraphWarning, Graph, InputError, KernelGraphRegressor, metrics
 from gpgraph.datasets import mesh_graph
 from gpgraph.estimators.time.cycles import periods
 from gpgraph.graphs import knn_graph
@@ -36,7 +36,7 @@ def case():
 
 def test_gaps_new_nodes_and_new_times(case):
     X, truth, Y, model = case
-    assert abs(model.theta_ - 0.7) < 0.1 and not model._lagged_features
+    assert abs(model.theta_ - 0.7) < 0.1 and "theta = 0" not in " ".join(model.approximations_)
     mean, std = model.reconstruct(return_std=True)
     assert mean.columns.equals(GRAPH.nodes) and mean.index.equals(Y.index) and (std > 0).all(axis=None)
     gaps, ahead = truth[:120].where(Y.isna()), model.predict(X[120:], return_std=True)
@@ -60,7 +60,8 @@ def test_rows_with_no_index_follow_the_history(case):
     X, _, _, model = case
     close(model.predict(X[120:].to_numpy()), model.predict(X[120:]))
     close(model.predict(X[120:].reset_index(drop=True)), model.predict(X[120:]))
-    close(model.predict(X[:120].to_numpy()), model.reconstruct())
+    with pytest.warns(GPGraphWarning, match="taken for the training times"):
+        close(model.predict(X[:120].to_numpy()), model.reconstruct())
     close(pickle.loads(pickle.dumps(model)).predict(X[120:]), model.predict(X[120:]))
 
 

@@ -12,7 +12,8 @@ import gpgraph
 from gpgraph import InputError
 from gpgraph.datasets import mesh_graph
 from gpgraph.estimators.kernels import scaled
-from gpgraph.filters import SpaceTimePrior
+from gpgraph.filters import SpaceTimePrior, likelihood
+from gpgraph.filters.tracker import Tracker
 from gpgraph.filters.weights import Dictionary
 from gpgraph.graphs import extended_graph
 from gpgraph.kernels import CovarianceKernel, DiffusionKernel, GraphMaternKernel, IdentityKernel
@@ -127,12 +128,21 @@ def test_kriged_filter_on_changing_graphs(name):
     follow(kriged(TRANSITIONS[name][0]), table(), GRAPHS, lambda t: covariance)
 
 
+def innovations_likelihood(stream, Y, fast=False):
+    """By the Kalman step and autograd, or by the recursion that learning uses."""
+    steps = np.diff(Y.index, prepend=-1).tolist()
+    if fast:
+        return likelihood.log_likelihood(stream.model_.dynamics(stream.graph_), likelihood.as_rows(Y.to_numpy(), steps))
+    readings = list(stream._fit.readings(steps, Y.to_numpy(), None, stream.graph_))
+    return Tracker(stream.model_, stream._fit.tracker.basis).log_likelihood(readings)
+
+
 def test_innovations_likelihood_surprise_and_skipped_times():
     Y, (options, *rest) = table(), TRANSITIONS["levels"]
     covariance, model = kriged_reference(GRAPHS[:1] * T, options, *rest), kriged(options).fit(Y.drop(3))
     cells, y = np.flatnonzero(Y.notna()), Y.stack().dropna().to_numpy()
-    rows = model._readings([1] * T, Y.to_numpy(), None, GRAPHS[0])
-    close(model._new_tracker().log_likelihood(rows), log_likelihood(covariance, cells, y, 0.09))
+    for fast in (False, True):
+        close(innovations_likelihood(model, Y, fast), log_likelihood(covariance, cells, y, 0.09))
     mean, posterior = krige(covariance, cells[:-1], y[:-1], 0.09)
     close(
         model.surprise_.stack().dropna().iloc[-1],
@@ -142,7 +152,8 @@ def test_innovations_likelihood_surprise_and_skipped_times():
 
 
 @pytest.mark.parametrize("name", ["kernel", "diffusion", "structural", "levels"])
-def test_gradient_of_the_innovations_likelihood(name):
+@pytest.mark.parametrize("fast", [False, True])
+def test_gradient_of_the_innovations_likelihood(name, fast):
     """By the lengthscale of the kernel that lasts, through a skipped time."""
     Y, graph = table(), GRAPHS[0]
     cells, y = np.flatnonzero(Y.notna()), Y.stack().dropna().to_numpy()
@@ -164,8 +175,7 @@ def test_gradient_of_the_innovations_likelihood(name):
         kernel = model.fit(Y).model_.kernel.base_kernel
     else:
         kernel = (model := kriged(TRANSITIONS[name][0]).fit(Y)).model_.state_kernel.base_kernel
-    rows = model._readings([1, 1, 1, 2, 1, 1], Y.drop(3).to_numpy(), None, graph)
-    (by_raw,) = torch.autograd.grad(model._new_tracker().log_likelihood(rows), kernel.raw_lengthscale)
+    (by_raw,) = torch.autograd.grad(innovations_likelihood(model, Y.drop(3), fast), kernel.raw_lengthscale)
     (stretch,) = torch.autograd.grad(kernel.lengthscale.sum(), kernel.raw_lengthscale)
     close((by_raw / stretch).flatten(), slopes(dense, np.array([2.0])), 1e-6)
 
@@ -177,9 +187,9 @@ def test_reduced_rank_is_exact_for_truncated_kernels(share):
     covariance = kriged_covariance([0.8 * np.eye(N)] * 9, [innovation] * 9, [0.4 * instant] * 9, 1 / 0.36)
     model, Y = kriged({"decay": 0.8, "rank": 3}), table(share)
     follow(model, Y, [None] * T, lambda t: covariance)
-    rows, cells = model._readings([1] * T, Y.to_numpy(), None, GRAPHS[0]), np.flatnonzero(Y.notna())
+    cells = np.flatnonzero(Y.notna())
     close(
-        model._new_tracker().log_likelihood(rows),
+        innovations_likelihood(model, Y),
         log_likelihood(covariance, cells, Y.stack().dropna().to_numpy(), 0.09),
         1e-7,
     )

@@ -5,28 +5,25 @@ from scipy.optimize import minimize_scalar
 
 _FEWEST_CYCLES = 3
 _WINDOW = 10  # frequencies on each side that set a peak's background
+_LEAST_POWER = 2e-3  # a peak's share of the whole, below which a cycle would not matter
+_SPARSEST = 20  # steps per row, beyond which the times are too scattered for a periodogram
+_MOST_COLUMNS = 50
 
 
 def periods(stamps: np.ndarray, table: np.ndarray) -> list[float]:
     """In steps: the period of the periodogram's strongest clear peak, and that of its slowest if it has another.
 
-    `table` is (times, nodes), standardised, with NaN gaps. A peak is clear if noise would rarely rise so far above the
-    median of the frequencies around it.
+    `table` is (times, nodes), standardised, with NaN gaps.
     """
     times = stamps - stamps.min()
-    if not 4 * _FEWEST_CYCLES <= (length := int(times.max().round()) + 1) <= 20 * len(times):
+    length = int(times.max().round()) + 1
+    if not 4 * _FEWEST_CYCLES <= length <= _SPARSEST * len(times):
         return []
-    values = np.nan_to_num(table[:, :: max(1, table.shape[1] // 50)])
+    values = np.nan_to_num(table[:, :: max(1, table.shape[1] // _MOST_COLUMNS)])
     grid = np.zeros((length, values.shape[1]))
     np.add.at(grid, times.round().astype(int), values)
     power = (np.abs(np.fft.rfft(grid, axis=0)) ** 2).sum(axis=1)
-    peaks: list[int] = []
-    for k in np.flatnonzero(
-        (power >= np.roll(power, 1)) & (power >= np.roll(power, -1)) & (power > 2e-3 * power.sum())
-    ):
-        side = min(int(k) - 1, _WINDOW)  # even on both sides, so that a falling spectrum shows no peak
-        if k >= _FEWEST_CYCLES and power[k] > 2 * np.log2(length) * np.median(power[k - side : k + side + 1]):
-            peaks.append(int(k))
+    peaks = _clear_peaks(power, length)
     if not peaks:
         return []
     strongest = max(peaks, key=power.__getitem__)
@@ -39,14 +36,26 @@ def periods(stamps: np.ndarray, table: np.ndarray) -> list[float]:
     return [first, _snapped(_top(peaks[0] / length, times, values), first, harmonics, 0.25 * spacing)]
 
 
+def _clear_peaks(power: np.ndarray, length: int) -> list[int]:
+    """The peaks that stand so far above the median of the frequencies around them that noise would rarely do it."""
+    is_peak = (power >= np.roll(power, 1)) & (power >= np.roll(power, -1)) & (power > _LEAST_POWER * power.sum())
+    peaks = []
+    for k in np.flatnonzero(is_peak).tolist():
+        side = min(k - 1, _WINDOW)  # even on both sides, so that a falling spectrum shows no peak
+        if k >= _FEWEST_CYCLES and power[k] > 2 * np.log2(length) * np.median(power[k - side : k + side + 1]):
+            peaks.append(k)
+    return peaks
+
+
 def _top(frequency: float, times: np.ndarray, values: np.ndarray) -> float:
     """The frequency at the top of the peak near `frequency`."""
-    spacing, taper = 1 / times.max(), np.sin(np.pi * times / times.max())
+    spacing = 1 / times.max()
+    taper = np.sin(np.pi * times / times.max())
 
     def depth(f: float) -> float:
         return -float((np.abs((taper * np.exp(2j * np.pi * f * times)) @ values) ** 2).sum())
 
-    limits = frequency - 0.7 * spacing, frequency + 0.7 * spacing
+    limits = (frequency - 0.7 * spacing, frequency + 0.7 * spacing)
     return minimize_scalar(depth, bounds=limits, options={"xatol": 1e-3 * spacing}).x
 
 

@@ -1,12 +1,14 @@
 """The kernel, kriged and multi-kernel Kalman filters of Ioannidis et al. (2018), with learned hyperparameters."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import torch
-from gpytorch.kernels import AdditiveKernel, Kernel
+from gpytorch.kernels import AdditiveKernel, Kernel, ScaleKernel
+from torch import Tensor
 
 from gpgraph._hyperparameters import Slot
+from gpgraph._typing import GraphLike, Numbers
 from gpgraph.errors import InputError, check_choice, check_range
 from gpgraph.estimators.kernels import (
     diffusion_dictionary,
@@ -25,8 +27,8 @@ from gpgraph.kernels import IdentityKernel
 from gpgraph.kernels.matrix import square_matrix
 
 
-def _kernel(given: Any, graph: Graph, reach: float, amplitude: float, nugget: float = 0.0) -> Any:
-    """An instance is used as it is; a name also gets an independent term per node."""
+def _kernel(given: str | Kernel, graph: Graph, reach: float, amplitude: float, nugget: float = 0.0) -> Kernel:
+    """An instance is used as it is. A name starts at `amplitude`, plus an independent `nugget` at each node."""
     kernel = make_kernel(given, graph)
     if isinstance(given, Kernel):
         return with_amplitude(kernel)
@@ -34,23 +36,61 @@ def _kernel(given: Any, graph: Graph, reach: float, amplitude: float, nugget: fl
     return with_nugget(scaled(kernel, amplitude), graph, nugget) if nugget else scaled(kernel, amplitude)
 
 
-def _fix(model: Any, name: str, value: float | None) -> None:
+def _fix(model: StateSpaceModel, name: str, value: float | None) -> None:
     if value is not None:
         Slot(model.double(), name).set(value)
         Slot(model, name).raw.requires_grad_(False)
 
 
+def _kriged_model(
+    owner: "KrigedKalmanFilter | MultiKernelKalmanFilter",
+    graph: Graph,
+    reach: float,
+    instant: Kernel,
+    change: Kernel,
+    instantaneous: "Numbers | None" = None,
+) -> KrigedModel:
+    transition: str | Tensor
+    if isinstance(owner.transition, str):
+        check_choice("transition", owner.transition, ("random-walk", "diffusion"))
+        transition = owner.transition
+    elif owner.decay is not None:
+        raise InputError("decay scales a transition given by name: scale the matrix itself.")
+    else:
+        transition = torch.from_numpy(square_matrix("transition", owner.transition, graph))
+    if owner.decay is not None:
+        check_range("decay", owner.decay, 0.0, 1.0, closed=True)
+    mixing = None if instantaneous is None else torch.from_numpy(square_matrix("instantaneous", instantaneous, graph))
+    level = _kernel("matern", graph, reach, amplitude=0.2, nugget=0.02) if owner.levels else None
+    model = KrigedModel(instant, change, level, transition, mixing)
+    _fix(model, "decay", owner.decay)
+    return model
+
+
 class KernelKalmanFilter(KalmanFilter):
     """Online kernel ridge regression with the prior Σ_t f_tᵀ K_t⁻¹ f_t + coupling · |f_t - f_(t-1)|².
 
-    The estimate equals the batch one on the readings so far, with the present graph taken to stay. `coupling` is
-    learned unless given. For a known horizon, see `gpgraph.filters.SpaceTimePrior`.
+    The estimate equals the batch one on the readings so far, with the present graph taken to stay. For a known
+    horizon, see `gpgraph.filters.SpaceTimePrior`.
+
+    Args:
+        graph: a `Graph`, or anything that `Graph` accepts.
+        kernel: K, by name or as a graph kernel.
+        coupling: the penalty on change from step to step; learned unless given.
+        rank, noise_std, gains, adaptive, reject, optimize, normalize_y, transform, progress: as for
+            `KrigedKalmanFilter`.
+
+    Example:
+        >>> import gpgraph, networkx as nx
+        >>> stream = gpgraph.KernelKalmanFilter(nx.path_graph(3)).fit([[1.0, 2.0, 2.5], [1.5, 2.2, 3.0]])
+        >>> stream.forecast(2).shape
+        (2, 3)
     """
 
     def __init__(
         self,
-        graph: Any,
-        kernel: Any = "matern",
+        graph: GraphLike,
+        kernel: str | Kernel = "matern",
         *,
         coupling: float | None = None,
         rank: int | None = None,
@@ -60,44 +100,77 @@ class KernelKalmanFilter(KalmanFilter):
         reject: float | None = None,
         optimize: bool = True,
         normalize_y: bool = True,
+        transform: str | None = None,
         progress: bool | None = None,
     ) -> None:
-        self.graph, self.kernel, self.coupling, self.rank, self.noise_std = graph, kernel, coupling, rank, noise_std
-        self.optimize, self.normalize_y, self.progress = optimize, normalize_y, progress
-        self.gains, self.adaptive, self.reject = gains, adaptive, reject
+        self.graph = graph
+        self.kernel = kernel
+        self.coupling = coupling
+        self.rank = rank
+        self.noise_std = noise_std
+        self.gains = gains
+        self.adaptive = adaptive
+        self.reject = reject
+        self.optimize = optimize
+        self.normalize_y = normalize_y
+        self.transform = transform
+        self.progress = progress
 
-    def _make_model(self, reach: float) -> StateSpaceModel:
-        model = KernelModel(_kernel(self.kernel, self.graph_, reach, 20.0, 0.5))
+    def _make_model(self, graph: Graph, reach: float) -> StateSpaceModel:
+        model = KernelModel(_kernel(self.kernel, graph, reach, amplitude=20.0, nugget=0.5))
         if self.coupling is not None:
             check_range("coupling", self.coupling)
         _fix(model, "coupling", self.coupling)
         return model
 
-    def _nugget(self) -> Any:
-        return self.model_.kernel.kernels[1] if isinstance(self.kernel, str) else None
+    def _nugget(self, model: StateSpaceModel) -> ScaleKernel | None:
+        return model.kernel.kernels[1] if isinstance(self.kernel, str) else None
 
 
 class KrigedKalmanFilter(KalmanFilter):
     """f_t = χ_t + ν_t + level: a state that persists, a fluctuation that does not, and a fixed level for each node.
 
-    The usual choice for sensor streams.
+    The usual choice for sensor streams. Each row of readings is one step. Where times are numbers or dates, skipped
+    times count as steps with no readings.
 
     Args:
-        kernel, state_kernel: the covariance of ν_t, and of the change η_t in χ_t = A₀ χ_t + A χ_(t-1) + η_t.
+        graph: a `Graph`, or anything that `Graph` accepts.
+        kernel, state_kernel: the covariance of ν_t, and of the change η_t in χ_t = A₀ χ_t + A χ_(t-1) + η_t; by name,
+            or as graph kernels.
         transition: "random-walk" for A = decay · I; "diffusion" to mix in the neighbours' mean as well; or a matrix A.
         instantaneous: the matrix A₀ of a structural VAR.
         decay: in [0, 1]; learned unless given.
         levels: False leaves out the levels, which halves the state. With `gains=False` it is the paper's model.
+        rank: keep the state in this many smooth eigenvectors, at O(nodes · rank²) a step. Above 1,000 nodes, 100.
+        noise_std: the noise of a reading, if known.
+        gains: where nodes differ in how much they vary, learn a factor for each. It applies to a full-rank state whose
+            hyperparameters are learned. False gives all nodes one scale, as in the paper.
+        adaptive: widen or narrow the error bars by how surprising recent readings were, overall and node by node.
+            False gives the model's own variances.
+        reject: leave out any reading whose surprise is above this, such as 10. By default all are used, and
+            learning always uses all.
+        optimize: False keeps the hyperparameters as given.
+        normalize_y: standardise the readings. Kernel amplitudes then refer to the standardised ones.
+        transform: for skewed readings: "log", "sqrt", "box-cox", or "auto", which chooses by likelihood and may choose
+            none. Results are always in the readings' own units.
+        progress: whether to show a bar while learning; by default, only in a terminal or a notebook.
+
+    Example:
+        >>> import gpgraph, networkx as nx
+        >>> stream = gpgraph.KrigedKalmanFilter(nx.path_graph(3)).fit([[1.0, 2.0, 2.5], [1.5, 2.2, 3.0]])
+        >>> mean, std = stream.update({0: 1.7})
+        >>> stream.forecast_distribution(4)
+        Predictive(4 times by 3 nodes)
     """
 
     def __init__(
         self,
-        graph: Any,
-        kernel: Any = "matern",
-        state_kernel: Any = "matern",
+        graph: GraphLike,
+        kernel: str | Kernel = "matern",
+        state_kernel: str | Kernel = "matern",
         *,
-        transition: Any = "random-walk",
-        instantaneous: Any = None,
+        transition: "str | Numbers" = "random-walk",
+        instantaneous: "Numbers | None" = None,
         decay: float | None = None,
         levels: bool = True,
         rank: int | None = None,
@@ -107,37 +180,33 @@ class KrigedKalmanFilter(KalmanFilter):
         reject: float | None = None,
         optimize: bool = True,
         normalize_y: bool = True,
+        transform: str | None = None,
         progress: bool | None = None,
     ) -> None:
-        self.graph, self.kernel, self.state_kernel, self.transition = graph, kernel, state_kernel, transition
-        self.instantaneous, self.decay, self.levels, self.rank = instantaneous, decay, levels, rank
-        self.noise_std, self.optimize, self.normalize_y, self.progress = noise_std, optimize, normalize_y, progress
-        self.gains, self.adaptive, self.reject = gains, adaptive, reject
+        self.graph = graph
+        self.kernel = kernel
+        self.state_kernel = state_kernel
+        self.transition = transition
+        self.instantaneous = instantaneous
+        self.decay = decay
+        self.levels = levels
+        self.rank = rank
+        self.noise_std = noise_std
+        self.gains = gains
+        self.adaptive = adaptive
+        self.reject = reject
+        self.optimize = optimize
+        self.normalize_y = normalize_y
+        self.transform = transform
+        self.progress = progress
 
-    def _make_model(self, reach: float) -> StateSpaceModel:
-        instant = _kernel(self.kernel, self.graph_, reach, 0.02)
-        lasting = _kernel(self.state_kernel, self.graph_, reach, 0.1, 0.01)
-        return _kriged_model(self, reach, instant, lasting, self.instantaneous)
+    def _make_model(self, graph: Graph, reach: float) -> StateSpaceModel:
+        instant = _kernel(self.kernel, graph, reach, amplitude=0.02)
+        change = _kernel(self.state_kernel, graph, reach, amplitude=0.1, nugget=0.01)
+        return _kriged_model(self, graph, reach, instant, change, self.instantaneous)
 
-    def _nugget(self) -> Any:
-        return self.model_.state_kernel.kernels[1] if isinstance(self.state_kernel, str) else None
-
-
-def _kriged_model(owner: Any, reach: float, kernel: Any, state_kernel: Any, instantaneous: Any = None) -> KrigedModel:
-    graph, transition = owner.graph_, owner.transition
-    if isinstance(transition, str):
-        check_choice("transition", transition, ("random-walk", "diffusion"))
-    elif owner.decay is not None:
-        raise InputError("decay scales a transition given by name: scale the matrix itself.")
-    else:
-        transition = torch.from_numpy(square_matrix("transition", transition, graph))
-    if owner.decay is not None:
-        check_range("decay", owner.decay, 0.0, 1.0, closed=True)
-    mixing = None if instantaneous is None else torch.from_numpy(square_matrix("instantaneous", instantaneous, graph))
-    level = _kernel("matern", graph, reach, 0.2, 0.02) if owner.levels else None
-    model = KrigedModel(kernel, state_kernel, level, transition, mixing)
-    _fix(model, "decay", owner.decay)
-    return model
+    def _nugget(self, model: StateSpaceModel) -> ScaleKernel | None:
+        return model.state_kernel.kernels[1] if isinstance(self.state_kernel, str) else None
 
 
 class MultiKernelKalmanFilter(KalmanFilter):
@@ -146,25 +215,31 @@ class MultiKernelKalmanFilter(KalmanFilter):
     For streams whose spatial character changes. `fit` learns the starting weights; the kernels themselves stay fixed.
 
     Args:
+        graph: a `Graph`, or anything that `Graph` accepts.
         kernels, state_kernels: lists of kernels or names. By default, diffusion kernels of six reaches and the
             identity.
         forgetting: what remains of each step's evidence one step later; 1 forgets nothing.
         penalty: None fits the weights by online EM. A number uses the paper's ridge-penalised rule with that weight,
             whose error bars are not calibrated.
+        transition, decay, levels, rank, noise_std, gains, adaptive, reject, optimize, normalize_y, transform, progress:
+            as for `KrigedKalmanFilter`.
 
-    Attributes:
-        weights_, state_weights_: the present weight of each kernel, for standardised readings.
+    Example:
+        >>> import gpgraph, networkx as nx
+        >>> stream = gpgraph.MultiKernelKalmanFilter(nx.path_graph(3), ["matern", "diffusion"], ["matern"])
+        >>> stream.fit([[1.0, 2.0, 2.5], [1.5, 2.2, 3.0]]).weights_.shape
+        (2,)
     """
 
     def __init__(
         self,
-        graph: Any,
-        kernels: Any = None,
-        state_kernels: Any = None,
+        graph: GraphLike,
+        kernels: Sequence[str | Kernel] | None = None,
+        state_kernels: Sequence[str | Kernel] | None = None,
         *,
         forgetting: float = 0.95,
         penalty: float | None = None,
-        transition: Any = "random-walk",
+        transition: "str | Numbers" = "random-walk",
         decay: float | None = None,
         levels: bool = True,
         rank: int | None = None,
@@ -174,32 +249,53 @@ class MultiKernelKalmanFilter(KalmanFilter):
         reject: float | None = None,
         optimize: bool = True,
         normalize_y: bool = True,
+        transform: str | None = None,
         progress: bool | None = None,
     ) -> None:
-        self.graph, self.kernels, self.state_kernels, self.forgetting = graph, kernels, state_kernels, forgetting
-        self.penalty, self.transition, self.decay, self.levels, self.rank = penalty, transition, decay, levels, rank
-        self.noise_std, self.optimize, self.normalize_y, self.progress = noise_std, optimize, normalize_y, progress
-        self.gains, self.adaptive, self.reject = gains, adaptive, reject
+        self.graph = graph
+        self.kernels = kernels
+        self.state_kernels = state_kernels
+        self.forgetting = forgetting
+        self.penalty = penalty
+        self.transition = transition
+        self.decay = decay
+        self.levels = levels
+        self.rank = rank
+        self.noise_std = noise_std
+        self.gains = gains
+        self.adaptive = adaptive
+        self.reject = reject
+        self.optimize = optimize
+        self.normalize_y = normalize_y
+        self.transform = transform
+        self.progress = progress
 
-    def _dictionary(self, given: Any, reach: float, amplitude: float) -> AdditiveKernel:
-        given = [*diffusion_dictionary(self.graph_, reach), IdentityKernel(self.graph_)] if given is None else given
-        parts = [part.requires_grad_(False) for part in make_kernels(given, self.graph_)]
-        return AdditiveKernel(*(scaled(part, amplitude / len(parts)) for part in parts))
-
-    def _make_model(self, reach: float) -> StateSpaceModel:
+    def _make_model(self, graph: Graph, reach: float) -> StateSpaceModel:
         check_range("forgetting", self.forgetting, 0.0, 1.0, closed=True)
         if self.penalty is not None:
             check_range("penalty", self.penalty)
-        sums = self._dictionary(self.kernels, reach, 0.05), self._dictionary(self.state_kernels, reach, 0.1)
-        return _kriged_model(self, reach, *sums)
+        instant = _dictionary(self.kernels, graph, reach, amplitude=0.05)
+        change = _dictionary(self.state_kernels, graph, reach, amplitude=0.1)
+        return _kriged_model(self, graph, reach, instant, change)
 
-    def _new_tracker(self) -> Tracker:
-        return MultiKernelTracker(self.model_, self._basis, self.forgetting, self.penalty)
+    def _make_tracker(self, model: StateSpaceModel, basis: Tensor | None) -> Tracker:
+        assert isinstance(model, KrigedModel)
+        return MultiKernelTracker(model, basis, self.forgetting, self.penalty)
 
     @property
     def weights_(self) -> np.ndarray:
-        return self._memory["weights"][0].numpy().copy()
+        """The present weight of each of `kernels`, for standardised readings."""
+        return self._fitted.state.weights[0].weights.numpy().copy()
 
     @property
     def state_weights_(self) -> np.ndarray:
-        return self._memory["weights"][1].numpy().copy()
+        """The present weight of each of `state_kernels`, for standardised readings."""
+        return self._fitted.state.weights[1].weights.numpy().copy()
+
+
+def _dictionary(given: Sequence[str | Kernel] | None, graph: Graph, reach: float, amplitude: float) -> AdditiveKernel:
+    """A sum of fixed kernels, whose learned weights start by sharing `amplitude` equally."""
+    if given is None:
+        given = [*diffusion_dictionary(graph, reach), IdentityKernel(graph)]
+    parts = [part.requires_grad_(False) for part in make_kernels(given, graph)]
+    return AdditiveKernel(*(scaled(part, amplitude / len(parts)) for part in parts))

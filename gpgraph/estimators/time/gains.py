@@ -1,68 +1,77 @@
-"""Letting a filter's nodes differ in how much they vary."""
+"""A hierarchical prior under which a filter's nodes differ in how much they vary.
+
+Each node's gain is log-normal. The priors' centres are the nodes' own spreads, shrunk together by empirical Bayes.
+"""
 
 import numpy as np
 import torch
+from gpytorch.kernels import ScaleKernel
 from gpytorch.priors import LogNormalPrior
-from torch import Tensor
 
 from gpgraph._hyperparameters import Slot, positive
+from gpgraph.estimators.time.scales import LARGEST_LOG_SCALE_VARIANCE
 from gpgraph.filters.dynamics import StateSpaceModel
-from gpgraph.inference.objective import Objective
 from gpgraph.kernels.identity import DiagonalKernel
 
-_FEWEST_READINGS = 8
-_HELD = 0.005  # the width of a prior that keeps a doubtful node from learning
+_FEWEST_READINGS = 8  # fewer say little about a spread
+_WIDTH_LIMITS = (0.05, 0.15)  # of a log gain's prior: a wider one lets gains stand in for the kernels
+_NARROW_WIDTH = 0.005  # keeps the gain of a doubtful node at its prior's centre
+_NUGGET_WIDTH_RATIO = 5  # a node's own variance is known this much less well than its gain
+_STUCK_RATIO = 3  # a node this many times quieter than the median, and
+_STUCK_DEVIATIONS = 4.5  # this many median deviations (three standard ones) below it, may be stuck
+_WILD_RATIO = 1.5  # a node's farthest readings inflate its spread this much more than is usual
 
 
-def add_gains(model: StateSpaceModel, table: np.ndarray, nugget: torch.nn.Module | None) -> None:
-    """Give each node a gain, if the spreads of the (times, nodes) table's columns differ by more than chance.
+def add_gains(model: StateSpaceModel, table: np.ndarray, nugget: ScaleKernel | None) -> float:
+    """Give each node a gain, if the spreads of the table's columns differ by more than chance.
 
-    The gains' priors are centred on those spreads, shrunk by empirical Bayes. `nugget`, a scaled identity kernel in
-    `model`, then gets a variance per node too.
+    Args:
+        model: changed in place.
+        table: (times, nodes) readings with NaN gaps.
+        nugget: a scaled identity kernel in `model`, which then gets a variance per node too.
+
+    Returns:
+        The variance of the log gain of a node that has no readings; 0 if no gains were added.
     """
     counts = (~np.isnan(table)).sum(axis=0)
     logs, wild = _log_spreads(table, counts)
-    if (usable := np.isfinite(logs)).sum() < 2:
-        return
+    usable = np.isfinite(logs)
+    if usable.sum() < 2:
+        return 0.0
     logs -= np.median(logs[usable])
-    # A node far quieter than all the rest may be stuck. A tiny gain would magnify its readings once it recovers.
-    usable &= logs > -max(np.log(3), 4.5 * np.median(np.abs(logs[usable])))
+    # A tiny gain would magnify the readings of a stuck node once it recovers.
+    usable &= logs > -max(np.log(_STUCK_RATIO), _STUCK_DEVIATIONS * np.median(np.abs(logs[usable])))
     errors = 2 / counts[usable]  # four times that of independent readings, since successive ones are alike
-    if (between := logs[usable].var() - errors.mean()) <= 0:
-        return
-    centre, width = np.zeros(len(counts)), np.clip(between**0.5, 0.05, 0.15)
+    between = logs[usable].var() - errors.mean()
+    if between <= 0:
+        return 0.0
+    centre = np.zeros(len(counts))
     centre[usable] = logs[usable] * between / (between + errors)
-    widths = torch.tensor(np.where(usable & ~wild, width, _HELD))
-    model.add_hyperparameter(
-        "gain", np.exp(centre), centre.shape, positive(), LogNormalPrior(torch.tensor(centre), widths)
-    )
+    widths = torch.tensor(np.where(usable & ~wild, np.clip(between**0.5, *_WIDTH_LIMITS), _NARROW_WIDTH))
+    prior = LogNormalPrior(torch.tensor(centre), widths)
+    model.add_hyperparameter("gain", np.exp(centre), centre.shape, positive(), prior)
     if nugget is not None:
         nugget.base_kernel = DiagonalKernel(len(counts))
-        Slot(nugget.base_kernel, "variance").set_prior(LogNormalPrior(torch.zeros_like(widths), 5 * widths))
+        prior = LogNormalPrior(torch.zeros_like(widths), _NUGGET_WIDTH_RATIO * widths)
+        Slot(nugget.base_kernel, "variance").set_prior(prior)
     model.double()
+    known = usable.sum()
+    variance = between * (known + 1) / (known - 1)  # the centre and the variance are themselves estimates
+    return min(float(variance), LARGEST_LOG_SCALE_VARIANCE)
 
 
 def _log_spreads(table: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's log standard deviation without its farthest readings, and whether those are unusually far.
+    """Each column's log standard deviation without its farthest 2% of readings, and whether those are unusually far.
 
     It is -inf for a column that is constant or has too few readings.
     """
-    logs, ratios = np.full(len(counts), -np.inf), np.full(len(counts), np.nan)
+    logs = np.full(len(counts), -np.inf)
+    ratios = np.full(len(counts), np.nan)
     for k in np.flatnonzero(counts >= _FEWEST_READINGS):
         values = table[~np.isnan(table[:, k]), k]
         core = values[np.argsort(np.abs(values - np.median(values)))[: -(1 + len(values) // 50)]]
         if np.ptp(core) > 0:
-            logs[k], ratios[k] = np.log(core.std()), values.std() / core.std()
-    return logs, ratios > 1.5 * (np.nanmedian(ratios) if np.isfinite(logs).any() else 1.0)
-
-
-def step_sizes(objective: Objective, counts: Tensor, per_node: bool = True) -> Tensor:
-    """A diagonal guess at the inverse Hessian, from each node's number of readings. It halves a fit with gains.
-
-    Unless `per_node`, the nodes' own parameters get zero, which holds them still.
-    """
-    parts = [torch.full((p.numel(),), 1 / (1 + counts.sum().item() / 100)) for p in objective.parameters]
-    for k, site in enumerate(objective.sites):
-        if site.slot.name == "gain" or isinstance(site.slot.module, DiagonalKernel):
-            parts[k] = per_node / (site.prior.scale**-2 + counts * (2 if site.slot.name == "gain" else 1 / 16))
-    return torch.cat(parts).double()
+            logs[k] = np.log(core.std())
+            ratios[k] = values.std() / core.std()
+    usual = np.nanmedian(ratios) if np.isfinite(logs).any() else 1.0
+    return logs, ratios > _WILD_RATIO * usual

@@ -1,61 +1,51 @@
 """What the three Kalman filters share: learning, updating, smoothing and forecasting on labelled tables."""
 
-import copy
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
-import torch
+from gpytorch.kernels import ScaleKernel
+from torch import Tensor
 
 from gpgraph import _memory
 from gpgraph._hyperparameters import Slot
+from gpgraph._typing import GraphLike, Numbers
 from gpgraph.data import clock, tables
 from gpgraph.errors import GPGraphWarning, InputError, check_count, check_range
-from gpgraph.estimators.base import Estimator, fitting, hyperparameters, location_and_scale
+from gpgraph.estimators.estimator import Estimator, hyperparameters, with_gradients
 from gpgraph.estimators.kernels import reach
-from gpgraph.estimators.time.gains import add_gains, step_sizes
+from gpgraph.estimators.time.gains import add_gains
+from gpgraph.estimators.time.skew import table_transform
+from gpgraph.estimators.time.stream_fit import FilterFit, Graphs, Moments
+from gpgraph.estimators.time.summaries import filter_summary
 from gpgraph.filters.dynamics import StateSpaceModel
-from gpgraph.filters.kalman import Estimate, smooth
-from gpgraph.filters.tracker import Reading, Tracker
-from gpgraph.graphs import Graph
-from gpgraph.graphs.builders import aligned
+from gpgraph.filters.tracker import Tracker
+from gpgraph.graphs.graph import Graph, as_graph
 from gpgraph.graphs.sources import as_labels
-from gpgraph.inference.lbfgs import LBFGS
-from gpgraph.inference.objective import Objective, set_default_priors
 from gpgraph.inference.progress import progress_bar
+from gpgraph.inference.streams import learn
 from gpgraph.kernels import LaplacianSpectralKernel
 from gpgraph.linalg.eigen import Eigenbasis
+from gpgraph.predictive import Predictive
+from gpgraph.transforms import Affine, Transform, standardisation
 
-_FULL_RANK_NODES = 1000
+Frames = pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]
+
+_FULL_RANK_NODES = 1000  # beyond this, a full-rank step takes a good part of a second
 _DEFAULT_RANK = 100
-_LEARNING_FLOATS = 3e8  # the tape of one gradient
-_LEARNING_STEPS = 1000
+_LEAST_NOISE = 2e-8  # just inside the noise's constraint
 
 
-class KalmanFilter(Estimator):
+class KalmanFilter(Estimator[FilterFit]):
     """Each row is one step. Where times are numbers or dates, skipped times count as steps with no readings.
 
-    All the filters take these arguments:
-        rank: keep the state in this many smooth eigenvectors, at O(nodes · rank²) a step. Above 1,000 nodes, 100.
-        noise_std: the noise of a reading, if known.
-        gains: where nodes differ in how much they vary, learn a factor for each. It applies to a full-rank state whose
-            hyperparameters are learned. False gives all nodes one scale, as in the paper.
-        adaptive: widen or narrow the error bars by how surprising recent readings were, overall and node by node. The
-            means do not change. False gives the model's own variances.
-        reject: leave out any reading whose surprise is above this, such as 10. By default all are used, and
-            learning always uses all.
-        optimize: False keeps the hyperparameters as given.
-        normalize_y: standardise the readings. Kernel amplitudes then refer to the standardised ones.
-
-    Attributes:
-        surprise_: after `update` a Series, after `filter` a DataFrame: each reading's z-score against the past and the
-            other readings of its step. A failing sensor stands out as a large one.
-        time_: the label of the latest step.
+    `KrigedKalmanFilter` describes the arguments that all the filters take.
     """
 
+    random_state = 0  # the filters draw nothing
     rank: int | None
     noise_std: float | None
     gains: bool
@@ -63,192 +53,245 @@ class KalmanFilter(Estimator):
     reject: float | None
     optimize: bool
     normalize_y: bool
+    transform: str | None
     progress: bool | None
-    _memory: dict[str, Any]
 
-    def _make_model(self, reach: float) -> StateSpaceModel:
+    def _make_model(self, graph: Graph, reach: float) -> StateSpaceModel:
         raise NotImplementedError
 
-    def _nugget(self) -> Any:
+    def _nugget(self, model: StateSpaceModel) -> ScaleKernel | None:
         """The independent term that a kernel given by name has for the state, if any."""
         return None
 
-    def _new_tracker(self) -> Tracker:
-        return Tracker(self.model_, self._basis)
+    def _make_tracker(self, model: StateSpaceModel, basis: Tensor | None) -> Tracker:
+        return Tracker(model, basis)
 
-    @cached_property
-    def _tracker(self) -> Tracker:
-        self._check_fitted()
-        return self._new_tracker()
-
-    @fitting
-    def fit(self, Y: Any, graphs: Sequence[Any] | None = None) -> None:
+    @with_gradients()
+    def fit(self, Y: Numbers, graphs: Graphs = None) -> Self:
         """Learn the hyperparameters from the innovations' likelihood, and leave the state at `Y`'s last row.
 
-        `Y` is times by nodes with NaN where missing. `graphs` gives each row's graph, or None where it is unchanged.
+        Args:
+            Y: times by nodes, with NaN where there is no reading. A DataFrame's columns are node labels, and its index
+                gives the times.
+            graphs: each row's graph, or None where it is unchanged.
+
+        Returns:
+            The filter.
         """
-        labels, table = tables.readings(self.graph_, Y)
-        if np.isnan(table).all():
+        graph = as_graph(self.graph)
+        labels, table = tables.readings(graph, Y)
+        unread = np.isnan(table).all(axis=0)
+        if unread.all():
             raise InputError("Y has no readings: give at least one.")
-        self._offset, self._scale = location_and_scale(table[~np.isnan(table)]) if self.normalize_y else (0.0, 1.0)
-        observed = np.flatnonzero(~np.isnan(table).all(axis=0))
-        self._unlearned = np.isnan(table).all(axis=0) & bool(self.optimize)
-        self._clock = clock.learn_clock(labels)
-        clock.warn_of_bursts(labels, table)
-        self.model_ = self._make_model(reach(self.graph_, observed) if self.optimize else 1.0).double()
-        if self.noise_std is not None:
-            check_range("noise_std", self.noise_std, closed=True)
-            Slot(self.model_, "noise").set(max((self.noise_std / self._scale) ** 2, 2e-8))
-            self.model_.raw_noise.requires_grad_(False)
         if self.reject is not None:
             check_range("reject", self.reject)
-        self._reduce_rank()
-        self.time_, self._memory = None, {"graph": self.graph_}
+        times = clock.learn_clock(labels)
+        clock.warn_of_bursts(labels, table)
+        transform = table_transform(self.transform, table, per_node=self.gains)
+        values = transform.forward(table)
+        scaling = standardisation(values) if self.normalize_y else Affine()
+
+        model = self._make_model(graph, reach(graph, np.flatnonzero(~unread)) if self.optimize else 1.0).double()
+        self._fix_noise(model, scaling)
+        basis = self._reduce_rank(model, graph)
+        notes = (
+            [] if basis is None else [f"the state has {basis.shape[1]} smooth modes; finer detail is taken not to last"]
+        )
+        tracker = self._make_tracker(model, basis)
+        fit = FilterFit(
+            graph=graph,
+            seed=self.random_state,
+            solver="kalman" if basis is None else "kalman, reduced rank",
+            tracker=tracker,
+            transform=transform,
+            scaling=scaling,
+            clock=times,
+            late=unread & bool(self.optimize),
+            state=tracker.start(graph),
+        )
         if self.optimize and np.nanmin(table) == np.nanmax(table):
-            self.approximations_.append("the hyperparameters are not learned, because every reading is the same")
+            notes.append("the hyperparameters are not learned, because every reading is the same")
             if np.isfinite(table).sum() > 1:
                 message = "Every reading is the same, so the filter learns nothing until fitted to some that vary."
                 warnings.warn(message, GPGraphWarning, stacklevel=3)
         elif self.optimize:
-            if self.gains and self._basis is None:
-                add_gains(self.model_, table, self._nugget())
-            self._learn(list(self._readings(clock.elapsed(self._clock, None, labels)[0], table, graphs, self.graph_)))
-        self._latest = tuple(frame.iloc[-1:].copy() for frame in self._run(labels, table, graphs))
+            if self.gains and basis is None:
+                fit = replace(fit, log_gain_variance=add_gains(model, values, self._nugget(model)))
+            readings = list(fit.readings(clock.elapsed(times, None, labels)[0], table, graphs, graph))
+            with progress_bar("Learning", self.progress) as tick:
+                learned = learn(model, basis, readings, tick)
+            learned.result.warn_unless_converged()
+            notes += learned.approximations
 
-    def _reduce_rank(self) -> None:
-        n = len(self.graph_)
-        rank = _DEFAULT_RANK if self.rank is None and n > _FULL_RANK_NODES else self.rank
+        tracker = self._make_tracker(model, basis)  # from the learned hyperparameters
+        fit = replace(fit, tracker=tracker, state=tracker.start(graph), approximations=tuple(notes))
+        self._fit = fit.advanced(labels, table, graphs, self.reject)
+        return self
+
+    def _fix_noise(self, model: StateSpaceModel, scaling: Affine) -> None:
+        if self.noise_std is None:
+            return
+        check_range("noise_std", self.noise_std, closed=True)
+        if self.transform is not None:
+            raise InputError("Under a transform the noise grows with the reading: leave out noise_std, or transform.")
+        Slot(model, "noise").set(max((self.noise_std / float(scaling.scale)) ** 2, _LEAST_NOISE))
+        model.raw_noise.requires_grad_(False)
+
+    def _reduce_rank(self, model: StateSpaceModel, graph: Graph) -> Tensor | None:
+        """The (nodes, rank) basis of the state, to which the model's kernels are cut down; None at full rank."""
+        nodes = len(graph)
+        rank = _DEFAULT_RANK if self.rank is None and nodes > _FULL_RANK_NODES else self.rank
         if rank is not None:
             check_count("rank", rank)
-        self._basis, self.solver_ = None, "kalman"
-        if rank is None or rank >= n:
-            _memory.require(100.0 * n * n, f"A state of {n:,} nodes", "give a smaller rank")
-            return
-        spectral = [part for part in self.model_.modules() if isinstance(part, LaplacianSpectralKernel)]
+        if rank is None or rank >= nodes:
+            _memory.require(100.0 * nodes**2, f"A state of {nodes:,} nodes", "give a smaller rank")
+            return None
+        spectral = [part for part in model.modules() if isinstance(part, LaplacianSpectralKernel)]
         for part in spectral:
             part.use("eigen", rank)
         normalized = bool(spectral) and spectral[0].laplacian == "normalized"
-        self._basis, self.solver_ = Eigenbasis.of(self.graph_, normalized, rank).vectors, "kalman, reduced rank"
-        self.approximations_.append(f"the state has {rank} smooth modes; finer detail is taken not to last")
+        return Eigenbasis.of(graph, normalized, rank).vectors
 
-    def _learn(self, readings: list[Reading]) -> None:
-        with torch.no_grad():
-            size = len(self.model_.dynamics(self.graph_, self._basis).first)
-        most = int(np.clip(_LEARNING_FLOATS / (3 * size**2 + len(self.graph_) * size), 20, _LEARNING_STEPS))
-        last = max(k for k, reading in enumerate(readings) if not reading.values.isnan().all()) + 1
-        if last > most:
-            self.approximations_.append(f"the hyperparameters are learned from the last {most} steps")
-        window = readings[max(last - most, 0) : last]
-        set_default_priors(self.model_)
-        counts = torch.stack([~reading.values.isnan() for reading in window]).sum(0)
-        count = int(counts.sum())
+    def _run(self, labels: pd.Index, table: np.ndarray, graphs: Graphs, latent: bool) -> tuple[FilterFit, Predictive]:
+        moments = Moments(*table.shape)
+        fit = self._fitted.admitting(labels, table).advanced(labels, table, graphs, self.reject, moments)
+        return fit, fit.distribution(moments, labels, latent, self.adaptive)
 
-        def objective(steps: int) -> Objective:
-            share = steps / len(window)
-            return Objective(
-                self.model_, lambda: Tracker(self.model_, self._basis).log_likelihood(window[-steps:]) / share
-            )
+    def filter_distribution(self, Y: Numbers, latent: bool = False, graphs: Graphs = None) -> Predictive:
+        """Advance through the rows of `Y`. If anything is wrong with one, the state stays as it was.
 
-        with progress_bar("Learning", self.progress) as tick:
-            search, whole = LBFGS(tick=tick), objective(len(window))
-            gained = self.model_.gains is not None
-            tolerance = max(1e-3, 1e-5 * count) + gained * 5e-4 * len(whole.start())
-            if count > 5000 and len(window) >= 50:  # a fifth of the steps finds the way and the curvature cheaply
-                search.covariance = step_sizes(whole, counts, per_node=False) if gained else None
-                search.run(objective(len(window) // 5), 3 * tolerance)
-            search.covariance = step_sizes(whole, counts) if gained else None
-            result = search.run(whole, tolerance, patience=2)
-        result.warn_unless_converged()
+        Args:
+            Y, graphs: as in `fit`.
+            latent: describe the signal, not a new reading.
 
-    def _readings(self, elapsed: list[int], table: np.ndarray, graphs: Any, graph: Graph) -> Iterator[Reading]:
-        if graphs is not None and (not isinstance(graphs, list | tuple) or len(graphs) != len(table)):
-            raise InputError(
-                f"graphs must be a list with an entry for each of the {len(table)} rows; None keeps a graph."
-            )
-        given = {id(each): aligned(each, self.graph_) for each in graphs or () if each is not None}
-        values = torch.from_numpy((table - self._offset) / self._scale)
-        for k, steps in enumerate(elapsed):
-            new = graph if graphs is None or graphs[k] is None else given[id(graphs[k])]
-            graph = graph if new is graph or not (new.weights != graph.weights).nnz else new
-            yield Reading(values[k], graph, steps)
-
-    def _frames(self, estimates: Iterable[tuple[Estimate, Any]], labels: pd.Index, latent: bool) -> list[pd.DataFrame]:
-        """Means and stds in the readings' units, from each step's estimate and its volatility at each node."""
-        noise, (means, stds) = 0.0 if latent else self.model_.noise.item(), np.empty((2, len(labels), len(self.graph_)))
-        for k, (estimate, volatility) in enumerate(estimates):
-            means[k] = estimate.mean.numpy() * self._scale + self._offset
-            stds[k] = (
-                np.sqrt((estimate.variance.numpy() + noise) * (volatility if self.adaptive else 1.0)) * self._scale
-            )
-        return [pd.DataFrame(values, labels, self.graph_.nodes) for values in (means, stds)]
-
-    @torch.no_grad()
-    def _run(self, labels: pd.Index, table: np.ndarray, graphs: Any, latent: bool = False) -> Any:
-        """Advance through every row, or if one fails, through none."""
-        tracker, surprises = self._tracker, np.full(table.shape, np.nan)
-        tracker.memory = tracker.start | self._memory
-        elapsed, reached = clock.elapsed(self._clock, self.time_, labels)
-
-        def estimates() -> Iterator[tuple[Estimate, Any]]:
-            for k, reading in enumerate(self._readings(elapsed, table, graphs, self._memory["graph"])):
-                _, estimate, volatility, surprises[k] = tracker.observe(reading, self.reject, self._unlearned)
-                yield estimate, volatility
-
-        frames = self._frames(estimates(), labels, latent)
-        self._memory, self.time_ = tracker.memory, reached
-        self.surprise_ = pd.DataFrame(surprises, labels, self.graph_.nodes)
-        return frames
-
-    def filter(
-        self, Y: Any, return_std: bool = False, latent: bool = False, graphs: Sequence[Any] | None = None
-    ) -> Any:
-        """`update` with each row of `Y` in turn. Returns times by nodes: means and, on request, stds."""
-        self._check_fitted()
-        mean, std = self._run(*tables.readings(self.graph_, Y), graphs, latent)
-        return (mean, std) if return_std else mean
-
-    def update(self, row: Any, graph: Any = None, latent: bool = False) -> tuple[pd.Series, pd.Series]:
-        """Advance one step, and return every node's mean and the std of a new reading (or of the `latent` signal).
-
-        `row` is a Series or dict of readings by node, which may be empty; a Series' name is its time. `graph` replaces
-        the graph from this step on. If anything is wrong with either, the state stays as it was.
+        Returns:
+            The distribution at each time and node, given the readings up to that time.
         """
-        self._check_fitted()
+        self._fit, result = self._run(*tables.readings(self.graph_, Y), graphs, latent)
+        return result
+
+    def filter(self, Y: Numbers, return_std: bool = False, latent: bool = False, graphs: Graphs = None) -> Frames:
+        """`update` with each row of `Y` in turn.
+
+        Args:
+            Y, latent, graphs: as in `filter_distribution`.
+            return_std: also return the standard deviations.
+
+        Returns:
+            The means as times by nodes; or the means and the standard deviations.
+        """
+        return frames(self.filter_distribution(Y, latent, graphs), return_std)
+
+    def update(
+        self, row: "Mapping[Hashable, float] | Numbers", graph: "GraphLike | None" = None, latent: bool = False
+    ) -> tuple[pd.Series, pd.Series]:
+        """Advance one step. If anything is wrong with the arguments, the state stays as it was.
+
+        Args:
+            row: a Series or dict of readings by node, which may be empty. A Series' name is its time.
+            graph: replaces the graph from this step on.
+            latent: describe the signal, not a new reading.
+
+        Returns:
+            Every node's mean, and its standard deviation.
+        """
         time = getattr(row, "name", None)
-        time = clock.following(self.time_, self._clock, 1)[0] if time is None else time
-        mean, std = self._run(as_labels([time]), tables.one_row(self.graph_, row, time)[None], [graph], latent)
-        self.surprise_ = self.surprise_.iloc[0]
-        return mean.iloc[0], std.iloc[0]
+        if time is None:
+            time = clock.following(self.time_, self._fitted.clock, 1)[0]
+        fit, result = self._run(as_labels([time]), tables.one_row(self.graph_, row, time)[None], [graph], latent)
+        assert fit.surprise is not None
+        self._fit = replace(fit, surprise=fit.surprise.iloc[0])
+        return result.mean.iloc[0], result.std.iloc[0]
 
-    @torch.no_grad()
-    def smooth(
-        self, Y: Any, return_std: bool = False, latent: bool = False, graphs: Sequence[Any] | None = None
-    ) -> Any:
-        """Estimates for each row of the history `Y` from all its rows.
+    def smooth_distribution(self, Y: Numbers, latent: bool = False, graphs: Graphs = None) -> Predictive:
+        """Estimate each row of the history `Y` from all its rows. The filter's own state is not used or changed.
 
-        The filter's own state is not used or changed.
+        Args:
+            Y, graphs: as in `fit`.
+            latent: describe the signal, not a new reading.
+
+        Returns:
+            The distribution at each time and node.
         """
-        self._check_fitted()
-        (labels, table), tracker = tables.readings(self.graph_, Y), self._new_tracker()
-        size = len(self._memory["mean"])
-        _memory.require(
-            5.0 * len(table) * size**2, f"Smoothing {len(table):,} steps", "smooth a shorter stretch, or give a rank"
-        )
-        readings = self._readings(clock.elapsed(self._clock, None, labels)[0], table, graphs, self.graph_)
-        seen = [tracker.observe(reading, self.reject, self._unlearned) for reading in readings]
-        smoothed = smooth([step for step, *_ in seen]) if seen else []
-        mean, std = self._frames(zip(smoothed, [each[2] for each in seen], strict=True), labels, latent)
-        return (mean, std) if return_std else mean
+        labels, table = tables.readings(self.graph_, Y)
+        fit = self._fitted.admitting(labels, table)
+        return fit.distribution(fit.smoothed(labels, table, graphs, self.reject), labels, latent, self.adaptive)
 
-    def forecast(self, steps: int = 1, return_std: bool = False, latent: bool = False) -> Any:
-        """The next `steps` times by nodes, leaving the state as it is."""
-        self._check_fitted()
+    def smooth(self, Y: Numbers, return_std: bool = False, latent: bool = False, graphs: Graphs = None) -> Frames:
+        """The means of `smooth_distribution`.
+
+        Args:
+            Y, latent, graphs: as in `smooth_distribution`.
+            return_std: also return the standard deviations.
+
+        Returns:
+            The means as times by nodes; or the means and the standard deviations.
+        """
+        return frames(self.smooth_distribution(Y, latent, graphs), return_std)
+
+    def forecast_distribution(self, steps: int = 1, latent: bool = False) -> Predictive:
+        """Predict the times to come, leaving the state as it is.
+
+        Args:
+            steps: how many times.
+            latent: describe the signal, not a new reading.
+
+        Returns:
+            The distribution at each of those times and every node.
+        """
+        fit = self._fitted
         check_count("steps", steps)
-        labels = clock.following(self.time_, self._clock, steps)
-        return copy.copy(self).filter(pd.DataFrame(np.nan, labels, self.graph_.nodes), return_std, latent)
+        labels = clock.following(fit.time, fit.clock, steps)
+        return self._run(labels, np.full((steps, len(fit.graph)), np.nan), None, latent)[1]
+
+    def forecast(self, steps: int = 1, return_std: bool = False, latent: bool = False) -> Frames:
+        """The means of `forecast_distribution`.
+
+        Args:
+            steps, latent: as in `forecast_distribution`.
+            return_std: also return the standard deviations.
+
+        Returns:
+            The means as times by nodes; or the means and the standard deviations.
+        """
+        return frames(self.forecast_distribution(steps, latent), return_std)
 
     @property
-    def hyperparameters_(self) -> dict[str, Any]:
+    def model_(self) -> StateSpaceModel:
+        """The GPyTorch module that holds the kernels and hyperparameters."""
+        return self._fitted.tracker.model
+
+    @property
+    def time_(self) -> Hashable:
+        """The label of the latest step."""
+        return self._fitted.time
+
+    @property
+    def surprise_(self) -> pd.Series | pd.DataFrame:
+        """Each latest reading's z-score against the past and the other readings of its step.
+
+        A failing sensor stands out as a large one. It is a Series by node after `update`, and otherwise times by nodes.
+        """
+        return self._fitted.surprise
+
+    @property
+    def transform_(self) -> Transform:
+        """The transform that was chosen. It prints as its name."""
+        return self._fitted.transform
+
+    @property
+    def hyperparameters_(self) -> dict[str, float | list[float]]:
+        """Every hyperparameter, by its place in `model_`. Only `noise_std` is in the readings' units."""
         values = hyperparameters(covar_module=self.model_)
-        values["noise_std"] = values.pop("noise") ** 0.5 * self._scale
-        return values
+        del values["noise"]
+        return values | {"noise_std": self.model_.noise.item() ** 0.5 * float(self._fitted.scaling.scale)}
+
+    @property
+    def summary_(self) -> dict[str, float]:
+        """What was learned, in plain terms: how long a change lasts, and how large each part of a reading is."""
+        return filter_summary(self._fitted)
+
+
+def frames(distribution: Predictive, return_std: bool) -> Frames:
+    """The means of a distribution over times by nodes; or the means and the standard deviations."""
+    return (distribution.mean, distribution.std) if return_std else distribution.mean
