@@ -1,11 +1,12 @@
 """A `MetricGraph` cut at some places, so that each of them is a vertex."""
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
-from scipy.sparse.csgraph import dijkstra, minimum_spanning_tree
+from scipy.sparse.csgraph import breadth_first_order, dijkstra, minimum_spanning_tree
 
-from gpgraph.graphs.junctions import clusters
-from gpgraph.graphs.metric import MetricGraph
+from gpgraph.graphs.junctions import Joints, clusters
+from gpgraph.graphs.metric import MetricGraph, Network
 
 SAME_PLACE = 1e-9  # of an edge; fractions this close differ only by rounding
 
@@ -84,6 +85,30 @@ def typical_gap(network: MetricGraph, edges: np.ndarray, fractions: np.ndarray) 
     )
     total = float(network.lengths.sum())
     return float(gaps.data.mean()) if gaps.sum() > SAME_PLACE * total else total / 100
+
+
+def neighbourhood(network: MetricGraph, edge: int, size: int) -> tuple[np.ndarray, MetricGraph]:
+    """The sorted numbers of up to `size` edges that are the fewest turns from `edge`, and their network."""
+    count = network.num_edges
+    joints = network.joints
+    edges = np.append(np.repeat(np.arange(count), 2), joints.edges)
+    junctions = count + np.append(network.ends.ravel(), joints.nodes)
+    meetings = _shortest_links(edges, junctions, np.ones(len(edges)), count + network.num_nodes)
+    order = breadth_first_order(meetings, edge, directed=False, return_predecessors=False)
+    members = np.sort(order[order < count][:size])
+    on_member = np.isin(joints.edges, members)
+    kept, numbers = np.unique(np.append(network.ends[members], joints.nodes[on_member]), return_inverse=True)
+    ends, inner = np.split(numbers, [2 * len(members)])
+    part = Network(
+        edges=network.edges[members],
+        nodes=network.nodes[kept],
+        ends=ends.reshape(-1, 2),
+        lengths=network.lengths[members],
+        joints=Joints(np.searchsorted(members, joints.edges[on_member]), joints.fractions[on_member], inner),
+        lines=None,
+        opposites=pd.Series(dtype=np.int64),
+    )
+    return members, MetricGraph(part)
 
 
 def _shortest_links(first: np.ndarray, second: np.ndarray, lengths: np.ndarray, size: int) -> sp.csr_array:

@@ -38,7 +38,12 @@ PerReading = Callable[[Marginals], Tensor]
 
 
 def fit_sites(
-    model: ExactGraphGP, likelihood: Likelihood, expected: PerReading, optimize: bool = True, tick: Tick = no_tick
+    model: ExactGraphGP,
+    likelihood: Likelihood,
+    expected: PerReading,
+    optimize: bool = True,
+    tick: Tick = no_tick,
+    covariance: Tensor | None = None,
 ) -> FitResult:
     """Refine the sites and the hyperparameters in turn, in place.
 
@@ -49,11 +54,12 @@ def fit_sites(
         expected: each reading's expected log likelihood.
         optimize: False moves only the sites.
         tick: called at each evaluation.
+        covariance: a guess at the inverse Hessian in the kernel's hyperparameters.
 
     Returns:
         The ELBO plus the log priors, and whether it converged.
     """
-    kernel_search = LBFGS(tick=tick)
+    kernel_search = LBFGS(covariance, tick)
     likelihood_search = LBFGS()
     floor = least_precision(model)
     tolerance = 1e-3 * max(1.0, len(model.train_y) / 1000) if optimize else 1e-9

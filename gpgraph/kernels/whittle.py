@@ -35,7 +35,8 @@ class WhittleMaternKernel(HyperparameterMixin, Term):
 
     Args:
         network: a `MetricGraph`.
-        alpha: 2 for a field with a slope, or 1 for a rough one.
+        alpha: 2 for a field with a slope, or 1 for a rough one. None means 2, but lets an estimator choose by
+            likelihood.
         lengthscale: in the unit of the edges' lengths. By default three times the mean edge.
         normalize: scale each connected piece so that its variance is of the order of 1. Otherwise it is 1 on a long
             road, less where junctions are close, and without bound on a short piece.
@@ -58,7 +59,7 @@ class WhittleMaternKernel(HyperparameterMixin, Term):
     def __init__(
         self,
         network: MetricGraph,
-        alpha: int = 2,
+        alpha: int | None = None,
         lengthscale: float | None = None,
         normalize: bool = True,
         lengthscale_prior: Prior | None = None,
@@ -66,11 +67,12 @@ class WhittleMaternKernel(HyperparameterMixin, Term):
     ) -> None:
         if not isinstance(network, MetricGraph):
             raise InputError("WhittleMaternKernel needs a MetricGraph: for a Graph, use GraphMaternKernel.")
-        if alpha not in (1, 2):
-            raise InputError(f"alpha must be 1 or 2, not {alpha!r}.")
+        if alpha not in (1, 2, None):
+            raise InputError(f"alpha must be 1, 2 or None, not {alpha!r}.")
         super().__init__(active_dims=active_dims)
         self.network = network
-        self.alpha = int(alpha)
+        self.alpha = int(alpha or 2)
+        self.chooses_alpha = alpha is None
         self.normalize = normalize
         start = 3 * float(network.lengths.mean()) if lengthscale is None else lengthscale
         self.add_hyperparameter("lengthscale", start, (), positive(), lengthscale_prior)
