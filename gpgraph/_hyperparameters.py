@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Self
 
 import gpytorch
 import torch
@@ -12,7 +12,14 @@ from gpytorch.module import RandomModuleMixin
 from gpytorch.priors import Prior
 from torch import Tensor
 
+from gpgraph._typing import Numbers
 from gpgraph.errors import InputError
+
+# The mixin's methods run on GPyTorch modules, which only a type checker needs to be told.
+if TYPE_CHECKING:
+    _Module = gpytorch.Module
+else:
+    _Module = object
 
 
 def positive(floor: float = 0.0) -> Interval:
@@ -24,7 +31,7 @@ def positive(floor: float = 0.0) -> Interval:
 class Slot:
     """The hyperparameter `name` of `module`, stored as `raw_<name>`."""
 
-    module: Any
+    module: gpytorch.Module
     name: str
 
     @property
@@ -43,7 +50,7 @@ class Slot:
         constraint = self.constraint
         return value if constraint is None else constraint.inverse_transform(value)
 
-    def set(self, value: Any) -> None:
+    def set(self, value: Numbers) -> None:
         wanted = torch.as_tensor(value, dtype=torch.float64).detach()
         raw = self.to_raw(wanted.to(self.raw.device))
         if raw.isnan().any() or not wanted.isfinite().all():
@@ -78,41 +85,51 @@ class Hyperparameter:
     def __init__(self, name: str) -> None:
         self.name = name
 
-    def read(self, module: Any) -> Tensor:
+    def read(self, module: gpytorch.Module) -> Tensor:
         return Slot(module, self.name).get()
 
-    def write(self, module: Any, value: Any) -> None:
+    def write(self, module: gpytorch.Module, value: Numbers) -> None:
         slot = Slot(module, self.name)
         if isinstance(module, RandomModuleMixin):  # the copy that pyro_sample_from_prior makes to hold a draw
             raw = slot.to_raw(torch.as_tensor(value, dtype=torch.float64))
             module.initialize(**{f"raw_{self.name}": raw.to(slot.raw)})
             return
-        if torch.is_tensor(value) and value.requires_grad and _inside_pyro():
+        if isinstance(value, Tensor) and value.requires_grad and _inside_pyro():
             raise InputError(
                 f"Setting {self.name} copies the value, so Pyro would get no gradient and infer nothing about it: give "
                 f"the kernel a {self.name}_prior, and use it inside gpgraph.inference.sampled_priors(kernel)."
             )
         slot.set(value)
-        module.__dict__.setdefault("_given", {})[self.name] = value.detach() if torch.is_tensor(value) else value
+        exact = value.detach() if isinstance(value, Tensor) else value
+        module._given = {**getattr(module, "_given", {}), self.name: exact}
 
-    def __get__(self, module: Any, owner: Any = None) -> Tensor:
+    def __get__(self, module: gpytorch.Module, owner: type | None = None) -> Tensor:
         return self if module is None else self.read(module)  # type: ignore[return-value]
 
-    def __set__(self, module: Any, value: Any) -> None:
+    def __set__(self, module: gpytorch.Module, value: Numbers) -> None:
         self.write(module, value)
 
 
-class HyperparameterMixin:
+class HyperparameterMixin(_Module):
     """For GPyTorch modules that declare `Hyperparameter`s."""
 
     def add_hyperparameter(
-        self: Any,
+        self,
         name: str,
-        value: Any,
+        value: Numbers,
         shape: tuple[int, ...] = (),
         constraint: Interval | None = None,
         prior: Prior | None = None,
     ) -> None:
+        """Register `raw_<name>`, as GPyTorch's own modules do.
+
+        Args:
+            name: that of a `Hyperparameter` of the class.
+            value: its starting value.
+            shape: its shape.
+            constraint: its allowed range.
+            prior: its prior.
+        """
         self.register_parameter(f"raw_{name}", torch.nn.Parameter(torch.zeros(shape)))
         if constraint is not None:
             self.register_constraint(f"raw_{name}", constraint)
@@ -120,15 +137,15 @@ class HyperparameterMixin:
         if prior is not None:
             Slot(self, name).set_prior(prior)
 
-    def _apply(self: Any, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # Parameters are born in float32. Without this, nu=2 would be 2.00000004 after `.double()`.
         untouched = {}
-        for name, value in self.__dict__.get("_given", {}).items():
+        for name, value in getattr(self, "_given", {}).items():
             slot = Slot(self, name)
             given = slot.to_raw(torch.as_tensor(value, dtype=torch.float64).to(slot.raw.device)).to(slot.raw)
             if given.numel() in (1, slot.raw.numel()) and bool((slot.raw.flatten() == given.flatten()).all()):
                 untouched[name] = value
-        super()._apply(fn, *args, **kwargs)  # type: ignore[misc]
+        super()._apply(fn, recurse)
         for name, value in untouched.items():
             Slot(self, name).set(value)
         return self

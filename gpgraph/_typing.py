@@ -1,7 +1,7 @@
 """Names for the kinds of value that pass between the packages."""
 
 from collections.abc import Hashable, Iterable
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -21,4 +21,6 @@ Numbers: TypeAlias = "float | Iterable[float] | np.ndarray | pd.Series | pd.Data
 Nodes: TypeAlias = "Hashable | Iterable[Hashable] | pd.DataFrame | None"
 # A `Graph`, or anything that `Graph` accepts.
 GraphLike: TypeAlias = "Graph | nx.Graph | sp.sparray | np.ndarray | pd.DataFrame | Tensor"
+# What a torch.autograd.Function keeps for its backward pass: any attributes that it likes.
+Context: TypeAlias = Any
 RandomState: TypeAlias = int | np.random.RandomState | np.random.Generator | None

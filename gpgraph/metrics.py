@@ -1,67 +1,172 @@
-"""Scores for predictions. Regression scores are in the target's units; lower is better except for coverage."""
+"""Scores for predictions. Regression scores are in the readings' units, and skip entries where `y` is NaN.
 
-from typing import Any
+A prediction is a `Predictive`, as from `predict_distribution`, or the means and standard deviations of normal ones.
+"""
+
+import warnings
 
 import numpy as np
-from scipy.stats import norm
+import pandas as pd
 
-from gpgraph.errors import InputError, check_range
+from gpgraph._typing import Numbers
+from gpgraph.errors import GPGraphWarning, InputError, check_range
+from gpgraph.graphs.alignment import is_shuffled
+from gpgraph.predictive import Predictive
+from gpgraph.predictive.base import Distribution
+from gpgraph.predictive.continuous import Normal
 
 __all__ = ["calibration_error", "coverage", "crps", "nll", "reliability", "rmse", "scores"]
 
 
-def _residuals(y: Any, mean: Any, std: Any = 1.0) -> tuple[np.ndarray, np.ndarray]:
-    """y - mean and std where y is not NaN. Shapes must agree: broadcasting (n,) with (n, 1) scores nonsense."""
-    y, mean, std = (np.asarray(values, dtype=float) for values in (y, mean, std))
-    if any(values.ndim and values.shape != y.shape for values in (mean, std)):
-        raise InputError(f"y has the shape {y.shape}, mean {mean.shape} and std {std.shape}: they must agree.")
-    known = ~np.isnan(y)
-    residuals, std = (y - mean)[known], np.broadcast_to(std, y.shape)[known]
-    if not (known.any() and np.isfinite(residuals).all() and (std > 0).all()):
-        raise InputError("Scores need at least one known y, finite means, and standard deviations above zero.")
-    return residuals, std
+def _paired(y: Numbers, mean: "Numbers | Predictive", std: "Numbers | None") -> tuple[np.ndarray, Distribution]:
+    """The readings and their distributions. Shapes must agree: broadcasting (n,) with (n, 1) scores nonsense."""
+    if isinstance(mean, Predictive):
+        readings = mean._aligned(y)
+        distribution = mean._distribution
+    elif std is None:
+        raise InputError("This score needs std beside the means, or the result of predict_distribution in their place.")
+    else:
+        _check_labels(y, mean, std)
+        readings, means, stds = (np.asarray(values, dtype=float) for values in (y, mean, std))
+        if any(values.ndim and values.shape != readings.shape for values in (means, stds)):
+            raise InputError(
+                f"y has the shape {readings.shape}, mean {means.shape} and std {stds.shape}: they must agree."
+            )
+        if not ((stds > 0) | np.isnan(readings)).all():
+            raise InputError("Scores need standard deviations above zero.")
+        distribution = Normal(means, stds**2)
+    known = ~np.isnan(readings)
+    if not (known.any() and np.isfinite(readings - distribution.mean)[known].all()):
+        raise InputError("Scores need at least one known y, and finite means.")
+    return readings, distribution
 
 
-def rmse(y: Any, mean: Any) -> float:
-    """Root mean squared error. Like every score here, it skips entries where `y` is NaN."""
-    return float(np.sqrt(np.mean(_residuals(y, mean)[0] ** 2)))
+def _check_labels(y: Numbers, *predictions: Numbers) -> None:
+    """Means are matched to `y` by position, which is wrong if both carry the same labels in different orders."""
+    for values in predictions:
+        if isinstance(y, pd.Series | pd.DataFrame) and type(values) is type(y):
+            for own, other in zip(y.axes, values.axes, strict=True):  # type: ignore[union-attr]
+                if is_shuffled(own, other):
+                    message = "y has the predictions' labels in another order, and is matched by position: reindex it."
+                    warnings.warn(message, GPGraphWarning, stacklevel=4)
 
 
-def nll(y: Any, mean: Any, std: Any) -> float:
-    """Mean negative log density of `y` under normal predictions."""
-    residuals, std = _residuals(y, mean, std)
-    return float(-norm.logpdf(residuals, scale=std).mean())
+def _average(values: np.ndarray, readings: np.ndarray) -> float:
+    return float(np.mean(values[~np.isnan(readings)]))
 
 
-def crps(y: Any, mean: Any, std: Any) -> float:
-    """Mean continuous ranked probability score of normal predictions."""
-    residuals, std = _residuals(y, mean, std)
-    z = residuals / std
-    return float(np.mean(std * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5)))
+def rmse(y: Numbers, mean: "Numbers | Predictive") -> float:
+    """The root mean squared error.
+
+    Args:
+        y: the readings.
+        mean: the predicted means, of the same shape, or a `Predictive`.
+
+    Returns:
+        The score. Lower is better.
+    """
+    readings, distribution = _paired(y, mean, 1.0)
+    return _average((readings - distribution.mean) ** 2, readings) ** 0.5
 
 
-def coverage(y: Any, mean: Any, std: Any, level: float = 0.95) -> float:
-    """The share of `y` inside the central normal intervals of probability `level`."""
+def nll(y: Numbers, mean: "Numbers | Predictive", std: "Numbers | None" = None) -> float:
+    """The mean negative log predictive density.
+
+    Args:
+        y: the readings.
+        mean: a `Predictive`, or the means of normal predictions.
+        std: their standard deviations.
+
+    Returns:
+        The score. Lower is better.
+    """
+    readings, distribution = _paired(y, mean, std)
+    return -_average(distribution.log_density(readings), readings)
+
+
+def crps(y: Numbers, mean: "Numbers | Predictive", std: "Numbers | None" = None) -> float:
+    """The mean continuous ranked probability score, which is the absolute error if a prediction has no spread.
+
+    Args:
+        y: the readings.
+        mean: a `Predictive`, or the means of normal predictions.
+        std: their standard deviations.
+
+    Returns:
+        The score. Lower is better.
+    """
+    readings, distribution = _paired(y, mean, std)
+    return _average(distribution.crps(readings), readings)
+
+
+def coverage(y: Numbers, mean: "Numbers | Predictive", std: "Numbers | None" = None, level: float = 0.95) -> float:
+    """The share of the readings that lie inside their central intervals.
+
+    Args:
+        y: the readings.
+        mean: a `Predictive`, or the means of normal predictions.
+        std: their standard deviations.
+        level: the probability of each interval.
+
+    Returns:
+        The share, which should be near `level`. For small counts it is higher, since their intervals are whole numbers.
+    """
     check_range("level", level, 0.0, 1.0)
-    residuals, std = _residuals(y, mean, std)
-    return float(np.mean(np.abs(residuals) <= norm.ppf(0.5 + level / 2) * std))
+    readings, distribution = _paired(y, mean, std)
+    lower = distribution.quantile(0.5 - level / 2)
+    upper = distribution.quantile(0.5 + level / 2)
+    return _average((lower <= readings) & (readings <= upper), readings)
 
 
-def scores(y: Any, mean: Any, std: Any) -> dict[str, float]:
-    """RMSE, NLL, CRPS and 95% coverage together."""
+def scores(y: Numbers, mean: "Numbers | Predictive", std: "Numbers | None" = None) -> dict[str, float]:
+    """The four regression scores together.
+
+    Args:
+        y: the readings.
+        mean: a `Predictive`, or the means of normal predictions.
+        std: their standard deviations.
+
+    Returns:
+        `rmse`, `nll`, `crps`, and the `coverage` of 95% intervals.
+
+    Example:
+        >>> import gpgraph
+        >>> gpgraph.metrics.scores([1.0, 3.0], [2.0, 2.0], 1.0)["rmse"]
+        1.0
+    """
     return {"rmse": rmse(y, mean)} | {score.__name__: score(y, mean, std) for score in (nll, crps, coverage)}
 
 
-def reliability(correct: Any, confidence: Any, bins: int = 10) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Mean confidence, accuracy and count in each non-empty one of `bins` equal-width bins of confidence."""
+def reliability(correct: Numbers, confidence: Numbers, bins: int = 10) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """How often a classifier is right, by how sure it was.
+
+    Args:
+        correct: whether each predicted class is the true one.
+        confidence: the probability that each was given.
+        bins: the number of equal bins of confidence.
+
+    Returns:
+        The mean confidence, the accuracy and the count in each bin that is not empty.
+    """
     confidence = np.asarray(confidence, dtype=float)
     which = np.clip(np.ceil(confidence * bins).astype(int) - 1, 0, bins - 1)
-    count, said, right = (np.bincount(which, w, bins) for w in (None, confidence, np.asarray(correct, dtype=float)))
+    count = np.bincount(which, minlength=bins)
+    claimed = np.bincount(which, confidence, bins)
+    right = np.bincount(which, np.asarray(correct, dtype=float), bins)
     used = count > 0
-    return said[used] / count[used], right[used] / count[used], count[used]
+    return claimed[used] / count[used], right[used] / count[used], count[used]
 
 
-def calibration_error(correct: Any, confidence: Any, bins: int = 10) -> float:
-    """Expected calibration error: the mean gap between confidence and accuracy over `reliability`'s bins."""
-    said, right, count = reliability(correct, confidence, bins)
-    return float(np.average(np.abs(said - right), weights=count))
+def calibration_error(correct: Numbers, confidence: Numbers, bins: int = 10) -> float:
+    """The expected calibration error: the mean gap between confidence and accuracy over the bins of `reliability`.
+
+    Args:
+        correct: whether each predicted class is the true one.
+        confidence: the probability that each was given.
+        bins: the number of equal bins of confidence.
+
+    Returns:
+        The score, from 0 to 1. Lower is better.
+    """
+    claimed, right, count = reliability(correct, confidence, bins)
+    return float(np.average(np.abs(claimed - right), weights=count))

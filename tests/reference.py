@@ -48,7 +48,10 @@ def matern(graph, nu, lengthscale, normalized=False):
 
 
 def draw(covariance, seed, count=None):
-    return np.random.default_rng(seed).multivariate_normal(np.zeros(len(covariance)), covariance, count, method="eigh")
+    """Through the symmetric root, which does not depend on the signs that a processor gives the eigenvectors."""
+    values, vectors = np.linalg.eigh(covariance)
+    root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
+    return np.random.default_rng(seed).standard_normal(len(root) if count is None else (count, len(root))) @ root
 
 
 def readings(graph, count, seed=0, noise=0.2):

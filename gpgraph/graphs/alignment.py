@@ -7,7 +7,8 @@ import pandas as pd
 from gpgraph.errors import GPGraphWarning, InputError
 
 
-def _is_shuffled(index: pd.Index, other: pd.Index) -> bool:
+def is_shuffled(index: pd.Index, other: pd.Index) -> bool:
+    """Whether two indexes hold the same labels in different orders."""
     return len(index) == len(other) and not index.equals(other) and index.isin(other).all() and other.isin(index).all()
 
 
@@ -31,11 +32,11 @@ def check_order(name: str, values: object, nodes: pd.Index, X: object = None) ->
     rows = X.index if isinstance(X, pd.Series | pd.DataFrame) else None
     if rows is not None and index.equals(rows):
         return
-    if _is_shuffled(index, nodes):
+    if is_shuffled(index, nodes):
         message = f"{name} is indexed by the same nodes as X but in another order: pass {name}.loc[nodes]"
         if holds_node_labels(index):
             raise InputError(f"{message}.")
-    elif rows is not None and _is_shuffled(index, rows):
+    elif rows is not None and is_shuffled(index, rows):
         message = f"{name} has the same index as X but in another order: pass {name}.loc[X.index]"
     else:
         return

@@ -1,13 +1,13 @@
 """Dense Gaussian algebra that ignores GPyTorch's global settings and adds no silent jitter."""
 
 from collections.abc import Callable
-from typing import Any
 
 import scipy.linalg
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from gpgraph._typing import Context
 from gpgraph.errors import NumericalError
 
 
@@ -59,9 +59,18 @@ def randn(generator: torch.Generator | None, *shape: int, like: Tensor | None = 
     return draws if like is None else draws.to(like)
 
 
+def draws_from_root(root: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
+    """(rows, count) draws from N(0, R Rᵀ), through the symmetric root.
+
+    They are the same for every R with that product, so eigenvectors' signs cannot change a seeded draw.
+    """
+    left, singular_values, _ = torch.linalg.svd(root, full_matrices=False)
+    return (left * singular_values.unsqueeze(-2)) @ (left.mT @ randn(generator, root.shape[-2], count, like=root))
+
+
 class _Gram(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, matrix: Tensor, diagonal: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Context, matrix: Tensor, diagonal: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
         factor = shifted_cholesky(matrix, diagonal)
         half = whiten(factor, right)
         ctx.save_for_backward(factor, half)
@@ -69,7 +78,7 @@ class _Gram(torch.autograd.Function):
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, by_gram: Tensor, by_logdet: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def backward(ctx: Context, by_gram: Tensor, by_logdet: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         factor, half = ctx.saved_tensors
         solved = torch.linalg.solve_triangular(factor.mT, half, upper=True)
         weighted = solved @ (by_gram + by_gram.mT)
@@ -84,12 +93,12 @@ def gram_and_logdet(matrix: Tensor, right: Tensor, diagonal: Tensor | None = Non
 
 class _Downdate(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, matrix: Tensor, root: Tensor) -> Tensor:
+    def forward(ctx: Context, matrix: Tensor, root: Tensor) -> Tensor:
         ctx.save_for_backward(root)
         return matrix.addmm(root.mT, root, alpha=-1)
 
     @staticmethod
-    def backward(ctx: Any, by_result: Tensor) -> tuple[Tensor, Tensor]:
+    def backward(ctx: Context, by_result: Tensor) -> tuple[Tensor, Tensor]:
         return by_result, (ctx.saved_tensors[0] @ (by_result + by_result.mT)).neg_()
 
 
@@ -100,13 +109,13 @@ def downdate(matrix: Tensor, root: Tensor) -> Tensor:
 
 class _Congruence(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, outer: Tensor, inner: Tensor) -> Tensor:
+    def forward(ctx: Context, outer: Tensor, inner: Tensor) -> Tensor:
         ctx.save_for_backward(outer, inner)
         product = outer @ inner @ outer.mT
         return (product + product.mT).div_(2)
 
     @staticmethod
-    def backward(ctx: Any, by_result: Tensor) -> tuple[Tensor, Tensor]:
+    def backward(ctx: Context, by_result: Tensor) -> tuple[Tensor, Tensor]:
         outer, inner = ctx.saved_tensors
         shared = (by_result + by_result.mT) @ outer
         return shared @ inner, (outer.mT @ shared).div_(2)
@@ -119,7 +128,7 @@ def congruence(outer: Tensor, inner: Tensor) -> Tensor:
 
 class _WeightedOuter(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, rows: Tensor, weights: Tensor) -> Tensor:
+    def forward(ctx: Context, rows: Tensor, weights: Tensor) -> Tensor:
         ctx.save_for_backward(rows)
         result = rows.new_empty(len(rows), len(rows))
         for low, high in _panels(len(rows)):
@@ -128,7 +137,7 @@ class _WeightedOuter(torch.autograd.Function):
         return result
 
     @staticmethod
-    def backward(ctx: Any, by_result: Tensor) -> tuple[None, Tensor]:
+    def backward(ctx: Context, by_result: Tensor) -> tuple[None, Tensor]:
         (rows,) = ctx.saved_tensors
         total = rows.new_zeros(rows.shape[1])
         for low, high in _panels(len(rows)):
@@ -150,7 +159,7 @@ def weighted_outer(rows: Tensor, weights: Tensor) -> Tensor:
 
 class _MatrixFunction(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    def forward(ctx: Context, matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
         values, vectors = eigh(matrix)
         with torch.enable_grad():
             values = values.clamp_min(values[..., -1:] * 1e-15).requires_grad_()
@@ -161,7 +170,7 @@ class _MatrixFunction(torch.autograd.Function):
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, by_result: Tensor) -> tuple[Tensor, None]:
+    def backward(ctx: Context, by_result: Tensor) -> tuple[Tensor, None]:
         values, vectors, mapped, slopes = ctx.saved_tensors
         values, mapped, slopes = values.unsqueeze(-2), mapped.unsqueeze(-2), slopes.unsqueeze(-2)
         gaps = values.mT - values

@@ -1,7 +1,6 @@
 """Covariances that GPyTorch distributions can carry without anyone forming them."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from linear_operator.operators import LinearOperator
@@ -12,10 +11,12 @@ class LazyCovariance(LinearOperator):
     """A symmetric matrix known through one function for its diagonal and one for its product with a matrix."""
 
     def __init__(
-        self, mean: Tensor, diagonal: Callable[[], Tensor], multiply: Callable[[Tensor], Tensor], **extra: Any
+        self, mean: Tensor, diagonal: Callable[[], Tensor], multiply: Callable[[Tensor], Tensor], **extra: object
     ) -> None:
         super().__init__(mean, diagonal=diagonal, multiply=multiply, **extra)
-        self._count, self._get_diagonal, self._multiply = mean.numel(), diagonal, multiply
+        self._count = mean.numel()
+        self._get_diagonal = diagonal
+        self._multiply = multiply
 
     def _size(self) -> torch.Size:
         return torch.Size([self._count, self._count])

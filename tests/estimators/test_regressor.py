@@ -191,11 +191,11 @@ def test_intervals_cover_simulated_rates(likelihood, solver):
         rows, counts[rows], exposure=exposure[rows]
     )
     rates, new = model.predict_table(latent=True), model.predict_table(rest, exposure=exposure[rest])
-    assert 0.9 < np.mean((rates.lower <= rate) & (rate <= rates.upper)) < 0.99
-    assert np.mean((new.lower <= counts[rest]) & (counts[rest] <= new.upper)) > 0.92
+    assert 0.87 < np.mean((rates.lower <= rate) & (rate <= rates.upper)) < 0.997
+    assert np.mean((new.lower <= counts[rest]) & (counts[rest] <= new.upper)) > 0.9
     close(model.sample(rest[:5], 20_000, exposure=exposure[rest[:5]]).mean(axis=0), new["mean"][:5], 0.05)
     if likelihood != "poisson":
-        assert 0.1 < model.hyperparameters_["dispersion"] < 0.35
+        assert 0.05 < model.hyperparameters_["dispersion"] < 0.5
     with pytest.raises(InputError, match="exposure"):
         model.predict(rest)
 

@@ -4,6 +4,7 @@ import gpytorch
 import numpy as np
 import pytest
 import torch
+from scipy.stats import norm
 
 from gpgraph import InputError, NumericalError
 from gpgraph.datasets import road_graph
@@ -161,3 +162,40 @@ def test_a_list_of_targets_keeps_its_precision(kind):
     graph, y = road_graph(10)[0], [1e8 + 1, 1e8 + 2, 1e8 + 3]
     model = kind([0, 1, 2], y, GraphMaternKernel(graph, 2), gpytorch.likelihoods.GaussianLikelihood())
     assert model.train_y.tolist() == y
+
+
+@pytest.mark.parametrize("trend", [None, "constant"])
+@pytest.mark.parametrize("solver", ["dense", "markov"])
+def test_gpytorchs_leave_one_out_objective(solver, trend, graph):
+    rows, y, _ = readings(graph, 15)
+    model, basis = build(solver, graph, 2, 3.0, rows, y, trend=trend), trend and np.ones((30, 1))
+
+    def dense(z):
+        total = 0.0
+        for k, row in enumerate(rows):
+            mean, cov = krige(1.3 * matern(graph, 2, np.exp(z[0])), np.delete(rows, k), np.delete(y, k), 0.1, basis)
+            total += norm.logpdf(y[k], mean[row], np.sqrt(cov[row, row] + 0.1))
+        return total / 15
+
+    objective = gpytorch.mlls.LeaveOneOutPseudoLikelihood(model.likelihood, model)
+    value = objective(model(model.train_x), model.train_y)
+    close(value, dense([np.log(3.0)]), 1e-6)
+    gradient = torch.autograd.grad(value, model.covar_module.base_kernel.raw_lengthscale)[0]
+    close(gradient[0], slopes(dense, [np.log(3.0)]), 1e-5)
+
+
+@pytest.mark.parametrize("solver", ["dense", "markov"])
+def test_prior_mode_new_training_data_and_fantasies(solver, graph):
+    (rows, y, _), prior = readings(graph, 12), 1.3 * matern(graph, 2, 3.0)
+    model = build(solver, graph, 2, 3.0, rows[:8], y[:8], trend=None).eval()
+    with gpytorch.settings.prior_mode(True):
+        before = model(graph.index())
+    close(before.mean, 0)
+    close(before.covariance_matrix, prior, 1e-6)
+    more = model.get_fantasy_model(graph.index(rows[8:]), torch.tensor(y[8:]))
+    close(more(graph.index()).mean, krige(prior, rows, y, 0.1)[0], 1e-6)
+    assert len(model.train_targets) == 8
+    with pytest.raises(InputError, match="strict"):
+        model.set_train_data(graph.index(rows[8:]), torch.tensor(y[8:]))
+    model.set_train_data(graph.index(rows[8:]), torch.tensor(y[8:]), strict=False)
+    close(model(graph.index()).mean, krige(prior, rows[8:], y[8:], 0.1)[0], 1e-6)
