@@ -268,6 +268,7 @@ def choose_transform(
     name: str | None,
     readings: np.ndarray,
     log_likelihood: Callable[[np.ndarray], float] = independent_log_likelihood,
+    has_density: np.ndarray | bool = True,
 ) -> Transform:
     """The transform that `transform=name` asks for, chosen by likelihood where there is a choice.
 
@@ -276,11 +277,12 @@ def choose_transform(
         readings: of any shape, with NaN where there is none.
         log_likelihood: the log density of transformed readings, with their mean and scale fitted. The Jacobian is
             added here.
+        has_density: a mask of the readings that enter by their density. A detection limit does not.
     """
     options = candidates(name, readings)
     if len(options) == 1:
         return options[0]
-    known = readings[~np.isnan(readings)]
+    known = readings[~np.isnan(readings) & has_density]
     scores = [log_likelihood(option.forward(readings)) + option.log_jacobian(known).sum() for option in options]
     if name == "auto":
         scores[0] += _DECISIVE_NATS

@@ -21,7 +21,7 @@ def vector(
         strict: whether `least` itself is refused.
         gaps: whether missing values are allowed. They become NaN.
     """
-    noun = "time" if labels.name == "time" else "node"
+    noun = "time" if labels.name == "time" else "place" if "fraction" in labels.names else "node"
     given = to_numpy(values)
     given = np.repeat(given, len(labels)) if given.ndim == 0 and least is not None else np.atleast_1d(given)
     if given.shape not in ((len(labels),), (len(labels), 1)):

@@ -1,8 +1,6 @@
 """What all estimators share. An estimator holds its arguments and one `Fit`, which `fit` makes and the rest reads."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from typing import Generic, Self, TypeVar
 
@@ -15,6 +13,7 @@ from gpgraph._typing import GraphLike, RandomState
 from gpgraph.errors import InputError, check_count
 from gpgraph.graphs import Graph
 from gpgraph.inference.objective import short_names
+from gpgraph.inference.objective import with_gradients as with_gradients
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -104,13 +103,6 @@ class Estimator(BaseEstimator, Generic[F]):
         from gpgraph.persistence.files import restore_pickled
 
         restore_pickled(self, state)
-
-
-@contextmanager
-def with_gradients() -> Iterator[None]:
-    """As `@with_gradients()` on a method that learns: undoes a caller's `torch.no_grad` or `torch.inference_mode`."""
-    with torch.inference_mode(False), torch.enable_grad():
-        yield
 
 
 def as_seed(random_state: RandomState) -> int:

@@ -23,6 +23,13 @@ _PRIOR_WIDTHS = {"nu": 0.75, "deg_free": 1.0, "noise": 2.0}
 _PLUMBING = {"covar_module", "base_kernel", "noise_covar", "likelihood", "variational_strategy"}
 
 
+@contextmanager
+def with_gradients() -> Iterator[None]:
+    """As `@with_gradients()` on a function that learns: undoes a caller's `torch.no_grad` or `torch.inference_mode`."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
 def set_default_priors(module: torch.nn.Module) -> None:
     """Give each trainable hyperparameter that has no prior a weak one around its current value.
 
@@ -118,6 +125,8 @@ class Objective:
     def __init__(
         self, module: Any, log_likelihood: Callable[[], Tensor] | None = None, sites_only: bool = False
     ) -> None:
+        if any(tensor.is_inference() for tensor in (*module.parameters(), *module.buffers())):
+            raise InputError("A model built under torch.inference_mode() can have no gradients: build it outside.")
         self.log_likelihood = log_likelihood or (lambda: module.log_marginal_likelihood())
         names = {id(slot.raw): name for name, slot in short_names(module).items()}
         priors: list[Any] = list(priors_of(module))
@@ -188,9 +197,9 @@ class Objective:
             raise NumericalError("The log posterior is not finite at these hyperparameters.")
         return -total
 
-    @torch.enable_grad()
+    @with_gradients()
     def __call__(self, z: Tensor) -> tuple[float, Tensor]:
-        z = z.detach().requires_grad_()
+        z = z.detach().clone().requires_grad_()
         energy = self.energy(z)
         gradient = torch.autograd.grad(energy, z)[0] if energy.requires_grad else torch.zeros_like(z)
         if not gradient.isfinite().all():

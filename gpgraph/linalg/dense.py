@@ -161,18 +161,21 @@ class _MatrixFunction(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Context, matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
         values, vectors = eigh(matrix)
-        with torch.enable_grad():
-            values = values.clamp_min(values[..., -1:] * 1e-15).requires_grad_()
-            mapped = function(values)
-            (slopes,) = torch.autograd.grad(mapped.sum(), values)
-        ctx.save_for_backward(values.detach(), vectors, mapped.detach(), slopes)
-        return (vectors * mapped.detach().unsqueeze(-2)) @ vectors.mT
+        values = values.clamp_min(values[..., -1:] * 1e-15)
+        ctx.function = function
+        ctx.save_for_backward(values, vectors)
+        return (vectors * function(values).unsqueeze(-2)) @ vectors.mT
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Context, by_result: Tensor) -> tuple[Tensor, None]:
-        values, vectors, mapped, slopes = ctx.saved_tensors
-        values, mapped, slopes = values.unsqueeze(-2), mapped.unsqueeze(-2), slopes.unsqueeze(-2)
+        values, vectors = ctx.saved_tensors
+        with torch.enable_grad():
+            points = values.detach().requires_grad_()
+            mapped = ctx.function(points)
+            slopes = torch.autograd.grad(mapped.sum(), points)[0].unsqueeze(-2)
+        values = values.unsqueeze(-2)
+        mapped = mapped.detach().unsqueeze(-2)
         gaps = values.mT - values
         tied = gaps.abs() <= 1e-6 * values
         divided = torch.where(tied, slopes, (mapped.mT - mapped) / gaps.masked_fill(tied, 1.0))

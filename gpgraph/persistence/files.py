@@ -10,7 +10,6 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-import gpgraph
 from gpgraph._atomic import replacing
 from gpgraph.errors import InputError
 from gpgraph.estimators.estimator import Estimator, with_gradients
@@ -20,8 +19,6 @@ from gpgraph.persistence.format1.common import State
 from gpgraph.persistence.schema import RECORD_OF, RECORDS
 
 VERSION = 2
-# scikit-learn keeps its routing and callbacks on the instance, in attributes that start like this.
-_SKLEARN_ATTRIBUTES = ("_metadata", "_skl", "_parent")
 
 
 def _checksum(arrays: dict[str, np.ndarray]) -> str:
@@ -34,8 +31,6 @@ def _checksum(arrays: dict[str, np.ndarray]) -> str:
 
 def save(estimator: Estimator, path: str | os.PathLike[str]) -> None:
     """Write the estimator's arguments, and whatever else its entry in the schema lists."""
-    if not isinstance(estimator, Estimator):
-        return _save_unconverted(estimator, path)
     fit = estimator._fitted
     record = RECORD_OF.get(type(estimator))
     if record is None:
@@ -50,25 +45,8 @@ def save(estimator: Estimator, path: str | os.PathLike[str]) -> None:
         "arguments": encoder.encode(arguments),
         "contents": encoder.encode(record.read(estimator)),
     }
-    return _write(manifest, encoder.arrays, VERSION, path)
-
-
-def _save_unconverted(estimator: Estimator, path: str | os.PathLike[str]) -> None:
-    name = type(estimator).__name__
-    if type(estimator) is not getattr(gpgraph, name, None):
-        raise InputError(f"Only gpgraph's own estimators can be saved, not a {name}: use pickle for a subclass.")
-    state = {key: value for key, value in estimator.__getstate__().items() if not key.startswith(_SKLEARN_ATTRIBUTES)}
-    state["graph"] = estimator.graph_
-    if isinstance(state.get("random_state"), np.random.RandomState | np.random.Generator):
-        state["random_state"] = state["_seed"]
-    encoder = Encoder()
-    manifest = {"estimator": name, "state": {key: encoder.encode(value) for key, value in state.items()}}
-    _write(manifest, encoder.arrays, 1, path)
-
-
-def _write(manifest: State, arrays: dict[str, np.ndarray], version: int, path: str | os.PathLike[str]) -> None:
-    arrays = arrays | {"manifest": np.frombuffer(json.dumps(manifest).encode(), dtype=np.uint8)}
-    metadata = {"format": "gpgraph", "version": str(version), "sha256": _checksum(arrays)}
+    arrays = encoder.arrays | {"manifest": np.frombuffer(json.dumps(manifest).encode(), dtype=np.uint8)}
+    metadata = {"format": "gpgraph", "version": str(VERSION), "sha256": _checksum(arrays)}
     with replacing(path) as scratch:
         scratch.write_bytes(safetensors.numpy.save(arrays, metadata))
 
@@ -109,10 +87,6 @@ def load(path: str | os.PathLike[str]) -> Estimator:
 
 
 def _rebuild(manifest: State, decoder: Decoder, version: int) -> Estimator:
-    if version == 1 and manifest["estimator"] not in RECORDS:
-        unconverted = getattr(gpgraph, manifest["estimator"])(None)
-        vars(unconverted).update({key: decoder.decode(value) for key, value in manifest["state"].items()})
-        return unconverted
     record = RECORDS[manifest["estimator"]]
     if version == 1:
         estimator = record.kind(None)

@@ -16,7 +16,7 @@ from gpgraph.persistence.schema import RECIPE_OF, RECIPES
 ByName = dict[str, Any]
 Bounds = tuple[str, torch.Tensor, torch.Tensor, str]  # a constraint's class, its two ends, and its transform
 
-_SETTINGS = ("active_dims", "method", "num_eigenpairs")  # attributes that may change after construction
+_SETTINGS = ("active_dims", "method", "num_eigenpairs", "nu_given")  # attributes that may change after construction
 _CONSTRAINTS = {
     kind.__name__: kind
     for kind in (constraints.Interval, constraints.GreaterThan, constraints.Positive, constraints.LessThan)
