@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -43,11 +43,15 @@ class Numeric:
 
 @dataclass(frozen=True)
 class Categorical:
-    """A covariate that becomes an indicator for each level but the first. If it `has_gaps`, they are a last level."""
+    """A covariate that becomes an indicator for each level but the first. If it `has_gaps`, they are a last level.
+
+    Where gaps are allowed, a level that no reading has is encoded as `shares`, the training means of the columns.
+    """
 
     name: Hashable
     levels: tuple[Hashable, ...]
     has_gaps: bool = False
+    shares: tuple[float, ...] = ()
 
     @property
     def columns(self) -> list[str]:
@@ -61,15 +65,21 @@ class Categorical:
     def encode(self, column: pd.Series, labels: pd.Index, gaps: bool) -> np.ndarray:
         codes = pd.Index(self.levels).get_indexer(column)
         missing = column.isna().to_numpy() & gaps
-        unknown = (codes < 0) & ~missing
-        if unknown.any():
-            first = np.argmax(unknown)
-            raise InputError(
+        unseen = (codes < 0) & ~missing
+        if unseen.any():
+            first = np.argmax(unseen)
+            message = (
                 f"The covariate {self.name!r} is {listing([column.iloc[first]])} at {labels.name or 'node'} "
-                f"{listing([labels[first]])}, which no reading has: use one of {listing(self.levels)}."
+                f"{listing([labels[first]])}, which no reading has"
             )
+            if not gaps:
+                raise InputError(f"{message}: use one of {listing(self.levels)}.")
+            warnings.warn(f"{message}. Such levels count as an average of the others.", GPGraphWarning, stacklevel=6)
         indicators = codes[:, None] == np.arange(1, len(self.levels))
-        return np.column_stack([indicators, missing]) if self.has_gaps else indicators
+        encoded = (np.column_stack([indicators, missing]) if self.has_gaps else indicators).astype(float)
+        if self.shares:
+            encoded[unseen | (missing & (not self.has_gaps))] = self.shares
+        return encoded
 
 
 @dataclass(frozen=True)
@@ -95,7 +105,9 @@ class CovariateEncoder:
                 scaling = standardisation(np.zeros(1) if np.isnan(values).all() else values)
                 rules.append(Numeric(name, float(scaling.centre), float(scaling.scale), has_gaps))
             else:
-                rules.append(Categorical(name, tuple(sorted(column.dropna().unique().tolist(), key=str)), has_gaps))
+                rule = Categorical(name, tuple(sorted(column.dropna().unique().tolist(), key=str)), has_gaps)
+                shares = rule.encode(column, labels, True).mean(axis=0).tolist() if allow_gaps else ()
+                rules.append(replace(rule, shares=tuple(shares)))
         return cls(tuple(rules), allow_gaps)
 
     def __len__(self) -> int:

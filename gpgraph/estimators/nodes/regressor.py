@@ -5,9 +5,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-import torch
 from gpytorch.kernels import Kernel
-from gpytorch.likelihoods import Likelihood
 from sklearn.metrics import r2_score
 
 from gpgraph._typing import GraphLike, Nodes, Numbers, RandomState
@@ -16,22 +14,17 @@ from gpgraph.data.readings import Readings
 from gpgraph.errors import InputError, check_choice, check_range
 from gpgraph.estimators.estimator import as_seed, hyperparameters, with_gradients
 from gpgraph.estimators.hyperposterior import INFERENCE, HasDraws, draw_hyperparameters
-from gpgraph.estimators.kernels import kernel_inputs, make_kernel, reach, widen, with_amplitude
+from gpgraph.estimators.nodes import explanation
+from gpgraph.estimators.nodes.additive_regression import fit_auto
 from gpgraph.estimators.nodes.kriging import KrigingEstimator
-from gpgraph.estimators.nodes.kriging_fit import scaled_noise, trend_columns
+from gpgraph.estimators.nodes.kriging_fit import trend_columns
 from gpgraph.estimators.nodes.observations import OBSERVATIONS, Observations
+from gpgraph.estimators.nodes.regression import Regression
 from gpgraph.estimators.nodes.regression_fit import RegressionFit, check_measurements
 from gpgraph.graphs.alignment import check_order
 from gpgraph.graphs.graph import as_graph
 from gpgraph.inference import Draws
-from gpgraph.inference.planning import Planner
-from gpgraph.inference.training import train
-from gpgraph.kernels.evaluation import evaluate
-from gpgraph.likelihoods.gaussian import NOISE_FLOOR, STARTING_NOISE, gaussian_noise
-from gpgraph.transforms import TRANSFORMS, Affine, Transform, choose_transform, standardisation
-
-_HUB_DEGREE = 25  # times the median degree
-_SITE_PASSES = 5  # a likelihood that is not Gaussian takes about this many times the factorisations
+from gpgraph.transforms import TRANSFORMS
 
 
 class GraphGPRegressor(HasDraws, KrigingEstimator[RegressionFit]):
@@ -41,6 +34,8 @@ class GraphGPRegressor(HasDraws, KrigingEstimator[RegressionFit]):
         graph: a `Graph`, or anything that `Graph` accepts.
         kernel: a name ("matern", "diffusion", ...) or a GPyTorch kernel, which is copied. Its input is the node number
             in column 0; with `active_dims` it also sees the standardised covariates in the columns after.
+            "auto" is the additive model: a field with a learned spectrum, smooth effects of the covariates and of the
+            graph's structure, noise whose size varies, and recalibrated intervals. Its covariates may be missing.
         solver: "dense", "sparse", "columns", "chebyshev", "lowrank", or "auto" to choose by size and predicted fill.
         inference: "map" for the hyperparameters' mode, or "nuts" or "svi" to average over their posterior.
         likelihood: "gaussian", "student-t", or for counts "poisson" and "negative-binomial". With counts, `fit` and the
@@ -121,20 +116,25 @@ class GraphGPRegressor(HasDraws, KrigingEstimator[RegressionFit]):
         observations = self._checked_observations()
         graph = as_graph(self.graph)
         features = None if self.features is None else in_graph_order(graph, self.features)
-        readings = Readings.read(graph, X, y, features, noise_std=noise_std, exposure=exposure)
+        is_additive = isinstance(self.kernel, str) and self.kernel == "auto"
+        readings = Readings.read(graph, X, y, features, is_additive, noise_std=noise_std, exposure=exposure)
         check_measurements(observations, readings.measurements)
-        columns = trend_columns(readings)
-
-        # The first choice of transform takes the readings to be independent. The second knows their correlations.
-        name = self.transform if observations is None or observations.takes_transform else None
-        transform = choose_transform(name, readings.y)
-        if observations is None:
-            fit = self._fit_gaussian(readings, columns, transform)
-            better = choose_transform(name, readings.y, fit.profile_log_likelihood)
-            if better != transform:
-                fit = self._fit_gaussian(readings, columns, better)
-        else:
-            fit = self._fit_sites(readings, columns, transform, observations)
+        regression = Regression(
+            readings=readings,
+            columns=trend_columns(readings),
+            solver=self.solver,
+            inference=self.inference,
+            likelihood=self.likelihood,
+            transform=self.transform,
+            laplacian=self.laplacian,
+            num_eigenpairs=self.num_eigenpairs,
+            noise_std=self.noise_std,
+            normalize_y=self.normalize_y,
+            optimize=self.optimize,
+            seed=as_seed(self.random_state),
+            progress=self.progress,
+        )
+        fit = fit_auto(regression, features) if is_additive else regression.fit_kernel(self.kernel)
 
         draws, notes = draw_hyperparameters(
             fit.model, self.inference, self.n_draws, self.n_chains, fit.seed, self.progress
@@ -159,100 +159,6 @@ class GraphGPRegressor(HasDraws, KrigingEstimator[RegressionFit]):
             raise InputError(f"likelihood={self.likelihood!r} takes no transform: leave one of the two out.")
         return observations
 
-    def _fit_gaussian(self, readings: Readings, columns: np.ndarray, transform: Transform) -> RegressionFit:
-        transformed = transform.forward(readings.y)
-        scaling = standardisation(transformed) if self.normalize_y else transform.conventional_scale.inverted()
-        targets = scaling.forward(transformed)
-        variance = 1.0 if self.normalize_y else float(standardisation(targets).scale) ** 2
-
-        to_model_scale = transform.then(scaling)
-        noise_std = readings.measurements.noise_std
-        known_noise = None if noise_std is None else scaled_noise(to_model_scale, readings.y, noise_std)
-        common_noise = STARTING_NOISE * variance
-        if self.noise_std is not None:
-            common_noise = float(np.median(scaled_noise(to_model_scale, readings.y, np.array(self.noise_std))))
-        likelihood = gaussian_noise(common_noise, learn=self.noise_std is None, floor=NOISE_FLOOR * variance)
-
-        fit, planner = self._start(readings, columns, transform, scaling, likelihood, targets, known_noise, variance)
-        trained = train(fit.model, likelihood, planner, None, self.optimize, self.progress)
-        return replace(fit, approximations=(*fit.approximations, *trained.approximations))
-
-    def _fit_sites(
-        self, readings: Readings, columns: np.ndarray, transform: Transform, observations: Observations
-    ) -> RegressionFit:
-        """Variational inference: a Gaussian regression on pseudo-readings, which are fitted with the kernel."""
-        transformed = transform.forward(readings.y)
-        given = readings.measurements
-        fits = []
-        bounds = []
-        for scaling in observations.scalings(readings, transformed):
-            y, priors = observations.with_prior_readings(readings, scaling.forward(transformed))
-            likelihood = observations.likelihood(y)
-            targets, variances = observations.sites(y, given)
-            fit, planner = self._start(readings, columns, transform, scaling, likelihood, targets, variances)
-            model = fit.model
-            expected = observations.expectation(likelihood, y, given)
-            trained = train(model, likelihood, planner, expected, self.optimize, self.progress)
-            notes = (*fit.approximations, *trained.approximations, *priors)
-            fits.append(
-                replace(fit, targets=model.train_y.numpy(), known_noise=model.known_noise.numpy(), approximations=notes)
-            )
-            bounds.append(trained.objective - (len(y) - len(columns)) * np.log(scaling.scale))
-        best = fits[np.argmax(bounds)]
-        observations.warn_if_misleading(best.model, best.likelihood, best.scaling.forward(transformed))
-        return best
-
-    def _start(
-        self,
-        readings: Readings,
-        columns: np.ndarray,
-        transform: Transform,
-        scaling: Affine,
-        likelihood: Likelihood,
-        targets: np.ndarray,
-        known_noise: np.ndarray | None,
-        variance: float = 1.0,
-    ) -> tuple[RegressionFit, Planner]:
-        """A fit with its solver chosen and its kernel at the starting values, for a signal of the given variance."""
-        graph = readings.points.graph
-        is_named = isinstance(self.kernel, str)
-        kernel = make_kernel(self.kernel, graph, self.laplacian)
-        if not (is_named or self.optimize) and self.inference == "map":
-            kernel.requires_grad_(False)  # so that no solver is chosen that would round its nu
-        planner = Planner(graph, kernel, len(readings.y), 1 if self.likelihood == "gaussian" else _SITE_PASSES)
-        solver, notes = planner.prepare(self.solver, self.num_eigenpairs)
-
-        # A polynomial's degree grows as the root of the largest degree, unless the Laplacian is normalised.
-        is_free = is_named and self.solver == "auto" and self.laplacian is None
-        if is_free and solver == "chebyshev" and graph.degrees.max() >= _HUB_DEGREE * graph.typical_eigenvalue():
-            kernel = make_kernel(self.kernel, graph, "normalized")
-            kernel.use("chebyshev")
-            notes.append("the Laplacian is the normalized one, because hubs would make the other far slower")
-
-        if is_named and self.optimize:
-            widen(kernel, reach(graph, readings.points.rows))
-        amplitude = variance / _prior_variance(kernel, readings) if self.optimize else 1.0
-        fit = RegressionFit(
-            graph=graph,
-            seed=as_seed(self.random_state),
-            solver=solver,
-            approximations=tuple(notes),
-            observed=readings.points,
-            encoder=readings.encoder,
-            y=readings.y,
-            measurements=readings.measurements,
-            needs_exposure=readings.measurements.exposure is not None,
-            trend_columns=columns,
-            kernel=with_amplitude(kernel, amplitude),
-            likelihood_name=self.likelihood,
-            likelihood=likelihood,
-            transform=transform,
-            scaling=scaling,
-            targets=targets,
-            known_noise=known_noise,
-        )
-        return fit, planner
-
     @property
     def _draws(self) -> Draws | None:
         return self._fitted.draws
@@ -273,6 +179,27 @@ class GraphGPRegressor(HasDraws, KrigingEstimator[RegressionFit]):
                 values[std] = (np.sqrt(values.pop(variance)) * unit).tolist()
         return values
 
+    @property
+    def terms_(self) -> pd.DataFrame:
+        """A row for each term, and one for the noise: its `share` of the variance, and the `std` of its fitted values.
+
+        The shares sum to 1. Both columns refer to the transformed readings, or for counts to the log of the rate.
+        """
+        return explanation.term_table(self._fitted)
+
+    @property
+    def effects_(self) -> pd.DataFrame:
+        """How the signal changes with each covariate: the `effect` and its `std` at each `value` of each `covariate`.
+
+        An effect is centred, is in the units of `terms_`, and holds the neighbours' covariates fixed.
+        """
+        return explanation.effect_table(self._fitted)
+
+    @property
+    def spectrum_(self) -> pd.DataFrame:
+        """The graph field's `power` at each `eigenvalue` of the Laplacian, for a field with a variance of 1."""
+        return explanation.spectrum_table(self._fitted.kernel)
+
     def score(
         self, X: Nodes, y: Numbers, sample_weight: "Numbers | None" = None, exposure: "Numbers | None" = None
     ) -> float:
@@ -289,12 +216,3 @@ class GraphGPRegressor(HasDraws, KrigingEstimator[RegressionFit]):
         """
         check_order("y", y, self._fitted.points(X).labels, X)
         return r2_score(y, self.predict(X, exposure=exposure), sample_weight=sample_weight)
-
-
-@torch.no_grad()
-def _prior_variance(kernel: Kernel, readings: Readings) -> float:
-    """Of the kernel as given, so that one which is not normalised still starts at the data's scale."""
-    if getattr(kernel, "normalize", False):
-        return 1.0
-    some = readings.points[:64]
-    return evaluate(kernel, kernel_inputs(kernel, some.coordinates, some.covariates), diag=True).mean().item() or 1.0

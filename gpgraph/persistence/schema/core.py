@@ -16,6 +16,6 @@ ENTRIES = [
     Record("sinh-arcsinh", transforms.SinhArcsinh, skew="skew", tail="tail"),
     Record("chain", transforms.Chain, first="first", second="second"),
     Record("numeric covariate", Numeric, name="name", centre="centre", scale="scale", gaps="has_gaps"),
-    Record("categorical covariate", Categorical, name="name", levels="levels", gaps="has_gaps"),
+    Record("categorical covariate", Categorical, name="name", levels="levels", gaps="has_gaps", shares="shares"),
     Record("covariates", CovariateEncoder, covariates="covariates", gaps="allows_gaps"),
 ]
