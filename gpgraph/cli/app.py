@@ -5,19 +5,22 @@ import os
 import reprlib
 import signal
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib import import_module
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args, get_origin
+from typing import Annotated, Literal, get_args, get_origin
 
 import typer
 from pydantic import ValidationError
+from pydantic.fields import FieldInfo
 
 import gpgraph
-from gpgraph.cli.jobs import COMMANDS, FILES, MODEL, OUTPUT, OUTPUTS, Job
+from gpgraph.cli.jobs import COMMANDS, FILES, MODEL, OUTPUT, OUTPUTS, Job, flag
 from gpgraph.errors import InputError, NumericalError, printable
 
 _PANELS = (OUTPUT, MODEL, FILES)
+_WIDEST_CHOICES = 24  # characters
+_MOST_LISTED_CHOICES = 6
 
 app = typer.Typer(
     add_completion=False, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]}
@@ -25,6 +28,7 @@ app = typer.Typer(
 
 
 def execute(job: Job) -> None:
+    """Run a job. Its modules are imported only now, so that --help need not wait for them."""
     from gpgraph.cli.report import reporting
 
     module, function = job.runner.split(".")
@@ -32,9 +36,10 @@ def execute(job: Job) -> None:
         getattr(import_module(f"gpgraph.cli.{module}"), function)(job, report)
 
 
-def validated(kind: type[Job], values: dict[str, Any], describe: Callable[[str], str]) -> Job:
+def validated(kind: type[Job], values: Mapping[str, object], describe: Callable[[str], str]) -> Job:
+    """The job, or an error that names the first wrong option as `describe` spells it."""
     try:
-        return kind(**values)
+        return kind.model_validate(values)
     except ValidationError as error:
         first = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
         name = str(first["loc"][0])
@@ -44,39 +49,47 @@ def validated(kind: type[Job], values: dict[str, Any], describe: Callable[[str],
         raise InputError(f"{describe(name)} {problem}.") from None
 
 
-def _parameter(name: str, field: Any) -> inspect.Parameter:
-    extra, flag = field.json_schema_extra, f"--{name.replace('_', '-')}"
-    annotation = next((kind for kind in (bool, int, float) if field.annotation in (kind, kind | None)), str)
-    if extra.get("argument"):
-        how: Any = typer.Argument(help=field.description, metavar=name.upper())
-    else:
-        flags = [
-            f"{flag}/--no-{flag[2:]}" if field.annotation == bool | None else flag,
-            *filter(None, [extra["short"]]),
-        ]
-        choices = [
-            arg
-            for kind in (field.annotation, *get_args(field.annotation))
-            if get_origin(kind) is Literal
-            for arg in get_args(kind)
-        ]
-        shown = "|".join(choices) if 0 < len("|".join(choices)) < 24 else None
-        text = field.description + (
-            f" One of {', '.join(choices)}." if choices and not shown and len(choices) < 7 else ""
-        )
-        how = typer.Option(*flags, help=text, metavar=shown, rich_help_panel=extra["panel"])
+def _extra(field: FieldInfo) -> Mapping[str, object]:
+    """What `option` or `argument` recorded about a field."""
+    return field.json_schema_extra if isinstance(field.json_schema_extra, dict) else {}
+
+
+def _choices(field: FieldInfo) -> list[str]:
+    kinds = (field.annotation, *get_args(field.annotation))
+    return [choice for kind in kinds if get_origin(kind) is Literal for choice in get_args(kind)]
+
+
+def _option(name: str, field: FieldInfo) -> object:
+    """Short lists of choices go beside the flag, and longer ones into its help."""
+    extra = _extra(field)
+    spellings = [f"{flag(name)}/--no-{flag(name)[2:]}" if field.annotation == bool | None else flag(name)]
+    if extra["short"]:
+        spellings.append(str(extra["short"]))
+    choices = _choices(field)
+    beside = "|".join(choices) if 0 < len("|".join(choices)) < _WIDEST_CHOICES else None
+    text = field.description
+    if choices and not beside and len(choices) <= _MOST_LISTED_CHOICES:
+        text = f"{text} One of {', '.join(choices)}."
+    return typer.Option(*spellings, help=text, metavar=beside, rich_help_panel=str(extra["panel"]))
+
+
+def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
+    """Typer parses flags and numbers; everything else reaches the job as text, to be validated there."""
+    parsed_as = next((kind for kind in (bool, int, float) if field.annotation in (kind, kind | None)), str)
+    is_argument = _extra(field).get("argument")
+    how = typer.Argument(help=field.description, metavar=name.upper()) if is_argument else _option(name, field)
     default = inspect.Parameter.empty if field.is_required() else field.default
     return inspect.Parameter(
-        name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[annotation, how]
+        name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[parsed_as, how]
     )
 
 
 def _command(kind: type[Job]) -> Callable[..., None]:
-    def command(**values: Any) -> None:
-        execute(validated(kind, values, lambda name: f"--{name.replace('_', '-')}"))
+    def command(**values: object) -> None:
+        execute(validated(kind, values, flag))
 
-    def place(item: tuple[str, Any]) -> tuple[bool, int]:
-        return not item[1].is_required(), _PANELS.index(item[1].json_schema_extra.get("panel", MODEL))
+    def place(item: tuple[str, FieldInfo]) -> tuple[bool, int]:
+        return not item[1].is_required(), _PANELS.index(str(_extra(item[1]).get("panel", MODEL)))
 
     fields = sorted(kind.model_fields.items(), key=place)
     command.__signature__ = inspect.Signature([_parameter(name, field) for name, field in fields])  # type: ignore[attr-defined]
@@ -93,6 +106,7 @@ def run(
     config: Annotated[Path, typer.Argument(help="YAML: `command`, then that command's options.", metavar="CONFIG")],
     output: Annotated[Path | None, typer.Option("--output", "-o", help="Overrides the config's.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Overrides the config's.")] = None,
+    report: Annotated[Path | None, typer.Option(help="Overrides the config's.")] = None,
     cv: Annotated[int | None, typer.Option(help="Overrides the config's.")] = None,
     save: Annotated[Path | None, typer.Option(help="Overrides the config's.")] = None,
     seed: Annotated[int | None, typer.Option(help="Overrides the config's.")] = None,
@@ -101,7 +115,7 @@ def run(
     from gpgraph.cli.config import read_config
 
     kind, values = read_config(config)
-    given = {"output": output, "plot": plot, "cv": cv, "save": save, "seed": seed}
+    given = {"output": output, "plot": plot, "report": report, "cv": cv, "save": save, "seed": seed}
     values |= {name: value for name, value in given.items() if value is not None}
     job = validated(kind, values, lambda name: f"{config}: {name!r}")
     if any(path.resolve() == config.resolve() for name in OUTPUTS if (path := getattr(job, name, None))):
@@ -118,7 +132,7 @@ def _root(
         typer.echo(f"gpgraph {gpgraph.__version__}" if version else context.get_help())
 
 
-def _fail(message: Any, status: int = 2) -> int:
+def _fail(message: object, status: int = 2) -> int:
     print(f"gpgraph: {printable(' '.join(str(message).split()))}", file=sys.stderr)
     return status
 
@@ -147,5 +161,6 @@ def invoke(arguments: Sequence[str] | None = None) -> int:
 
 
 def main() -> None:
+    """The `gpgraph` command."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that scratch files are removed, as on Ctrl-C
     sys.exit(invoke())

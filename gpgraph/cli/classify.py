@@ -1,20 +1,49 @@
 """`gpgraph classify`."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
 import gpgraph
-from gpgraph.cli import validation
+from gpgraph.cli import answers, description, models, scores
+from gpgraph.cli.folds import Folds, choose_folds, hidden_inputs, neighbours_mean
 from gpgraph.cli.jobs import Classify
 from gpgraph.cli.loading import NodeData, as_text, file_options, load_nodes
+from gpgraph.cli.parallel import in_parallel, quiet
 from gpgraph.cli.report import Report
+from gpgraph.cli.sites import Sites, sites_of
 from gpgraph.errors import InputError, counted, listing
 from gpgraph.io import values
 from gpgraph.io.readings import read_node_features
 from gpgraph.io.text import note
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from gpgraph import GraphGPClassifier
+    from gpgraph.report import Section
+
+_MANY_CLASSES = 30  # with more, and under two labels for each, the target is probably a number
+_LEAST_PROBABILITY = 1e-6  # so that one confident mistake does not make a baseline's NLL infinite
+_SUSPECT_PROBABILITY = 0.02  # of a hidden label
+_MOST_MAPPED_CLASSES = 12  # each of which gets a map of its probability
+
+
+@dataclass(frozen=True)
+class _HiddenLabels:
+    """For the labels that `folds` hid, in its order: their classes' numbers, and the model's probabilities."""
+
+    folds: Folds
+    codes: np.ndarray
+    probabilities: np.ndarray
+    scores: pd.DataFrame
+
+    def reliability(self) -> "Figure":
+        correct = self.probabilities.argmax(axis=1) == self.codes
+        return gpgraph.plotting.plot_reliability(*gpgraph.metrics.reliability(correct, self.probabilities.max(axis=1)))
 
 
 def _features(job: Classify, data: NodeData) -> sp.csr_array | None:
@@ -31,85 +60,155 @@ def _features(job: Classify, data: NodeData) -> sp.csr_array | None:
             f"The graph lacks {counted(ids[~known].nunique(), 'node')} of {job.features} (left out): "
             f"{listing(ids[~known].unique())}."
         )
-    if lacking := len(data.graph) - len(np.unique(rows[known])):
+    lacking = len(data.graph) - len(np.unique(rows[known]))
+    if lacking:
         note(f"{job.features} has no row for {counted(lacking, 'node')}, whose features are therefore zero.")
     return sp.csr_array((amounts[known], (rows[known], codes[known])), shape=(len(data.graph), codes.max() + 1))
 
 
-def predictions(model: Any, X: pd.DataFrame) -> pd.DataFrame:
-    probabilities = model.predict_proba(X)
-    table = {
-        "node": X.node.to_numpy(),
-        "label": model.classes_[probabilities.argmax(axis=1)],
-        "confidence": probabilities.max(axis=1),
-    }
-    table["observed"] = np.isin(model.graph_.positions(X.node), model._fitted.observed.rows)
-    return pd.DataFrame(
-        table | {f"p_{label}": column for label, column in zip(model.classes_, probabilities.T, strict=True)}
-    )
-
-
-def _held_out(model: Any, X: pd.DataFrame, codes: np.ndarray, held: np.ndarray) -> np.ndarray:
-    result, present = np.zeros((held.sum(), codes.max() + 1)), np.unique(codes[~held])
-    model, test = validation.quiet(model), validation.held_inputs(X, held)
-    result[:, present] = model.fit(X[~held], codes[~held]).predict_proba(test) if len(present) > 1 else 1.0
+def _fold_probabilities(
+    model: "GraphGPClassifier", X: pd.DataFrame, codes: np.ndarray, hidden: np.ndarray
+) -> np.ndarray:
+    result = np.zeros((hidden.sum(), codes.max() + 1))
+    present = np.unique(codes[~hidden])
+    if len(present) == 1:
+        result[:, present] = 1.0
+    else:
+        fitted = model.fit(models.inputs(model, X[~hidden]), codes[~hidden])
+        result[:, present] = fitted.predict_proba(models.inputs(model, hidden_inputs(X, hidden)))
     return result
 
 
-def _cross_validate(job: Classify, model: Any, X: pd.DataFrame, y: pd.Series, report: Report) -> None:
-    codes, folds = pd.Index(model.classes_).get_indexer(y), validation.node_folds(job, model.graph_, X)
-    votes, rows = np.eye(len(model.classes_))[codes], {}
-    results = {
-        "gp": validation.in_parallel(job, "Cross-validating", _held_out, [(model, X, codes, held) for held in folds]),
-        "baseline: neighbours' vote": [
-            validation.neighbour_average(model.graph_, X.node, votes, held) for held in folds
-        ],
-        "baseline: class shares": [np.tile(votes[~held].mean(axis=0), (held.sum(), 1)) for held in folds],
+def _class_scores(codes: np.ndarray, probabilities: np.ndarray, folds: Folds) -> dict[str, float]:
+    correct = probabilities.argmax(axis=1) == codes
+    of_the_truth = probabilities[np.arange(len(codes)), codes]
+    found = {
+        "accuracy": correct.mean(),
+        "nll": -np.log(np.maximum(of_the_truth, _LEAST_PROBABILITY)).mean(),
+        "ece": gpgraph.metrics.calibration_error(correct, probabilities.max(axis=1)),
     }
-    outcomes = {}
-    for name, parts in results.items():
-        probabilities = validation.pooled(folds, parts)
-        outcomes[name] = probabilities.argmax(axis=1) == codes, probabilities.max(axis=1)
-        nll = -np.log(np.maximum(probabilities[np.arange(len(codes)), codes], 1e-6)).mean()
-        rows[name] = {
-            "accuracy": outcomes[name][0].mean(),
-            "nll": nll,
-            "ece": gpgraph.metrics.calibration_error(*outcomes[name]),
-        }
-        rows[name] |= validation.auc(codes, probabilities[:, -1], folds)
-    report.scores("Held out", pd.DataFrame(rows).T)
-    report.picture(
-        job.reliability, lambda: gpgraph.plotting.plot_reliability(*gpgraph.metrics.reliability(*outcomes["gp"]))
+    return found | (scores.auc(codes, probabilities[:, 1], folds.numbers) if probabilities.shape[1] == 2 else {})
+
+
+def _cross_validate(
+    job: Classify, sites: Sites, model: "GraphGPClassifier", X: pd.DataFrame, y: pd.Series, folds: Folds
+) -> _HiddenLabels:
+    codes = pd.Index(model.classes_).get_indexer(y)
+    votes = np.eye(len(model.classes_))[codes]
+    tasks = [(quiet(model), X, codes, hidden) for hidden in folds.masks]
+    by_fold = {
+        "gp": in_parallel(job, "Cross-validating", _fold_probabilities, tasks),
+        "baseline: neighbours' vote": [
+            neighbours_mean(sites.adjacency(), sites.positions(X), votes, hidden) for hidden in folds.masks
+        ],
+        "baseline: class shares": [np.tile(votes[~hidden].mean(axis=0), (hidden.sum(), 1)) for hidden in folds.masks],
+    }
+    rows = {name: _class_scores(codes[folds.rows], np.concatenate(parts), folds) for name, parts in by_fold.items()}
+    return _HiddenLabels(folds, codes[folds.rows], np.concatenate(by_fold["gp"]), scores.score_table(rows))
+
+
+def _held_out_sections(sites: Sites, classes: np.ndarray, X: pd.DataFrame, hidden: _HiddenLabels) -> "list[Section]":
+    from gpgraph.cli import pages
+    from gpgraph.report import Section
+
+    chances = hidden.probabilities[np.arange(len(hidden.codes)), hidden.codes]
+    worst = np.argsort(chances, kind="stable")[: np.sum(chances < _SUSPECT_PROBABILITY)]
+    details = {
+        "label": classes[hidden.codes[worst]],
+        "expected": classes[hidden.probabilities[worst].argmax(axis=1)],
+        "chance of its label": chances[worst],
+    }
+    text = "Honest probabilities follow the diagonal. Below it, the model is surer than it should be."
+    return [
+        pages.scores_section(hidden.scores, hidden.folds.method),
+        Section("Calibration", text, figure=hidden.reliability()),
+        pages.suspects_section(sites, sites.positions(X)[hidden.folds.rows[worst]], pd.DataFrame(details)),
+    ]
+
+
+def _draw(
+    job: Classify,
+    report: Report,
+    sites: Sites,
+    model: "GraphGPClassifier",
+    table: pd.DataFrame,
+    labelled: pd.DataFrame,
+    y: pd.Series,
+    hidden: _HiddenLabels | None,
+) -> None:
+    from gpgraph.cli import pages
+    from gpgraph.plotting import Layer
+    from gpgraph.plotting.maps import class_layers
+    from gpgraph.report import Page
+
+    shapes = sites.shapes()
+    probabilities = table.iloc[np.argsort(sites.positions(table)), -len(model.classes_) :].to_numpy()
+    layers = class_layers(probabilities, model.classes_)
+    report.picture(job.plot, lambda: gpgraph.plotting.plot_map(shapes, layers, sites.positions(labelled)))
+    if job.report is None:
+        return
+    class_names = layers[0].classes
+    if len(class_names) <= _MOST_MAPPED_CLASSES:
+        for name, column in zip(class_names, probabilities.T, strict=True):
+            layers.append(Layer(f"chance of {name}", column, "probability"))
+    given = np.full(shapes.count, np.nan)
+    given[sites.positions(labelled)] = pd.Index(model.classes_).get_indexer(y)
+    layers.append(Layer("given label", given, "reading", class_names))
+
+    sections = (
+        pages.held_out_sections(None) if hidden is None else _held_out_sections(sites, model.classes_, labelled, hidden)
     )
+    count = min(pages.SUGGESTIONS, int((~table["observed"]).sum()))
+    assert model._job is not None
+    chosen = model.suggest(count, models.inputs(model, model._job.X)) if count else []
+    reason = "Labels at these nodes would teach the model most."
+    sections.append(pages.next_section(sites, sites.labels.get_indexer(chosen), reason))
+    sections.append(pages.hyperparameters_section(model))
+    subtitle = f"Classes for {shapes.count:,} nodes, from {len(y):,} labels in {job.nodes.name}."
+    report.page(Page(job.target, shapes, sites.titles, layers, subtitle, sections=sections))
 
 
 def run(job: Classify, report: Report) -> None:
+    """Fit the labels, and write the table and whatever else was asked for."""
+    if job.auto and job.kernel not in (None, "auto"):
+        raise InputError("--auto chooses its own terms, so --kernel does not apply: leave one of them out.")
     data = load_nodes(job, report, [job.target])
+    sites = sites_of(data)
     column = data.table.require(job.target, "--target")
     labels = data.padded(values.labels(data.table, column))
-    X, y = data.X[labels.notna()], pd.Series(values.typed(pd.Index(labels.dropna(), dtype=str)))
-    if not 2 <= y.nunique() <= max(30, len(y) // 2):
+    X = data.X[labels.notna()]
+    y = pd.Series(values.typed(pd.Index(labels.dropna(), dtype=str)))
+    if not 2 <= y.nunique() <= max(_MANY_CLASSES, len(y) // 2):
         raise InputError(
             f"{job.nodes}, column {column!r}: {y.nunique():,} classes among {len(y):,} labels; give at least two, "
             "or use gpgraph regress for numbers."
         )
-    options: Any = {
-        "likelihood": job.likelihood,
-        "laplacian": job.laplacian,
-        "num_eigenpairs": job.rank,
-        "random_state": job.seed,
-    }
     features = _features(job, data)
-    model: Any = gpgraph.GraphGPClassifier(data.graph, job.kernel or "matern", job.solver, features=features, **options)
+    folds = choose_folds(job, sites, X, asked=bool(job.cv or job.reliability))
+
     from gpgraph.estimators.nodes.job import SavedJob
 
-    model.fit(X, y)._job = SavedJob(data.X[data.once])
-    table = predictions(model, model._job.X)
+    model = gpgraph.GraphGPClassifier(
+        data.graph,
+        "auto" if job.auto else job.kernel or "matern",
+        job.solver,
+        likelihood=job.likelihood,
+        features=features,
+        laplacian=job.laplacian,
+        num_eigenpairs=job.rank,
+        random_state=job.seed,
+    )
+    model.fit(models.inputs(model, X), y)
+    model._job = SavedJob(data.X[data.once])
+    table = answers.class_table(model, model._job.X)
     report.say("Labels", f"{len(y):,} of {column}, in {len(model.classes_)} classes")
-    report.describe(model)
-    if job.cv or job.reliability:
-        _cross_validate(job, model, X, y, report)
-    drawn = data.in_graph_order(table.iloc[:, 4:]), model.classes_, X.node, data.coordinates
-    report.picture(job.plot, lambda: gpgraph.plotting.plot_classes(data.graph, *drawn, geographic=data.geographic))
+    description.describe(report, model)
+    hidden = None
+    if folds is not None:
+        hidden = _cross_validate(job, sites, model, X, y, folds)
+        report.scores("Held out", hidden.scores)
+        report.picture(job.reliability, hidden.reliability)
+    if job.plot or job.report:
+        _draw(job, report, sites, model, table, X, y, hidden)
     report.file(job.save, model.save)
     report.table(table)

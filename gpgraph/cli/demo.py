@@ -31,7 +31,7 @@ def run(job: Demo, report: Report) -> None:
     tables["sensor-edges.csv"], tables["readings.csv"] = datasets.simulated_sensors()
     outputs = {"output": job.output or folder / "predictions.csv", "plot": job.plot or folder / "map.png"}
     inputs = {"edges": str(folder / "edges.csv"), "nodes": folder / "nodes.csv", "target": "speed"}
-    report.job = task = Regress(**inputs, **outputs, cv=job.cv, save=job.save, seed=job.seed)  # type: ignore[arg-type]
+    report.job = task = Regress(**inputs, **outputs, cv=job.cv, report=job.report, save=job.save, seed=job.seed)  # type: ignore[arg-type]
     for name, table in tables.items():
         _leave(folder / name, table)
     check_paths(task)

@@ -3,25 +3,43 @@
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 Text = Annotated[str, BeforeValidator(lambda value: ",".join(map(str, value)) if isinstance(value, list) else value)]
 Output = Annotated[Path | None, BeforeValidator(lambda value: None if str(value) == "-" else value)]
-FILES, MODEL, OUTPUT = "Reading the files", "Model", "Output"
+Transform = Literal["log", "sqrt", "box-cox", "auto"] | None
+
+# The panels of --help.
+OUTPUT = "Output"
+MODEL = "Model"
+FILES = "Reading the files"
+
 INPUTS = ("edges", "nodes", "readings", "features", "model", "resume")
-PICTURES = ("plot", "reliability", "variogram")
-OUTPUTS = ("output", "save", *PICTURES)
+PICTURES = ("plot", "reliability", "variogram", "effects")
+OUTPUTS = ("output", "save", "report", *PICTURES)
+COUNTS = ("poisson", "negative-binomial", "binomial")
+
+_TRANSFORM_HELP = "For skewed readings, or ones that cannot be negative; results keep their units."
 
 
-def option(default: Any, description: str, panel: str = MODEL, short: str | None = None, **limits: Any) -> Any:
+def flag(name: str) -> str:
+    """A field's name as it is typed on the command line."""
+    return f"--{name.replace('_', '-')}"
+
+
+def option(default: object, description: str, panel: str = MODEL, short: str | None = None, **limits: Any) -> Any:
+    """A field that is a flag. `limits` are pydantic's, such as `ge`."""
     return Field(default, description=description, json_schema_extra={"panel": panel, "short": short}, **limits)
 
 
-def argument(description: str, default: Any = ...) -> Any:
+def argument(description: str, default: object = ...) -> Any:
+    """A field that is given by position."""
     return Field(default, description=description, json_schema_extra={"argument": True})
 
 
 class Job(BaseModel):
+    """The options of every command."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True, allow_inf_nan=False)
     runner: ClassVar[str]  # "module.function" within this package
 
@@ -29,7 +47,9 @@ class Job(BaseModel):
     seed: int = option(0, "Fixes every random choice.", ge=0, lt=2**32)
 
 
-class _Reading(Job):
+class ReadingFiles(Job):
+    """The options of every command that reads a table."""
+
     node: Text | None = option(None, "The column of node ids, if its name is unusual.", FILES)
     encoding: str | None = option(None, "Of files that are not Unicode, such as cp1250.", FILES)
     delimiter: str | None = option(None, "One character, or tab or space.", FILES)
@@ -39,9 +59,12 @@ class _Reading(Job):
     missing: Text | None = option(None, "Further marks of a missing value, such as -999.", FILES)
 
 
-class _Fitting(_Reading):
+class Fitting(ReadingFiles):
+    """The options of every command that fits a model."""
+
     edges: Text = argument("Edge table or graph file; or knn:K or mst, to build the graph from coordinates.")
     plot: Path | None = option(None, "Picture of the result: png, svg or pdf.", OUTPUT)
+    report: Path | None = option(None, "An HTML page to send on: a map that zooms, scores and checks.", OUTPUT)
     cv: int | None = option(None, "Report held-out scores from this many folds, beside baselines.", OUTPUT, ge=2)
     save: Path | None = option(None, "Save the fitted model here.", OUTPUT)
     kernel: str | None = option(None, "matern (default), diffusion, random-walk, inverse-cosine, autocorrelation, ...")
@@ -55,10 +78,13 @@ class _Fitting(_Reading):
     coordinates: Text | None = option(None, "Two columns, as in x,y, if their names are unusual.", FILES)
 
 
-class _OnNodes(_Fitting):
+class OnNodes(Fitting):
+    """The options of `regress` and `classify`."""
+
     nodes: Path = argument("A row per node, blank where the target is unknown.")
     target: Text = option(..., "The column to predict. For regress, several: A,B.")
     covariates: Text | None = option(None, "Columns known at every node, as in A,B.")
+    auto: ClassVar[bool] = False
     solver: Literal["auto", "dense", "sparse", "columns", "chebyshev", "lowrank"] = option(
         "auto", "See docs/solvers.md."
     )
@@ -66,7 +92,7 @@ class _OnNodes(_Fitting):
     rank: int | None = option(None, "Keep only this many eigenvectors.", ge=1)
 
 
-class Regress(_OnNodes):
+class Regress(OnNodes):
     """Predict a number, with an error bar, at every node."""
 
     runner = "regress.run"
@@ -91,15 +117,34 @@ class Regress(_OnNodes):
     likelihood: Literal["gaussian", "student-t", "poisson", "negative-binomial"] = option(
         "gaussian", "For outliers or counts."
     )
-    inference: Literal["map", "nuts", "svi"] = option("map", "nuts and svi average over the hyperparameters.")
+    inference: Literal["map", "nuts", "svi"] | None = option(
+        None, "map (default) takes the best hyperparameters; the others average over them."
+    )
+    transform: Transform = option(None, _TRANSFORM_HELP)
     positive: Text | None = option(None, "Treat the target as this class (+1) against all others (-1).")
     exposure: Text | None = option(None, "For counts: the column of population or time at risk.")
     noise_std: Text | None = option(None, "The column of each reading's known standard error.")
     level: float = option(0.95, "The probability between lower and upper.", OUTPUT, gt=0, lt=1)
+    rates: bool = option(False, "For counts: write the noiseless rate per unit of exposure.", OUTPUT)
+    exceeds: float | None = option(None, "Add a column with the probability of a value above this.", OUTPUT)
     variogram: Path | None = option(None, "Picture of correlation against similarity.", OUTPUT)
+    effects: ClassVar[None] = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _counts_by_default(cls, given: dict[str, object]) -> dict[str, object]:
+        """BYM2 with exposures is the usual model of disease counts."""
+        if given.get("model") == "bym2" and given.get("exposure") and given.get("likelihood", "gaussian") == "gaussian":
+            return given | {"likelihood": "poisson"}
+        return given
+
+    @property
+    def is_additive(self) -> bool:
+        """Whether the model is the sum of terms that --auto stands for."""
+        return self.auto or self.kernel == "auto"
 
 
-class Classify(_OnNodes):
+class Classify(OnNodes):
     """Predict a class, with probabilities, at every node."""
 
     runner = "classify.run"
@@ -108,15 +153,19 @@ class Classify(_OnNodes):
     reliability: Path | None = option(None, "Picture of held-out accuracy against confidence.", OUTPUT)
 
 
-class _OverTime(_Fitting):
+class OverTime(Fitting):
+    """The options of the commands for readings over time."""
+
     readings: Path = argument("Wide (time, then a column per node) or long (time,node,value).")
     nodes: Path | None = option(None, "A row per node with coordinates, for knn:K or mst.", FILES)
     time: Text | None = option(None, "The column of times, if its name is unusual.", FILES)
     value: Text | None = option(None, "In a long table, the column of readings.", FILES)
     show: Text | None = option(None, "The nodes to plot, as in A,B.", OUTPUT)
+    exceeds: float | None = option(None, "Add a column with the probability of a reading above this.", OUTPUT)
+    transform: Transform = option(None, _TRANSFORM_HELP)
 
 
-class Panel(_OverTime):
+class Panel(OverTime):
     """Fill in a history of readings: gaps, unobserved nodes and new times."""
 
     runner = "panel.run"
@@ -128,7 +177,7 @@ class Panel(_OverTime):
     inference: Literal["map", "flip-flop", "nuts", "svi"] = option("map", "How the hyperparameters are fitted.")
 
 
-class Track(_OverTime):
+class Track(OverTime):
     """Follow a stream of readings, never looking ahead. READINGS may be - for standard input."""
 
     runner = "track.run"
@@ -139,12 +188,14 @@ class Track(_OverTime):
     resume: Path | None = option(None, "Go on from a state written by --save.")
 
 
-class _OnModel(_Reading):
+class OnModel(ReadingFiles):
+    """The options of the commands that open a saved model."""
+
     model: Path = argument("A file written by --save, or by an estimator's save().")
     nodes: Path | None = argument("Other nodes or covariates than those that the model was fitted with.", None)
 
 
-class Predict(_OnModel):
+class Predict(OnModel):
     """Predict from a saved model."""
 
     runner = "saved.predict"
@@ -152,7 +203,7 @@ class Predict(_OnModel):
     steps: int | None = option(None, "For a filter, or a panel model with no features: steps ahead.", ge=1, le=100_000)
 
 
-class Suggest(_OnModel):
+class Suggest(OnModel):
     """Name the nodes to measure next."""
 
     runner = "saved.suggest"
@@ -169,6 +220,7 @@ class Demo(Job):
     folder: Path = argument("Where the files go.", Path("gpgraph-demo"))
     plot: Path | None = option(None, "The map; by default in the folder.", OUTPUT)
     cv: int = option(5, "Folds of the held-out scores.", OUTPUT, ge=2)
+    report: Path | None = option(None, "An HTML page with a map that zooms.", OUTPUT)
     save: Path | None = option(None, "Save the fitted model here.", OUTPUT)
 
 

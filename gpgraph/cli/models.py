@@ -1,96 +1,192 @@
 """`--model` names, and the estimators that they stand for."""
 
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 import gpgraph
-from gpgraph.cli.jobs import Regress
+from gpgraph.cli.jobs import COUNTS, Regress, flag
+from gpgraph.cli.targets import Readings
 from gpgraph.errors import InputError
 from gpgraph.graphs import Graph
 
-_OPTIONS = (
-    "kernel",
-    "solver",
-    "laplacian",
-    "rank",
-    "likelihood",
-    "inference",
-    "exposure",
-    "noise_std",
-    "covariates",
-    "variogram",
-)
-_COMPARED_NODES = 3000  # above this, the dense models take too long to be worth comparing
+if TYPE_CHECKING:
+    from gpgraph.estimators.nodes.base import NodeEstimator
+    from gpgraph.estimators.nodes.kriging import KrigingEstimator
+    from gpgraph.graphs.metric import MetricGraph
+
+Regressor: TypeAlias = "KrigingEstimator"
+
+_READING_OPTIONS = ("likelihood", "inference", "transform", "exposure", "noise_std", "covariates", "rates")
+_GP_OPTIONS = ("auto", "effects", "kernel", "solver", "laplacian", "rank", *_READING_OPTIONS)
+_MODEL_OPTIONS = (*_GP_OPTIONS, "variogram")
+_ACCEPTED_OPTIONS = {
+    "gp": _GP_OPTIONS,
+    "bym2": ("solver", *_READING_OPTIONS),
+    "variogram": ("rank", "variogram"),
+    "variogram-walk": ("rank", "variogram"),
+    "semi-parametric": ("kernel", "covariates"),
+    "semi-parametric-robust": ("kernel", "covariates"),
+    "ridge": ("kernel",),
+    "manifold": ("covariates",),
+}
+
+# Above these sizes, a model takes too long to be worth comparing.
+_DENSE_NODES = 3000
+_VARIOGRAM_NODES = 1500
+_AUTOCORRELATION_NODES = 500
+_MULTI_KERNEL_READINGS = 600
+_MANIFOLD_NODES = 9000
 
 
-def _accepted(name: str) -> tuple[str, ...]:
-    if name.startswith("variogram"):
-        return "rank", "variogram"
-    if name.startswith("semi-parametric"):
-        return "kernel", "covariates"
-    return {"gp": _OPTIONS[:-1], "ridge": ("kernel",), "manifold": ("covariates",)}.get(name, ())
+def _default(option: str) -> object:
+    return getattr(Regress.model_fields.get(option), "default", getattr(Regress, option, None))
 
 
 def check_options(job: Regress) -> None:
-    for option in _OPTIONS:
-        if getattr(job, option) != Regress.model_fields[option].default and option not in _accepted(job.model):
-            raise InputError(
-                f"--{option.replace('_', '-')} does not apply to --model {job.model}: leave one of them out."
-            )
+    """Refuse flags that the model would ignore, or that contradict each other."""
+    for option in _MODEL_OPTIONS:
+        given = getattr(job, option)
+        if given not in (_default(option), "map") and option not in _ACCEPTED_OPTIONS.get(job.model, ()):
+            raise InputError(f"{flag(option)} does not apply to --model {job.model}: leave one of them out.")
+    if job.auto and job.kernel not in (None, "auto"):
+        raise InputError("--auto chooses its own terms, so --kernel does not apply: leave one of them out.")
+    if job.effects is not None and not job.is_additive:
+        raise InputError("--effects shows what --auto has learned: add --auto, or leave it out.")
+    for option in ("exposure", "rates"):
+        if getattr(job, option) and job.likelihood not in COUNTS:
+            raise InputError(f"{flag(option)} is for counts: add --likelihood poisson, negative-binomial or binomial.")
+    if job.transform is not None and job.likelihood in COUNTS:
+        raise InputError(f"--transform does not apply to --likelihood {job.likelihood}: leave one of them out.")
 
 
-def build(name: str, job: Regress, graph: Graph, X: pd.DataFrame) -> Any:
-    """`X` has one row for each node."""
-    from gpgraph.models.smoothers import SMOOTHERS
+def feature_table(X: pd.DataFrame) -> pd.DataFrame | None:
+    """The covariates of `X`, which has one row for each place, indexed by label."""
+    covariates = X.drop(columns=place_columns(X))
+    return covariates.set_axis(pd.Index(X[place_columns(X)[0]])) if covariates.shape[1] else None
 
-    kernel = job.kernel or "matern"
-    if name in SMOOTHERS:
-        return gpgraph.GraphSmoother(graph, name, ambient=_ambient(graph, X) if name == "manifold" else None)
-    options: Any = {"likelihood": job.likelihood, "laplacian": job.laplacian, "num_eigenpairs": job.rank}
-    models: dict[str, Any] = {
-        "gp": gpgraph.GraphGPRegressor(graph, kernel, job.solver, job.inference, **options),
-        "variogram": gpgraph.VariogramKriging(graph, "weights", job.rank),
-        "variogram-walk": gpgraph.VariogramKriging(graph, "random-walk", job.rank),
-        "ridge": gpgraph.KernelRidgeRegressor(graph, kernel),
-        "multi-kernel": gpgraph.MultiKernelRegressor(graph),
-        "kernel-combination": gpgraph.MultiKernelRegressor(graph, method="combination"),
-        "semi-parametric": gpgraph.SemiParametricRegressor(graph, kernel=kernel),
-        "semi-parametric-robust": gpgraph.SemiParametricRegressor(graph, "epsilon-insensitive", kernel=kernel),
-    }
-    return models[name].set_params(random_state=job.seed)
+
+def _gaussian_process(job: Regress, domain: "Graph | MetricGraph", X: pd.DataFrame) -> Regressor:
+    model = gpgraph.GraphGPRegressor(
+        domain,
+        job.kernel or "matern",
+        job.solver,
+        job.inference or "map",
+        likelihood=job.likelihood,
+        transform=job.transform,
+        laplacian=job.laplacian,
+        num_eigenpairs=job.rank,
+    )
+    if job.model == "bym2":
+        model.set_params(kernel="bym2", inference=job.inference or "integrated")
+    if job.is_additive:
+        model.set_params(kernel="auto", features=feature_table(X))
+    if job.auto and job.transform is None and job.likelihood not in COUNTS:
+        model.set_params(transform="auto")
+    return model
 
 
 def _ambient(graph: Graph, X: pd.DataFrame) -> np.ndarray:
     """The penalty on whatever is not linear in the covariates."""
-    if X.shape[1] == 1 or len(graph) > 3 * _COMPARED_NODES:
-        raise InputError(f"--model manifold needs --covariates, and at most {3 * _COMPARED_NODES:,} nodes.")
-    basis = np.column_stack([np.ones(len(graph)), pd.get_dummies(X.set_index("node").loc[graph.nodes]).to_numpy(float)])
+    if X.shape[1] == 1 or len(graph) > _MANIFOLD_NODES:
+        raise InputError(f"--model manifold needs --covariates, and at most {_MANIFOLD_NODES:,} nodes.")
+    covariates = pd.get_dummies(X.set_index("node").loc[graph.nodes]).to_numpy(float)
+    basis = np.column_stack([np.ones(len(graph)), covariates])
     return graph.typical_eigenvalue() * (np.eye(len(graph)) - basis @ np.linalg.pinv(basis))
 
 
-def takes_covariates(model: Any) -> bool:
-    return isinstance(model, gpgraph.GraphGPRegressor | gpgraph.SemiParametricRegressor)
+def _other_model(job: Regress, graph: Graph, X: pd.DataFrame) -> Regressor:
+    kernel = job.kernel or "matern"
+    match job.model:
+        case "variogram":
+            return gpgraph.VariogramKriging(graph, "weights", job.rank)
+        case "variogram-walk":
+            return gpgraph.VariogramKriging(graph, "random-walk", job.rank)
+        case "ridge":
+            return gpgraph.KernelRidgeRegressor(graph, kernel)
+        case "multi-kernel":
+            return gpgraph.MultiKernelRegressor(graph)
+        case "kernel-combination":
+            return gpgraph.MultiKernelRegressor(graph, method="combination")
+        case "semi-parametric":
+            return gpgraph.SemiParametricRegressor(graph, kernel=kernel)
+        case "semi-parametric-robust":
+            return gpgraph.SemiParametricRegressor(graph, "epsilon-insensitive", kernel=kernel)
+        case "manifold":
+            return gpgraph.GraphSmoother(graph, "manifold", ambient=_ambient(graph, X))
+        case smoother:
+            return gpgraph.GraphSmoother(graph, smoother)
 
 
-def rivals(job: Regress, graph: Graph, X: pd.DataFrame, y: np.ndarray) -> dict[str, Any]:
-    """The other models that suit the data."""
-    plain = job.model_copy(update={option: Regress.model_fields[option].default for option in _OPTIONS})
-    small, few = len(graph) <= _COMPARED_NODES, len(y) <= 600
-    if job.exposure or job.noise_std:  # only the Gaussian process can use these
-        likelihoods, others = ["poisson", "negative-binomial"] if job.exposure else ["gaussian"], []
-    else:
-        counts = (y >= 0).all() and (y == np.round(y)).all() and len(np.unique(y)) > 2
-        likelihoods = ["gaussian", *["student-t"] * (len(np.unique(y)) > 2), *["negative-binomial"] * bool(counts)]
-        others = ["variogram", "variogram-walk"] * (len(graph) <= 1500) + ["tikhonov", "consistency"] * small
-        others += ["random-walk", "hub-authority"] * (small and graph.directed)
-        others += ["multi-kernel"] * (small and few) + ["semi-parametric"] * (small and X.shape[1] > 1)
-    found = {
-        f"gp, {name}": build("gp", plain.model_copy(update={"likelihood": name}), graph, X) for name in likelihoods
-    }
-    for kernel in ["diffusion"] * small + ["autocorrelation"] * (len(graph) <= 500):
-        found[f"gp, {kernel}"] = build(
-            "gp", plain.model_copy(update={"kernel": kernel, "likelihood": likelihoods[0]}), graph, X
-        )
-    return found | {name: build(name, plain, graph, X) for name in others}
+def build(job: Regress, domain: "Graph | MetricGraph", X: pd.DataFrame) -> Regressor:
+    """The unfitted model that the job names. `X` has one row for each place."""
+    if not isinstance(domain, Graph) and job.model != "gp":
+        raise InputError(f"--model {job.model} needs readings at nodes, and these lie along edges: leave it out.")
+    if isinstance(domain, Graph) and job.model not in ("gp", "bym2"):
+        return _other_model(job, domain, X).set_params(random_state=job.seed)
+    return _gaussian_process(job, domain, X).set_params(random_state=job.seed)
+
+
+def place_columns(X: pd.DataFrame) -> list[str]:
+    """The columns that say where each row is."""
+    return ["node"] if "node" in X else [name for name in ("edge", "fraction") if name in X]
+
+
+def inputs(model: "NodeEstimator", X: pd.DataFrame) -> pd.DataFrame:
+    """The columns of `X` that the model takes with each place."""
+    trend = isinstance(model, gpgraph.GraphGPRegressor | gpgraph.SemiParametricRegressor | gpgraph.GraphGPClassifier)
+    has_them = isinstance(model.get_params(deep=False).get("features"), pd.DataFrame)
+    return X if trend and not has_them else X[place_columns(X)]
+
+
+def fit(model: Regressor, known: Readings) -> Regressor:
+    """Fit `model` to rows that all have a reading."""
+    return model.fit(inputs(model, known.X), known.y, **known.fit_arguments)
+
+
+def same(first: Regressor, second: Regressor) -> bool:
+    """Whether two models of one job have the same settings."""
+    return repr(first) == repr(second)
+
+
+def _rival_likelihoods(job: Regress, y: np.ndarray) -> list[str]:
+    if job.likelihood in ("binomial", "censored"):
+        return [job.likelihood]
+    if job.exposure:
+        return ["poisson", "negative-binomial"]
+    if job.noise_std or len(np.unique(y)) <= 2:
+        return ["gaussian"]
+    are_counts = (y >= 0).all() and (y == np.round(y)).all()
+    return ["gaussian", "student-t", "negative-binomial"] if are_counts else ["gaussian", "student-t"]
+
+
+def rivals(job: Regress, domain: "Graph | MetricGraph", X: pd.DataFrame, known: Readings) -> dict[str, Regressor]:
+    """The models that suit the data, by name. `X` has one row for each place."""
+    likelihoods = _rival_likelihoods(job, known.y)
+    first = {"likelihood": likelihoods[0]}
+    changes: dict[str, dict[str, object]] = {f"gp, {name}": {"likelihood": name} for name in likelihoods}
+    complete = X.notna().all(axis=None)  # only the additive model takes blank covariates
+    if isinstance(domain, Graph):
+        small = len(domain) <= _DENSE_NODES
+        plain = not known.fit_arguments and job.likelihood != "binomial"  # only a Gaussian process can use those
+        suitable = {
+            "gp, auto": (False, first | {"auto": True}),
+            "gp, diffusion": (small, first | {"kernel": "diffusion"}),
+            "gp, autocorrelation": (len(domain) <= _AUTOCORRELATION_NODES, first | {"kernel": "autocorrelation"}),
+            "bym2": (False, first | {"model": "bym2"}),
+        }
+        others = {
+            "variogram": len(domain) <= _VARIOGRAM_NODES,
+            "variogram-walk": len(domain) <= _VARIOGRAM_NODES,
+            "tikhonov": small,
+            "consistency": small,
+            "random-walk": small and domain.directed,
+            "hub-authority": small and domain.directed,
+            "multi-kernel": small and len(known.y) <= _MULTI_KERNEL_READINGS,
+            "semi-parametric": small and X.shape[1] > 1 and complete,
+        }
+        changes |= {name: change for name, (suits, change) in suitable.items() if suits}
+        changes |= {name: {"model": name} for name, suits in others.items() if suits and plain}
+    defaults = {option: _default(option) for option in ("model", *_MODEL_OPTIONS)}
+    return {name: build(job.model_copy(update=defaults | change), domain, X) for name, change in changes.items()}

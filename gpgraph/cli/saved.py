@@ -1,83 +1,99 @@
 """`gpgraph predict` and `gpgraph suggest`, on saved models."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 import gpgraph
-from gpgraph.cli import classify, regress, series
-from gpgraph.cli.jobs import Predict, Suggest
+from gpgraph.cli import answers, description, history, models, series
+from gpgraph.cli.history import Estimates
+from gpgraph.cli.jobs import OnModel, Predict, Suggest
 from gpgraph.cli.loading import covariate_table, load_wanted
 from gpgraph.cli.report import Report
+from gpgraph.data.covariates import Numeric
+from gpgraph.data.readings import Measurements
 from gpgraph.errors import InputError, listing
+from gpgraph.estimators.estimator import Estimator
 from gpgraph.estimators.nodes.base import NodeEstimator
+from gpgraph.estimators.nodes.job import SavedJob
+from gpgraph.estimators.nodes.kriging import KrigingEstimator
+from gpgraph.estimators.time.streaming import KalmanFilter
 from gpgraph.io import values
 
 
-def _load(job: Predict | Suggest, report: Report) -> Any:
+def _load(job: OnModel, report: Report) -> Estimator:
     model = gpgraph.load(job.model)
-    report.say("Graph", repr(model.graph_)[6:-1])
-    report.describe(model)
+    report.say("Graph", repr(model.graph_).partition("(")[2][:-1])
+    description.describe(report, model)
     return model
 
 
-def _node_inputs(job: Predict | Suggest, report: Report, model: Any) -> dict[str, Any]:
-    """The rows to predict: those of a new node table, or else those that the model was saved with."""
-    saved = {"X": pd.DataFrame({"node": model.graph_.nodes}), "extra": {}, "level": 0.95}
-    if model._job is not None:
-        extra = {name: each for name, each in vars(model._job.measurements).items() if each is not None}
-        saved = {"X": model._job.X, "extra": extra, "level": model._job.level, "exposure": model._job.exposure_column}
-    encoder = model._fitted.encoder
-    exposed = getattr(model._fitted, "needs_exposure", False)
+def _wanted(job: OnModel, report: Report, model: NodeEstimator, exposures: bool = True) -> SavedJob:
+    """The rows of a new table of nodes, or else those that the model was saved with."""
+    fit = model._fitted
+    saved = model._job or SavedJob(pd.DataFrame({"node": model.graph_.nodes}))
+    needs_exposure = exposures and getattr(fit, "needs_exposure", False) and not saved.rates
     if job.nodes is None:
-        if model._job is None and (encoder or exposed):
+        if model._job is None and (fit.covariates_in_X or needs_exposure):
             raise InputError(f"{job.model} needs covariates or exposures: name a table of nodes after it.")
         return saved
+
     table, rows = load_wanted(job, report, model.graph_)
-    names, exposure = list(map(str, encoder.names)), saved.get("exposure") or "exposure"
-    columns: dict[str, Any] = {name: table.find(name) for name in ([*names, exposure] if exposed else names)}
-    if lacking := [name for name, column in columns.items() if column is None]:
+    names = [str(name) for name in fit.covariates_in_X]
+    exposure = saved.exposure_column or "exposure"
+    lacking = [name for name in ([*names, exposure] if needs_exposure else names) if table.find(name) is None]
+    if lacking:
         raise InputError(f"{job.nodes} lacks columns that the model was fitted with ({listing(lacking)}): add them.")
-    numeric = [str(rule.name) for rule in encoder.covariates if hasattr(rule, "scale")]
-    covariates = covariate_table(table, names, numeric).set_axis(encoder.names, axis=1)
-    extra = {"exposure": values.numbers(table, [columns[exposure]], required=True)[:, 0]} if exposed else {}
-    return saved | {"X": pd.DataFrame({"node": model.graph_.nodes[rows]}).join(covariates), "extra": extra}
+    numeric = [str(rule.name) for rule in fit.encoder.covariates if isinstance(rule, Numeric)]
+    covariates = covariate_table(table, names, numeric).set_axis(fit.covariates_in_X, axis=1)
+    measurements = Measurements()
+    if needs_exposure:
+        column = table.require(exposure, "--exposure")
+        measurements = Measurements(exposure=values.numbers(table, [column], required=True)[:, 0])
+    X = pd.DataFrame({"node": model.graph_.nodes[rows]}).join(covariates)
+    return replace(saved, X=X, measurements=measurements)
 
 
-def _over_time(job: Predict, report: Report, model: Any) -> pd.DataFrame:
-    if not isinstance(model, gpgraph.KernelGraphRegressor):
-        return series.long_table(*model.forecast(job.steps or 1, return_std=True))
-    wanted: Any = job.steps if job.features is None else series.load_features(job, report)
-    seen = model.readings_
-    mean, std = model.predict(wanted, return_std=True)
-    return series.long_table(mean, std, seen)
+def _over_time(job: Predict, report: Report, model: Estimator) -> pd.DataFrame:
+    readings = None
+    if isinstance(model, KalmanFilter):
+        expected = model.forecast_distribution(job.steps or 1)
+    else:
+        expected = model.predict_distribution(job.steps if job.features is None else series.load_features(job, report))
+        readings = model.readings_
+    return history.long_table(Estimates.of(expected), readings, with_interval=model.transform is not None)
+
+
+def _check_inputs(job: Predict, model: Estimator) -> None:
+    """A model takes one of NODES, --features and --steps."""
+    usable = "--features" if getattr(model, "feature_names_", None) else "--steps"
+    if isinstance(model, NodeEstimator):
+        usable = "NODES"
+    for name, given in {"NODES": job.nodes, "--features": job.features, "--steps": job.steps}.items():
+        if name != usable and given is not None:
+            raise InputError(f"{job.model} holds a {type(model).__name__} that takes no {name}: leave it out.")
 
 
 def predict(job: Predict, report: Report) -> None:
+    """Write the table of the command that saved the model."""
     model = _load(job, report)
-    featured = isinstance(model, gpgraph.KernelGraphRegressor) and bool(model.feature_names_)
-    usable = "nodes" if isinstance(model, NodeEstimator) else "features" if featured else "steps"
-    for name, flag in {"nodes": "NODES", "features": "--features", "steps": "--steps"}.items():
-        if name != usable and getattr(job, name) is not None:
-            raise InputError(f"{job.model} holds a {type(model).__name__} that takes no {flag}: leave it out.")
-    if usable != "nodes":
-        report.table(_over_time(job, report, model))
-        return
-    given = _node_inputs(job, report, model)
+    _check_inputs(job, model)
     if isinstance(model, gpgraph.GraphGPClassifier):
-        report.table(classify.predictions(model, given["X"]))
+        report.table(answers.class_table(model, _wanted(job, report, model).X))
+    elif isinstance(model, KrigingEstimator):
+        report.table(answers.regression_table(model, _wanted(job, report, model)))
     else:
-        report.table(regress.predictions(model, given["X"], given["extra"], given["level"]))
+        report.table(_over_time(job, report, model))
 
 
 def suggest(job: Suggest, report: Report) -> None:
+    """Write the places to measure next, best first."""
     model = _load(job, report)
-    if not isinstance(model, NodeEstimator):
+    if not isinstance(model, KrigingEstimator | gpgraph.GraphGPClassifier):
         raise InputError(f"{job.model} holds a {type(model).__name__}: suggest needs a model from regress or classify.")
-    X = _node_inputs(job, report, model)["X"]
-    X = X[["node", *model._fitted.encoder.names]]
-    if not isinstance(model, gpgraph.GraphGPClassifier):
+    X = models.inputs(model, _wanted(job, report, model, exposures=False).X)
+    if isinstance(model, KrigingEstimator):
         chosen = model.suggest(job.number, job.strategy, X, random_state=job.seed)
     elif job.strategy == "variance":
         chosen = model.suggest(job.number, X)

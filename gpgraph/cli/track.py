@@ -3,129 +3,190 @@
 from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 import gpgraph
-from gpgraph.cli import series
-from gpgraph.cli.follower import Follower
+from gpgraph.cli import description, history, series
+from gpgraph.cli.history import Estimates
 from gpgraph.cli.jobs import Track
 from gpgraph.cli.loading import as_text
+from gpgraph.cli.parallel import quiet
 from gpgraph.cli.report import Report
-from gpgraph.cli.validation import quiet
+from gpgraph.cli.sites import Sites
 from gpgraph.errors import InputError, counted
 from gpgraph.graphs import Graph
 from gpgraph.io.output import delimiter_of, write_csv
 from gpgraph.io.stream import STREAM
 from gpgraph.io.text import note
 
-Step = tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]  # mean, standard deviation and the readings that were used
+if TYPE_CHECKING:
+    from gpgraph.cli.follower import FollowedRow, Follower
+    from gpgraph.estimators.time.streaming import KalmanFilter
+    from gpgraph.predictive import Predictive
+
+_NAMED_SURPRISES = 3
+_WEIGHT_TOLERANCE = 1e-9  # of the largest weight, between a resumed filter's graph and the file's
 
 
-def _start(job: Track, graph: Graph) -> Follower:
+def _is_live(job: Track) -> bool:
+    return str(job.readings) == "-"
+
+
+def _new_filter(job: Track, graph: Graph) -> "KalmanFilter":
+    if job.filter == "multi-kernel":
+        if job.kernel:
+            raise InputError("--kernel does not apply to --filter multi-kernel, which weighs several: leave it out.")
+        return gpgraph.MultiKernelKalmanFilter(graph, rank=job.rank, transform=job.transform)
+    kernel = [job.kernel] if job.kernel else []
+    if job.filter == "kernel":
+        return gpgraph.KernelKalmanFilter(graph, *kernel, rank=job.rank, transform=job.transform)
+    return gpgraph.KrigedKalmanFilter(graph, *kernel, *kernel, rank=job.rank, transform=job.transform)
+
+
+def _is_same_graph(given: Graph, saved: Graph) -> bool:
+    place = as_text(given).get_indexer(as_text(saved))
+    if len(given) != len(saved) or (place < 0).any():
+        return False
+    return abs(given.weights[place][:, place] - saved.weights).max() <= _WEIGHT_TOLERANCE * given.weights.max()
+
+
+def _start(job: Track, graph: Graph) -> "Follower":
+    from gpgraph.cli.follower import Follower
     from gpgraph.estimators.time.streaming import KalmanFilter
 
     if job.resume is None:
-        kinds = {
-            "kriged": gpgraph.KrigedKalmanFilter,
-            "kernel": gpgraph.KernelKalmanFilter,
-            "multi-kernel": gpgraph.MultiKernelKalmanFilter,
-        }
-        if job.kernel and job.filter == "multi-kernel":
-            raise InputError("--kernel does not apply to --filter multi-kernel, which weighs several: leave it out.")
-        kernels = [job.kernel] * (2 if job.filter == "kriged" else 1) if job.kernel else []
-        return Follower(kinds[job.filter](graph, *kernels, rank=job.rank), graph, job.learn, job.reject)
+        return Follower(_new_filter(job, graph), graph, job.learn, job.reject)
     model = gpgraph.load(job.resume)
     if not isinstance(model, KalmanFilter):
         raise InputError(
             f"{job.resume} holds a {type(model).__name__}, not a filter: use a file saved by gpgraph track."
         )
-    place = as_text(graph).get_indexer(as_text(model.graph_))
-    if (
-        len(graph) != len(place)
-        or (place < 0).any()
-        or abs(graph.weights[place][:, place] - model.graph_.weights).max() > 1e-9 * graph.weights.max()
-    ):
+    if not _is_same_graph(graph, model.graph_):
         raise InputError(
             f"{job.edges} is not the graph that {job.resume} was saved with: use that one, or start afresh."
         )
-    if job.kernel or job.rank or job.filter != "kriged":
-        note(f"The filter's settings come from {job.resume}, not from --filter, --kernel or --rank.")
+    if job.kernel or job.rank or job.filter != "kriged" or job.transform not in (None, model.transform):
+        note(f"The filter's settings come from {job.resume}, not from --filter, --kernel, --rank or --transform.")
     return Follower(model, model.graph_, job.learn, job.reject or model.reject)
 
 
-def _live(job: Track) -> bool:
-    return str(job.readings) == "-"
-
-
-def _steps(job: Track, report: Report, arrivals: series.Arrivals, follower: Follower) -> Iterator[Step]:
+def _follow(job: Track, report: Report, arrivals: series.Arrivals, follower: "Follower") -> Iterator["FollowedRow"]:
     """Surprising readings are noted as they arrive on a live stream, and summed up after a file."""
-    surprises, advice = [], "" if follower.reject else "; --reject leaves such readings out"
+    surprises = []
+    advice = "" if follower.reject else "; --reject leaves such readings out"
     for given in arrivals.rows(getattr(follower.model, "time_", None)):
-        if (row := follower.accept(given, STREAM if _live(job) else job.readings)) is not None:
-            yield follower.step(row)[:3]
-            if (found := follower.surprise()) and _live(job):
-                note(f"A reading is far from what was expected: {found[1]}{advice}.")
-            elif found:
-                surprises.append(found)
+        row = follower.accept(given, STREAM if _is_live(job) else job.readings)
+        if row is None:
+            continue
+        yield follower.step(row)
+        surprise = follower.surprise()
+        if surprise and _is_live(job):
+            note(f"A reading is far from what was expected: {surprise[1]}{advice}.")
+        elif surprise:
+            surprises.append(surprise)
     if surprises:
-        worst = ", ".join(text for _, text in sorted(surprises, reverse=True)[:3])
-        report.say("Check", f"{counted(len(surprises), 'time')} with a surprising reading, at worst {worst}{advice}")
+        worst = ", ".join(text for _, text in sorted(surprises, reverse=True)[:_NAMED_SURPRISES])
+        text = f"{counted(len(surprises), 'time')} with a surprising reading, at worst {worst}{advice}"
+        report.say("Check", text, page=False)
 
 
-def _written(job: Track, report: Report, arrivals: series.Arrivals, steps: Iterator[Step]) -> Iterator[Step]:
-    """Write each step as it passes. An earlier file is left alone until there is something to put in it."""
+def _estimates(job: Track, row: "FollowedRow", with_interval: bool) -> Estimates:
+    if row.distribution is not None:
+        return Estimates.of(row.distribution, history.LEVEL if with_interval else None, job.exceeds)
+    blank = row.mean
+    interval = (blank, blank) if with_interval else (None, None)
+    return Estimates(blank, blank, *interval, None if job.exceeds is None else blank)
+
+
+def _written_at_once(
+    job: Track, report: Report, arrivals: series.Arrivals, rows: Iterator["FollowedRow"], transformed: bool
+) -> Iterator["FollowedRow"]:
+    """Write each row as it passes. An earlier file is left alone until there is something to put in it."""
     with ExitStack() as stack:
         sink = None
-        for step in steps:
-            if first := sink is None:
+        for row in rows:
+            is_first = sink is None
+            if sink is None:
                 path = job.output
                 sink = stack.enter_context(open(path, "w", encoding="utf-8", newline="")) if path else report.stdout()
-            table = series.long_table(*step)
-            write_csv(table.assign(time=arrivals.spelled(table.time[0])), sink, first, delimiter_of(job.output))
+            table = history.long_table(_estimates(job, row, transformed), row.readings, transformed)
+            write_csv(table.assign(time=arrivals.spelled(table.time[0])), sink, is_first, delimiter_of(job.output))
             sink.flush()
-            yield step
+            yield row
 
 
-def _fold(learn: int, model: Any, Y: pd.DataFrame) -> Any:
-    return quiet(model).fit(Y.iloc[:learn]).filter(Y.iloc[learn:], return_std=True)
+def _describe(job: Track, report: Report, follower: "Follower") -> None:
+    parts = [f"{follower.readings:,} at {counted(follower.steps, 'time')}"]
+    if follower.stale:
+        parts.append(f"skipped {counted(follower.stale, 'time')} already seen or out of order")
+    if follower.rejected:
+        parts.append(f"rejected {counted(follower.rejected, 'reading')}")
+    if follower.undone:
+        parts.append(f"forgot {counted(len(follower.undone), 'time')} again")
+    report.say("Readings", "; ".join(parts))
+    description.describe(report, follower.model)
+    if not _is_live(job) and job.resume is None:
+        history.suggest_fill(report, follower.steps, "track never looks ahead. To fill gaps from both sides")
+
+
+def _learn_and_filter(model: "KalmanFilter", learn: int, Y: pd.DataFrame) -> "Predictive":
+    return model.fit(Y.iloc[:learn]).filter_distribution(Y.iloc[learn:])
+
+
+def _review(job: Track, report: Report, sites: Sites, model: "KalmanFilter", rows: list["FollowedRow"]) -> None:
+    """The scores, the picture and the page."""
+    Y = pd.concat([row.readings for row in rows])
+    learn = min(job.learn, len(Y) // 2)
+    held_out = history.cross_validate(job, report, Y, partial(_learn_and_filter, quiet(model), learn), learn)
+    if job.plot is not None:
+        history.draw(job, report, Estimates.joined([_estimates(job, row, True) for row in rows]), Y)
+    if job.report is not None:
+        from gpgraph.cli.history_page import write_page
+
+        surprise = pd.DataFrame([row.surprises.abs() for row in rows], Y.index)
+        distributions = [row.distribution for row in rows if row.distribution is not None]
+        write_page(job, report, sites, model, Y, distributions, surprise.where(surprise > history.SURPRISE), held_out)
 
 
 def run(job: Track, report: Report) -> None:
-    if _live(job) and job.output is not None and job.output.suffix.lower() in (".xlsx", ".parquet", ".gz"):
+    """Follow the readings, and write the table and whatever else was asked for."""
+    if _is_live(job) and job.output is not None and job.output.suffix.lower() in (".xlsx", ".parquet", ".gz"):
         raise InputError(f"{job.output} cannot be written row by row: a live stream needs a plain CSV file.")
     arrivals = series.Arrivals(job, report)
+    history.shown_nodes(job, arrivals.graph.nodes)
     follower = _start(job, arrivals.graph)
-    series.shown_nodes(job, follower.graph)
-    streamed = _live(job) or (job.output is None and not job.cv)  # --cv can still refuse the job at the end
-    steps, kept = _steps(job, report, arrivals, follower), []
+    transformed = follower.model.transform is not None
+    rows = _follow(job, report, arrivals, follower)
+    streamed = _is_live(job) or (job.output is None and not job.cv)  # --cv can still refuse the job at the end
+    if streamed:
+        rows = _written_at_once(job, report, arrivals, rows, transformed)
+    reviewed = job.plot or job.cv or job.report
+    kept = []
+    crossing = description.ZeroCrossings()
     try:
-        for step in _written(job, report, arrivals, steps) if streamed else steps:
-            if not streamed or job.plot or job.cv:
-                kept.append(step)
+        for row in rows:
+            crossing.add(row.readings.to_numpy(), row.mean.to_numpy() - history.Z_95 * row.std.to_numpy())
+            if reviewed or not streamed:
+                kept.append(row)
     except KeyboardInterrupt:
-        if not (_live(job) and follower.steps):
+        if not (_is_live(job) and follower.steps):
             raise
         note("Interrupted; finishing with the state so far.")
     if not follower.steps and not (job.resume and follower.stale):
-        source = STREAM if _live(job) else job.readings
+        source = STREAM if _is_live(job) else job.readings
         raise InputError(f"{source} has no new readings of the graph's nodes: check its ids and times.")
-    skipped = f"; skipped {counted(follower.stale, 'time')} already seen or out of order" if follower.stale else ""
-    skipped += f"; rejected {counted(follower.rejected, 'reading')}" if follower.rejected else ""
-    skipped += f"; forgot {counted(len(follower.undone), 'time')} again" if follower.undone else ""
-    report.say("Readings", f"{follower.readings:,} at {counted(follower.steps, 'time')}{skipped}")
-    report.describe(follower.model)
+
+    _describe(job, report, follower)
+    if not transformed:
+        crossing.advise(report)
     report.file(job.save, follower.model.save)
     if not follower.steps:
         note(f"There is nothing new since {job.resume}, so no table is written.")
-    if not kept:
-        return
-    mean, std, Y = (pd.concat(frames).drop(follower.undone, errors="ignore") for frames in zip(*kept, strict=True))
-    if job.cv:
-        learn = min(job.learn, len(Y) // 2)
-        report.scores("Held out", series.held_out_scores(job, Y, partial(_fold, learn), follower.model, learn))
-    if job.plot:
-        series.draw(job, report, follower.graph, mean, std, Y)
-    if not streamed:
-        report.table(series.long_table(mean, std, Y))
+    kept = [row for row in kept if row.mean.index[0] not in follower.undone]
+    if kept and reviewed:
+        _review(job, report, Sites(arrivals.graph), follower.model, kept)
+    if kept and not streamed:
+        estimates = Estimates.joined([_estimates(job, row, transformed) for row in kept])
+        report.table(history.long_table(estimates, pd.concat([row.readings for row in kept]), transformed))

@@ -1,0 +1,92 @@
+"""Hiding the readings of some places, and the plain guesses that a model must beat there."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from gpgraph.cli.jobs import OnNodes
+from gpgraph.cli.sites import Sites
+from gpgraph.errors import InputError
+
+DEFAULT_FOLDS = 5
+# A page that was asked for without --cv is scored on all folds if they are quick, and otherwise on one.
+_QUICK_READINGS = 1000
+_QUICK_PLACES = 5000
+_FARTHEST_RING = 5  # edges away; beyond that, the neighbours' mean is the mean of all readings
+
+
+@dataclass(frozen=True)
+class Folds:
+    """For each fold, a mask of the readings that it hides; and a phrase that says how they were chosen."""
+
+    masks: list[np.ndarray]
+    method: str
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The hidden readings, fold after fold: the order of the folds' results once they are concatenated."""
+        return np.concatenate([np.flatnonzero(hidden) for hidden in self.masks])
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """The fold of each of `rows`."""
+        return np.repeat(np.arange(len(self.masks)), [hidden.sum() for hidden in self.masks])
+
+
+def choose_folds(job: OnNodes, sites: Sites, X: pd.DataFrame, asked: bool) -> Folds | None:
+    """The folds that were `asked` for, or else those that a page needs. All readings of a place share a fold."""
+    if not asked and job.report is None:
+        return None
+    from gpgraph.inference.selection import node_folds
+
+    count = job.cv or DEFAULT_FOLDS
+    places = sites.labels[sites.positions(X)]
+    if places.nunique() < max(count, 3):
+        if not asked:
+            return None
+        raise InputError(
+            f"{job.nodes} has readings at only {places.nunique()} {sites.noun}s, too few for {count} folds: "
+            "lower --cv, or leave it out."
+        )
+    masks = node_folds(places, count, job.seed)
+    quick = len(X) <= _QUICK_READINGS and len(sites.labels) <= _QUICK_PLACES
+    if asked or (quick and getattr(job, "inference", None) != "nuts"):
+        return Folds(masks, f"the readings of each of {count} random groups of {sites.noun}s were hidden in turn")
+    return Folds(masks[:1], f"the readings at a random fifth of the {sites.noun}s were hidden (--cv hides all in turn)")
+
+
+def hidden_inputs(X: pd.DataFrame, hidden: np.ndarray) -> pd.DataFrame:
+    """The hidden rows, with any category that the other rows lack replaced by their commonest."""
+    rest = X[~hidden]
+    result = X[hidden].copy()
+    for name in X.drop(columns=["node", "edge"], errors="ignore").select_dtypes("category"):
+        result[name] = result[name].where(result[name].isin(rest[name]), rest[name].mode().iloc[0])
+    return result
+
+
+def neighbours_mean(
+    adjacency: sp.csr_array, places: np.ndarray, y: np.ndarray, hidden: np.ndarray, exposure: np.ndarray | None = None
+) -> np.ndarray:
+    """For each hidden reading, the weighted mean of the nearest ring of places that have readings.
+
+    Args:
+        adjacency: the weights between places.
+        places: the position of each reading's place.
+        y: of shape (readings,) or (readings, classes).
+        hidden: a mask of the readings to guess.
+        exposure: for counts. The guess is then the neighbours' rate times the reading's own exposure.
+
+    Returns:
+        The guesses, shaped as `y[hidden]`.
+    """
+    weights = np.ones(len(y)) if exposure is None else exposure
+    known = np.column_stack([y.reshape(len(y), -1), weights])[~hidden]
+    totals = np.zeros((adjacency.shape[0], known.shape[1]))  # of the readings, and in the last column of their weights
+    np.add.at(totals, places[~hidden], known)
+    largest_degree = adjacency.sum(axis=1).max(initial=1e-300)
+    for _ in range(_FARTHEST_RING):
+        totals = np.where(totals[:, -1:] > 0, totals, adjacency @ totals / largest_degree)
+    totals = np.where(totals[:, -1:] > 0, totals, known.sum(axis=0))[places[hidden]]
+    return (totals[:, :-1] / totals[:, -1:] * weights[hidden, None]).reshape(y[hidden].shape)

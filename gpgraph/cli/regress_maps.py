@@ -1,0 +1,111 @@
+"""The pictures and the page of `gpgraph regress`."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from gpgraph import plotting
+from gpgraph.cli import answers, description, models, pages
+from gpgraph.cli.jobs import Regress
+from gpgraph.cli.regress import Result
+from gpgraph.cli.report import Report
+from gpgraph.cli.scores import HeldOut
+from gpgraph.cli.sites import Sites
+from gpgraph.plotting import Layer
+from gpgraph.report import Page, Section
+
+_NEAR_ONE = 0.05  # exposures whose total is this near the total count are expected counts, and rates relative risks
+
+
+def _readings_by_place(sites: Sites, result: Result) -> np.ndarray:
+    """Each place's mean reading, or its crude rate if there are exposures; NaN where it has none."""
+    known = result.known
+    places = sites.positions(known.X)
+    totals = np.bincount(places, known.y, len(sites.labels))
+    weights = np.bincount(places, known.exposure, len(sites.labels))
+    return totals / np.where(weights > 0, weights, np.nan)
+
+
+def _layers(job: Regress, sites: Sites, name: str, result: Result) -> list[Layer]:
+    """Counts with exposures are mapped as rates, since a map of the counts would only show where people live."""
+    known = result.known
+    saved = result.model._job
+    assert saved is not None
+    reference = None
+    typical = known.y.mean()
+    if known.exposure is not None:
+        typical = known.y.sum() / known.exposure.sum()
+        are_risks = abs(typical - 1) < _NEAR_ONE and job.likelihood != "binomial"
+        name = f"relative risk of {name}" if are_risks else description.rate_name(job, name)
+        reference = 1.0 if are_risks else typical
+    as_rates = job.rates or known.exposure is not None
+    threshold = job.exceeds if as_rates == job.rates else None
+    if threshold is None and job.report is not None:
+        threshold = (
+            pages.round_threshold(typical, result.table["mean"]) if reference is None else float(f"{reference:.2g}")
+        )
+    mapped = replace(saved, rates=as_rates, exceeds=threshold)
+    unchanged = (mapped.rates, mapped.exceeds) == (saved.rates, saved.exceeds)
+    order = np.argsort(sites.positions(saved.X))
+    table = (result.table if unchanged else answers.regression_table(result.model, mapped)).iloc[order]
+
+    layers = pages.estimate_layers(name, *table[["mean", "std", "lower", "upper"]].to_numpy().T, job.level)
+    layers[0] = replace(layers[0], reference=reference)
+    if threshold is not None:
+        layers.append(pages.exceedance_layer(table["exceeds"].to_numpy(), threshold))
+    if job.exceeds is not None and as_rates != job.rates:
+        layers.append(pages.exceedance_layer(result.table["exceeds"].to_numpy()[order], job.exceeds, "a count "))
+    reading = "reading" if known.exposure is None else "crude rate"
+    return [*layers, Layer(reading, _readings_by_place(sites, result), "reading")]
+
+
+def _next_places(sites: Sites, result: Result) -> np.ndarray:
+    model = result.model
+    assert model._job is not None
+    count = min(pages.SUGGESTIONS, int((~result.table["observed"]).sum()))
+    if not count:
+        return np.empty(0, dtype=int)
+    chosen = model.suggest(count, X=models.inputs(model, model._job.X))
+    return sites.positions(pd.DataFrame({sites.noun: chosen}))
+
+
+def _sections(job: Regress, sites: Sites, result: Result, held_out: HeldOut | None) -> list[Section]:
+    model = result.model
+    suspects = result.suspects[["observed", "mean", "z"]].set_axis(["reading", "expected", "sds away"], axis=1)
+    reason = "New readings at these places would most reduce the uncertainty of the whole map."
+    sections = [
+        *pages.held_out_sections(held_out),
+        pages.suspects_section(sites, sites.positions(result.known.X.iloc[suspects.index]), suspects),
+        pages.next_section(sites, _next_places(sites, result), reason),
+        pages.hyperparameters_section(model),
+    ]
+    if job.is_additive:
+        sections.append(pages.terms_section(model.terms_))
+    if job.covariates and job.model != "manifold":
+        text = f"With {100 * job.level:g}% intervals; {description.slope_units(job, model)}."
+        sections.append(Section("Slopes", text, model.coefficient_table(job.level).reset_index(names="covariate")))
+    if job.is_additive:
+        text = "How each covariate moves the prediction, and how much the graph's own field varies at each scale."
+        sections.append(Section("Effects", text, figure=plotting.plot_effects(model.effects_, model.spectrum_)))
+    return sections
+
+
+def draw(job: Regress, report: Report, sites: Sites, name: str, result: Result, held_out: HeldOut | None) -> None:
+    """Write whichever of --variogram, --effects, --plot and --report the job asks for."""
+    model = result.model
+    report.picture(job.variogram, lambda: plotting.plot_variogram(model.variogram_))
+    report.picture(job.effects, lambda: plotting.plot_effects(model.effects_, model.spectrum_))
+    if job.plot is None and job.report is None:
+        return
+    shapes = sites.shapes()
+    layers = _layers(job, sites, name, result)
+    panels = [layer for layer in layers if layer.role in ("estimate", "uncertainty")]
+    if job.exceeds is not None:
+        panels.append([layer for layer in layers if layer.role == "probability"][-1])
+    report.picture(job.plot, lambda: plotting.plot_map(shapes, panels, sites.positions(result.known.X)))
+    if job.report is not None:
+        noun = "area" if shapes.kind == "polygons" else sites.noun
+        subtitle = f"Estimates for {shapes.count:,} {noun}s, from {len(result.known.y):,} readings in {job.nodes.name}."
+        sections = _sections(job, sites, result, held_out)
+        report.page(Page(layers[0].name, shapes, sites.titles, layers, subtitle, sections=sections))
