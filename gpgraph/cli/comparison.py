@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from gpgraph.predictive.base import Distribution
 
 _LEVEL = 0.95  # of the intervals whose coverage is scored
+_KNOWN_RATE_VARIANCE = 1e-10
 
 
 def _scored_fold(model: "Regressor", known: Readings, hidden: np.ndarray, may_fail: bool) -> pd.DataFrame | None:
@@ -46,7 +47,7 @@ def _without_graph(job: Regress, train: Readings, test: Readings) -> "Distributi
     fitted = rate * train_exposure
     if job.likelihood in ("poisson", "negative-binomial") and rate > 0:
         dispersion = max(0.0, np.sum((train.y - fitted) ** 2 - fitted) / np.sum(fitted**2))
-        return Counts(np.log(rate * test_exposure), 0.0, dispersion)
+        return Counts(np.log(rate * test_exposure), _KNOWN_RATE_VARIANCE, dispersion)
     return Normal(rate * test_exposure, np.mean((train.y - fitted) ** 2 / train_exposure) * test_exposure)
 
 

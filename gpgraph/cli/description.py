@@ -48,8 +48,11 @@ def _transform(model: "Estimator") -> str:
     return str(getattr(model, "transform_", "none"))
 
 
-def _learns_nu(model: "NodeEstimator") -> bool:
-    return any(raw.requires_grad for name, raw in model.kernel_.named_parameters() if name.endswith("raw_nu"))
+def _origin_of_nu(model: "NodeEstimator") -> str:
+    if any(raw.requires_grad for name, raw in model.kernel_.named_parameters() if name.endswith("raw_nu")):
+        return "learned"
+    searched = any(sentence.startswith("nu is restricted") for sentence in model.approximations_)
+    return "learned, among whole numbers" if searched else "fixed"
 
 
 def hyperparameter_table(model: "Estimator") -> pd.DataFrame:
@@ -65,7 +68,7 @@ def hyperparameter_table(model: "Estimator") -> pd.DataFrame:
             continue
         text = _brief(value)
         if name == "nu":
-            text += " (learned)" if _learns_nu(model) else " (fixed)"
+            text += f" ({_origin_of_nu(model)})"
         transformed = name in _SPREADS and _transform(model) != "none"
         rows.append((name, text, _MEANINGS[name] + (", after the transform" if transformed else "")))
     return pd.DataFrame(rows, columns=["name", "value", "meaning"])
