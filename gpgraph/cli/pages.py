@@ -45,7 +45,7 @@ def estimate_layers(
 
 def exceedance_layer(chances: np.ndarray, threshold: float, what: str = "") -> Layer:
     """The probability of a value above `threshold`."""
-    return Layer(f"chance of {what}over {threshold:,.10g}", chances, "probability")
+    return Layer(f"chance {what}above {threshold:,.10g}", chances, "probability")
 
 
 def scores_section(scores: pd.DataFrame, method: str) -> Section:

@@ -55,7 +55,7 @@ def _layers(job: Regress, sites: Sites, name: str, result: Result) -> list[Layer
     if threshold is not None:
         layers.append(pages.exceedance_layer(table["exceeds"].to_numpy(), threshold))
     if job.exceeds is not None and as_rates != job.rates:
-        layers.append(pages.exceedance_layer(result.table["exceeds"].to_numpy()[order], job.exceeds, "a count "))
+        layers.append(pages.exceedance_layer(result.table["exceeds"].to_numpy()[order], job.exceeds, "of a count "))
     reading = "reading" if known.exposure is None else "crude rate"
     return [*layers, Layer(reading, _readings_by_place(sites, result), "reading")]
 

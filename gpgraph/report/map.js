@@ -53,7 +53,7 @@ class MapView {
   }
 
   viewOf([left, bottom, right, top]) {
-    const margin = 44;
+    const margin = 56;
     const scale = Math.min(
       Math.max(this.width - margin, 1) / Math.max(right - left, 1),
       Math.max(this.height - margin, 1) / Math.max(top - bottom, 1),
