@@ -84,7 +84,6 @@ class OnNodes(Fitting):
     nodes: Path = argument("A row per node, blank where the target is unknown.")
     target: Text = option(..., "The column to predict. For regress, several: A,B.")
     covariates: Text | None = option(None, "Columns known at every node, as in A,B.")
-    auto: ClassVar[bool] = False
     solver: Literal["auto", "dense", "sparse", "columns", "chebyshev", "lowrank"] = option(
         "auto", "See docs/solvers.md."
     )
@@ -113,6 +112,7 @@ class Regress(OnNodes):
         "semi-parametric",
         "semi-parametric-robust",
     ] = option("gp", "gp, variogram, tikhonov, multi-kernel, semi-parametric, ...: see docs/models.md.")
+    auto: bool = option(False, "The additive model: a learned graph field, curved effects and a transform.")
     compare: bool = option(False, "Cross-validate the models that suit the data, and rank them.", OUTPUT)
     likelihood: Literal["gaussian", "student-t", "poisson", "negative-binomial"] = option(
         "gaussian", "For outliers or counts."
@@ -128,7 +128,7 @@ class Regress(OnNodes):
     rates: bool = option(False, "For counts: write the noiseless rate per unit of exposure.", OUTPUT)
     exceeds: float | None = option(None, "Add a column with the probability of a value above this.", OUTPUT)
     variogram: Path | None = option(None, "Picture of correlation against similarity.", OUTPUT)
-    effects: ClassVar[None] = None
+    effects: Path | None = option(None, "With --auto: picture of each covariate's effect, and the spectrum.", OUTPUT)
 
     @model_validator(mode="before")
     @classmethod
@@ -148,6 +148,7 @@ class Classify(OnNodes):
     """Predict a class, with probabilities, at every node."""
 
     runner = "classify.run"
+    auto: ClassVar[bool] = False
     features: Path | None = option(None, "Rows of node,feature[,value], such as a document's words.")
     likelihood: Literal["auto", "robust-max", "softmax"] = option("auto", "The link from latents to classes.")
     reliability: Path | None = option(None, "Picture of held-out accuracy against confidence.", OUTPUT)

@@ -41,7 +41,7 @@ _MANIFOLD_NODES = 9000
 
 
 def _default(option: str) -> object:
-    return getattr(Regress.model_fields.get(option), "default", getattr(Regress, option, None))
+    return Regress.model_fields[option].default
 
 
 def check_options(job: Regress) -> None:
@@ -171,7 +171,7 @@ def rivals(job: Regress, domain: "Graph | MetricGraph", X: pd.DataFrame, known: 
         small = len(domain) <= _DENSE_NODES
         plain = not known.fit_arguments and job.likelihood != "binomial"  # only a Gaussian process can use those
         suitable = {
-            "gp, auto": (False, first | {"auto": True}),
+            "gp, auto": (True, first | {"auto": True}),
             "gp, diffusion": (small, first | {"kernel": "diffusion"}),
             "gp, autocorrelation": (len(domain) <= _AUTOCORRELATION_NODES, first | {"kernel": "autocorrelation"}),
             "bym2": (False, first | {"model": "bym2"}),

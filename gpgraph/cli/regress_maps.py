@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
-from gpgraph import plotting
+from gpgraph import GraphGPRegressor, plotting
 from gpgraph.cli import answers, description, models, pages
 from gpgraph.cli.jobs import Regress
 from gpgraph.cli.regress import Result
@@ -70,6 +71,11 @@ def _next_places(sites: Sites, result: Result) -> np.ndarray:
     return sites.positions(pd.DataFrame({sites.noun: chosen}))
 
 
+def _effects(model: GraphGPRegressor) -> Figure:
+    spectrum = model.spectrum_
+    return plotting.plot_effects(model.effects_, spectrum if len(spectrum) else None)
+
+
 def _sections(job: Regress, sites: Sites, result: Result, held_out: HeldOut | None) -> list[Section]:
     model = result.model
     suspects = result.suspects[["observed", "mean", "z"]].set_axis(["reading", "expected", "sds away"], axis=1)
@@ -80,14 +86,14 @@ def _sections(job: Regress, sites: Sites, result: Result, held_out: HeldOut | No
         pages.next_section(sites, _next_places(sites, result), reason),
         pages.hyperparameters_section(model),
     ]
-    if job.is_additive:
+    if job.model in ("gp", "bym2"):
         sections.append(pages.terms_section(model.terms_))
     if job.covariates and job.model != "manifold":
         text = f"With {100 * job.level:g}% intervals; {description.slope_units(job, model)}."
         sections.append(Section("Slopes", text, model.coefficient_table(job.level).reset_index(names="covariate")))
     if job.is_additive:
         text = "How each covariate moves the prediction, and how much the graph's own field varies at each scale."
-        sections.append(Section("Effects", text, figure=plotting.plot_effects(model.effects_, model.spectrum_)))
+        sections.append(Section("Effects", text, figure=_effects(model)))
     return sections
 
 
@@ -95,7 +101,7 @@ def draw(job: Regress, report: Report, sites: Sites, name: str, result: Result, 
     """Write whichever of --variogram, --effects, --plot and --report the job asks for."""
     model = result.model
     report.picture(job.variogram, lambda: plotting.plot_variogram(model.variogram_))
-    report.picture(job.effects, lambda: plotting.plot_effects(model.effects_, model.spectrum_))
+    report.picture(job.effects, lambda: _effects(model))
     if job.plot is None and job.report is None:
         return
     shapes = sites.shapes()

@@ -135,8 +135,10 @@ def _learn_and_filter(model: "KalmanFilter", learn: int, Y: pd.DataFrame) -> "Pr
     return model.fit(Y.iloc[:learn]).filter_distribution(Y.iloc[learn:])
 
 
-def _review(job: Track, report: Report, sites: Sites, model: "KalmanFilter", rows: list["FollowedRow"]) -> None:
-    """The scores, the picture and the page."""
+def _review(
+    job: Track, report: Report, sites: Sites, model: "KalmanFilter", rows: list["FollowedRow"], surprise: pd.DataFrame
+) -> None:
+    """The scores, the picture and the page. `surprise` holds the z-scores of the times with a surprising reading."""
     Y = pd.concat([row.readings for row in rows])
     learn = min(job.learn, len(Y) // 2)
     held_out = history.cross_validate(job, report, Y, partial(_learn_and_filter, quiet(model), learn), learn)
@@ -145,9 +147,17 @@ def _review(job: Track, report: Report, sites: Sites, model: "KalmanFilter", row
     if job.report is not None:
         from gpgraph.cli.history_page import write_page
 
-        surprise = pd.DataFrame([row.surprises.abs() for row in rows], Y.index)
         distributions = [row.distribution for row in rows if row.distribution is not None]
-        write_page(job, report, sites, model, Y, distributions, surprise.where(surprise > history.SURPRISE), held_out)
+        write_page(
+            job,
+            report,
+            sites,
+            model,
+            Y,
+            distributions,
+            surprise.abs().where(surprise.abs() > history.SURPRISE),
+            held_out,
+        )
 
 
 def run(job: Track, report: Report) -> None:
@@ -164,12 +174,15 @@ def run(job: Track, report: Report) -> None:
         rows = _written_at_once(job, report, arrivals, rows, transformed)
     reviewed = job.plot or job.cv or job.report
     kept = []
+    surprises = {}
     crossing = description.ZeroCrossings()
     try:
         for row in rows:
             crossing.add(row.readings.to_numpy(), row.mean.to_numpy() - history.Z_95 * row.std.to_numpy())
             if reviewed or not streamed:
                 kept.append(row)
+            if job.report and follower.surprise():
+                surprises[row.mean.index[0]] = follower._surprises
     except KeyboardInterrupt:
         if not (_is_live(job) and follower.steps):
             raise
@@ -186,7 +199,7 @@ def run(job: Track, report: Report) -> None:
         note(f"There is nothing new since {job.resume}, so no table is written.")
     kept = [row for row in kept if row.mean.index[0] not in follower.undone]
     if kept and reviewed:
-        _review(job, report, Sites(arrivals.graph), follower.model, kept)
+        _review(job, report, Sites(arrivals.graph), follower.model, kept, pd.DataFrame(surprises).T)
     if kept and not streamed:
         estimates = Estimates.joined([_estimates(job, row, transformed) for row in kept])
         report.table(history.long_table(estimates, pd.concat([row.readings for row in kept]), transformed))
