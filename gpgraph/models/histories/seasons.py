@@ -1,0 +1,170 @@
+"""Seasonal profiles: smooth functions of the position in a cycle, for the network and for each node.
+
+Within the history, each cycle gets the profile of all the others. What is left is then as large in the history as it
+will be in the future, so error bars include the error of the profile, and the smoothing and shrinkage that predict it
+best can be read off directly.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.ndimage import gaussian_filter1d
+
+from gpgraph.models.histories.windows import column_groups, moving_mean, row_means
+
+_WIDTHS = (0.0, 1 / 200, 1 / 80, 1 / 32, 1 / 12)  # of the smoothing kernel, in cycles
+_WORTHS = (0.03, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)  # cycles that the prior of no effect is worth
+_LEAST_GAIN = 0.002  # share of the squared error that a profile must remove to be kept
+_TRIAL_CELLS = 200_000  # smoothing and shrinkage are chosen on so many cells
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """Where some times fall in a recurring period.
+
+    Attributes:
+        name: such as "daily".
+        slots: how many parts the period has.
+        slot: (times,), the part of the period.
+        number: (times,), which repetition of the period.
+        kinds: how many kinds of repetition have their own profile, such as seven for the days of the week.
+        kind: (times,), the kind of the repetition.
+        span: the rows over which the effect averages out.
+    """
+
+    name: str
+    slots: int
+    slot: np.ndarray
+    number: np.ndarray
+    kinds: int
+    kind: np.ndarray
+    span: int
+
+
+@dataclass(frozen=True)
+class Profile:
+    """One seasonal effect.
+
+    Attributes:
+        name: that of its cycle.
+        values: (kinds, slots, nodes), or (kinds, slots, 1) if the nodes share it.
+    """
+
+    name: str
+    values: np.ndarray
+
+
+def seasonal_effect(profiles: Sequence[Profile], cycles: Sequence[Cycle], shape: tuple[int, int]) -> np.ndarray:
+    """The sum of the profiles at the times of `cycles`, as a (times, nodes) table of the given shape."""
+    by_name = {cycle.name: cycle for cycle in cycles}
+    total = np.zeros(shape)
+    for profile in profiles:
+        cycle = by_name[profile.name]
+        total += profile.values[cycle.kind, cycle.slot]
+    return total
+
+
+def fit_profiles(values: np.ndarray, cycles: Sequence[Cycle]) -> tuple[tuple[Profile, ...], np.ndarray]:
+    """Fit the profiles that help to predict a table, one after another.
+
+    Args:
+        values: (times, nodes), centred and of like scale, with NaN in the gaps.
+        cycles: the candidates, at the table's times.
+
+    Returns:
+        The profiles, and their (times, nodes) sum with each cycle left out of its own profile.
+    """
+    profiles = []
+    effect = np.zeros(values.shape)
+    for cycle in cycles:
+        smoother = _Smoother(cycle)
+        rest = values - effect
+        for columns in column_groups(rest.shape):
+            rest[:, columns] -= smoother.trend(rest[:, columns])
+        shared = smoother.fit(row_means(rest)[:, None]) if rest.shape[1] > 1 else None
+        if shared is not None:
+            rest -= shared[1]
+        for found in (shared, smoother.fit(rest)):
+            if found is not None:
+                profiles.append(Profile(cycle.name, found[0]))
+                effect += found[1]
+    return tuple(profiles), effect
+
+
+class _Smoother:
+    """Kernel averages over the other repetitions of a cycle."""
+
+    def __init__(self, cycle: Cycle) -> None:
+        self.cycle = cycle
+        _, firsts, repetition = np.unique(cycle.number, return_index=True, return_inverse=True)
+        self.kind = cycle.kind[firsts]
+        self.position = repetition * cycle.slots + cycle.slot
+        rows = np.arange(len(self.position))
+        shape = (len(firsts) * cycle.slots, len(rows))
+        self.binning = sp.csr_array((np.ones(len(rows)), (self.position, rows)), shape=shape)
+
+    def trend(self, values: np.ndarray) -> np.ndarray:
+        """What changes more slowly than the cycle. A first profile keeps gaps from leaking the cycle into it."""
+        if np.bincount(self.kind).max() < 2 or len(values) < 2 * self.cycle.span:
+            return np.zeros(values.shape)
+        first = self._totals(*self._binned(values - moving_mean(values, self.cycle.span), 0.0))
+        profile = first[0] / (first[1] + 1.0)
+        return moving_mean(values - profile[self.cycle.kind, self.cycle.slot], self.cycle.span)
+
+    def fit(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """The (kinds, slots, nodes) profile and its (times, nodes) left-out effect; None if it does not help."""
+        settings = self._choose(values[:, :: max(values.size // _TRIAL_CELLS, 1)])
+        if settings is None:
+            return None
+        width, worth = settings
+        profile = np.empty((self.cycle.kinds, self.cycle.slots, values.shape[1]))
+        effect = np.empty(values.shape)
+        for columns in column_groups(values.shape):
+            binned = self._binned(values[:, columns], width)
+            sums, counts = self._totals(*binned)
+            profile[..., columns] = sums / (counts + worth)
+            sums, counts = self._left_out(*binned)
+            effect[:, columns] = sums / (counts + worth)
+        return profile, effect
+
+    def _choose(self, values: np.ndarray) -> tuple[float, float] | None:
+        seen = ~np.isnan(values)
+        target = values[seen]
+        best = (1 - _LEAST_GAIN) * (target @ target)
+        settings = None
+        for width in _WIDTHS:
+            if 0 < width * self.cycle.slots < 0.4:  # narrower than a slot: the same as no smoothing
+                continue
+            sums, counts = (part[seen] for part in self._left_out(*self._binned(values, width)))
+            for worth in _WORTHS:
+                errors = target - sums / (counts + worth)
+                if errors @ errors < best:
+                    best = errors @ errors
+                    settings = (width, worth)
+        return settings
+
+    def _binned(self, values: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
+        """Smoothed sums and counts, each (repetitions, slots, nodes)."""
+
+        def smoothed(table: np.ndarray) -> np.ndarray:
+            binned = self.binning @ table
+            if width:
+                binned = gaussian_filter1d(binned, width * self.cycle.slots, axis=0, mode="constant", truncate=3.0)
+            return binned.reshape(len(self.kind), self.cycle.slots, -1)
+
+        seen = ~np.isnan(values)
+        return smoothed(np.where(seen, values, 0.0)), smoothed(seen.astype(float))
+
+    def _totals(self, sums: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        members = (self.kind == np.arange(self.cycle.kinds)[:, None]).astype(float)
+        return np.tensordot(members, sums, 1), np.tensordot(members, counts, 1)
+
+    def _left_out(self, sums: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        all_sums, all_counts = self._totals(sums, counts)
+        nodes = sums.shape[2]
+        return (
+            (all_sums[self.kind] - sums).reshape(-1, nodes)[self.position],
+            (all_counts[self.kind] - counts).reshape(-1, nodes)[self.position],
+        )
