@@ -6,6 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from gpgraph.errors import NumericalError
+from gpgraph.inference.additive import curvature_guess
 from gpgraph.inference.costs import REHEARSAL_NODES
 from gpgraph.inference.lbfgs import LBFGS, FitResult
 from gpgraph.inference.objective import Objective
@@ -14,6 +15,7 @@ from gpgraph.inference.progress import Tick
 from gpgraph.kernels.laplacian import LaplacianSpectralKernel
 from gpgraph.kernels.spectral import GraphMaternKernel
 from gpgraph.linalg.fill import is_affordable
+from gpgraph.models.exact import ExactGraphGP
 from gpgraph.models.markov import MarkovGraphGP, field_terms, whole_orders
 
 _REHEARSAL_NODES = REHEARSAL_NODES
@@ -22,6 +24,8 @@ _REHEARSAL_NATS = 3.0  # a lead on the patches, which the whole graph would mult
 _DECISIVE_NATS = 6.0  # a lead in leave-one-out likelihood that chance does not explain
 _TOLERANCE_NATS = 1e-3
 _REHEARSED_TOLERANCE_NATS = 0.05  # this far from the mode is a third of a posterior standard deviation
+_FEW_PARAMETERS = 12  # L-BFGS learns the curvature of so many in a few steps; more need a guess at it
+_MANY_PARAMETERS_TOLERANCE_NATS = 0.02
 _AS_GIVEN = 0  # stands for ν where there is none to choose
 _STEPS_PER_ROUND = 8  # of a fit with a fractional ν, between checks of its poles and its limit
 _MOST_ROUNDS = 40
@@ -139,9 +143,20 @@ def _fit_each(
     return fits, []
 
 
+def cold_search(model: ExactGraphGP, tick: Tick) -> tuple[LBFGS, float]:
+    """The optimiser for a Gaussian model that has no earlier fit to start from, and its tolerance in nats."""
+    objective = Objective(model)
+    if len(objective.start()) <= _FEW_PARAMETERS:
+        return LBFGS(tick=tick), _TOLERANCE_NATS
+    return LBFGS(curvature_guess(objective, len(model.train_y)), tick), _MANY_PARAMETERS_TOLERANCE_NATS
+
+
 def _optimise(model: MarkovGraphGP, covariance: Tensor | None, tick: Tick) -> FitResult:
-    search = LBFGS(covariance, tick)
-    tolerance = _TOLERANCE_NATS if covariance is None else _REHEARSED_TOLERANCE_NATS
+    if covariance is None:
+        search, tolerance = cold_search(model, tick)
+    else:
+        search = LBFGS(covariance, tick)
+        tolerance = _REHEARSED_TOLERANCE_NATS
     fractional = [matern for matern in _materns(model) if matern.method == "rational"]
     if not fractional:
         return search.run(Objective(model), tolerance)

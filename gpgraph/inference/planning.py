@@ -20,7 +20,7 @@ METHODS = {"dense": "eigen", "sparse": "factor", "columns": "factor", "chebyshev
 PRICE_OF_RESTRICTED_NU = 5.0  # ν among whole numbers, or through a rational function
 PRICE_OF_ROUGHEST_NU = 60.0  # ν = 1 only, because a smoother field would fill in
 PRICE_OF_CHEBYSHEV = 60.0  # estimated variances
-PRICE_OF_LOWRANK = 900.0  # all fine detail is lost
+PRICE_OF_LOWRANK = 600.0  # all fine detail is lost
 
 _LONGEST_SECONDS = 3600.0  # a sparse fit that would take longer is not started unless it is asked for by name
 _USUAL_ORDER = 2  # of ν, where one whole value must be taken without a search
@@ -223,7 +223,7 @@ class Planner:
         estimated = [part for part in self.spectral if not part.exact_diagonal]
         if solver in ("chebyshev", "columns") and estimated and len(self.graph) > PROBES:
             notes.append(f"variances of more than {PROBES} nodes at a time are estimated, to 9% (one standard error)")
-        if solver in ("chebyshev", "columns", "sparse") and self.spectral and len(self.graph) > EXACT_SPECTRUM_NODES:
+        if self.spectral and solver in ("chebyshev", "columns", "sparse") and len(self.graph) > EXACT_SPECTRUM_NODES:
             if any(part.scales_components for part in self.spectral):
                 notes.append("the mean prior variance of a large component equals outputscale only by estimate")
             else:

@@ -8,7 +8,8 @@ from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
 from gpgraph.inference.lbfgs import LBFGS
-from gpgraph.inference.markov import fit_markov
+from gpgraph.inference.markov import cold_search, fit_markov
+from gpgraph.inference.network import fit_along_edges, is_along_edges, usual_search
 from gpgraph.inference.objective import Objective, set_default_priors
 from gpgraph.inference.planning import Planner
 from gpgraph.inference.progress import progress_bar
@@ -48,19 +49,26 @@ def train(
     """
     set_default_priors(model)
     set_default_priors(likelihood)
-    result = None
     approximations = []
     with progress_bar("Fitting", progress) as tick:
         if expected is not None:
             approximations.append("the posterior is the closest normal one (variational, all nodes inducing)")
-            result = fit_sites(model, likelihood, expected, optimize, tick)
-        if optimize and isinstance(model, MarkovGraphGP) and (planner.chooses_nu or expected is None):
+        if not optimize:
+            result = None if expected is None else fit_sites(model, likelihood, expected, False, tick)
+        elif is_along_edges(model):
+            result = fit_along_edges(model, likelihood, usual_search(model, likelihood, expected, tick), tick)
+        elif isinstance(model, MarkovGraphGP) and (planner.chooses_nu or expected is None):
+            if expected is not None:  # ν is chosen on the pseudo-readings of a first fit
+                fit_sites(model, likelihood, expected, True, tick)
             result, skipped = fit_markov(model, planner.chooses_nu, planner.most_flops, tick)
             approximations += [f"nu={nu} was not tried, because its factor would fill in" for nu in skipped]
             if expected is not None:
-                result = fit_sites(model, likelihood, expected, optimize, tick)
-        elif optimize and expected is None:
-            result = LBFGS(tick=tick).run(Objective(model), _TOLERANCE)
+                result = fit_sites(model, likelihood, expected, True, tick)
+        elif expected is not None:
+            result = fit_sites(model, likelihood, expected, True, tick)
+        else:
+            search, tolerance = cold_search(model, tick)
+            result = search.run(Objective(model), tolerance)
     if result is None:
         return Trained(math.nan, approximations)
     result.warn_unless_converged()

@@ -11,7 +11,8 @@ from torch import Tensor
 from gpgraph._hyperparameters import HyperparameterMixin
 from gpgraph.errors import InputError
 from gpgraph.kernels.terms import Term
-from gpgraph.linalg.draws import draws_from_matrix, draws_from_root
+from gpgraph.linalg.dense import draws_from_root
+from gpgraph.linalg.draws import draws_from_matrix
 
 
 class NodeKernel(HyperparameterMixin, Term):

@@ -13,7 +13,8 @@ from torch import Tensor
 from gpgraph import _memory
 from gpgraph.kernels.base import NodeKernel
 from gpgraph.kernels.terms import Summand, Term, summands
-from gpgraph.linalg.draws import draws_from_matrix, draws_from_root
+from gpgraph.linalg.dense import draws_from_root
+from gpgraph.linalg.draws import draws_from_matrix
 
 
 def _select(kernel: Any, x: Tensor) -> Tensor:

@@ -1,9 +1,8 @@
 """What a sparse factorisation would cost, predicted before any of it is allocated."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.util import find_spec
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,23 +11,41 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from gpgraph import _memory
 from gpgraph.graphs import Graph
 
-FLOATS_PER_ENTRY = 10  # the library's factor, its copy, the selected inverse and their index arrays
+BLOCKED_FLOPS = 3e10
+"""A second, in the dense blocks of a supernodal factor."""
 
-BLOCKED_FLOPS = 5e9
-_SECONDS_PER_ENTRY = 2e-8
+_SECONDS_PER_ENTRY = 1.5e-8  # to move it through memory
+_FLOATS_PER_BLOCKED_ENTRY = 4  # the factor with the zeros in its panels, the updates, and the matrix itself
+_FLOATS_PER_COLUMN_ENTRY = 10  # qdldl's factor, its copy, the selected inverse and their index arrays
+_FLOATS_PER_PATTERN_ENTRY = 2  # while a power of the Laplacian is formed; the bound used for it is about six times high
+_SHORTEST_BLOCKED_COLUMN = 60  # flops per entry, which is a typical column's length; on shorter ones qdldl is faster
+_LEAST_BLOCKED_FLOPS = 5e7  # a smaller factor would never repay compiling the supernodal loops
+# Nested dissection about halves the flops of a mesh. Over a fit, it repays its time above these flops per entry and
+# per row of the matrix.
+_DISSECTION_FLOPS_PER_ENTRY = 2000
+_DISSECTION_FLOPS_PER_ROW = 15_000
 
 
 @dataclass(frozen=True)
 class Fill:
-    """Entries and flops of one factorisation; infinite where the prediction was abandoned."""
+    """The size and cost of one factorisation.
 
-    entries: float
-    flops: float
+    Attributes:
+        entries, flops: of the factor; infinite where the prediction was abandoned.
+        order: the order of elimination that gives them.
+        dissected: whether that order is nested dissection, and not minimum degree.
+    """
+
+    entries: float = math.inf
+    flops: float = math.inf
+    order: np.ndarray | None = field(default=None, repr=False, compare=False)
+    dissected: bool = False
 
     @property
     def library(self) -> str:
-        """CHOLMOD's dense blocks pay off once columns are long; qdldl is the faster on short ones."""
-        return "cholmod" if has_cholmod() and self.flops > max(2e8, 150 * self.entries) else "qdldl"
+        """Dense blocks pay off once columns are long, and take less memory; qdldl is the faster on short ones."""
+        long_columns = self.flops > max(_LEAST_BLOCKED_FLOPS, _SHORTEST_BLOCKED_COLUMN * self.entries)
+        return "qdldl" if not long_columns and _memory.fits(_FLOATS_PER_COLUMN_ENTRY * self.entries) else "supernodal"
 
     @property
     def seconds(self) -> float:
@@ -37,6 +54,7 @@ class Fill:
 
 
 def has_cholmod() -> bool:
+    """Whether scikit-sparse is installed."""
     return find_spec("sksparse") is not None
 
 
@@ -45,7 +63,8 @@ def local_order(graph: Graph) -> np.ndarray:
     return graph.cached("order", lambda: reverse_cuthill_mckee(sp.csr_matrix(graph.adjacency), symmetric_mode=True))
 
 
-def reordered(graph: Graph, matrix: Any) -> sp.csr_array:
+def reordered(graph: Graph, matrix: sp.csr_array) -> sp.csr_array:
+    """A (nodes, nodes) matrix in `local_order`."""
     order = local_order(graph)
     return sp.csr_array(matrix[order][:, order])
 
@@ -56,43 +75,76 @@ def pattern_of(graph: Graph, power: int) -> sp.csr_array:
     return step if power == 1 else pattern_of(graph, power - 1) @ step
 
 
+@dataclass
+class _Prediction:
+    """What is known of one factor: its fill, or else that it takes more flops than `limit`."""
+
+    fill: Fill = Fill()
+    limit: float = -1.0
+
+
 def predict_fill(graph: Graph, power: int, most_flops: float = math.inf) -> Fill:
     """The cost of factorising a polynomial of the Laplacian of degree `power`, if it fits memory and `most_flops`."""
-    known: dict[str, Any] = graph.cached(
-        ("fill", power, _memory.budget()), lambda: {"limit": -1.0, "fill": Fill(math.inf, math.inf)}
-    )
-    if math.isinf(known["fill"].flops) and most_flops > known["limit"]:
-        known.update(limit=most_flops, fill=_count(graph, power, most_flops))
-    return known["fill"] if known["fill"].flops <= most_flops else Fill(math.inf, math.inf)
+    known = graph.cached(("fill", power, _memory.budget()), _Prediction)
+    if math.isinf(known.fill.flops) and most_flops > known.limit:
+        known.fill = _count_power(graph, power, most_flops)
+        known.limit = most_flops
+    return known.fill if known.fill.flops <= most_flops else Fill()
 
 
 def is_affordable(graph: Graph, power: int, most_flops: float) -> bool:
+    """Whether that factor fits memory and `most_flops`."""
     return math.isfinite(predict_fill(graph, power, most_flops).flops)
 
 
-def _count(graph: Graph, power: int, most_flops: float) -> Fill:
-    n, most_entries = len(graph), _memory.budget() / 8 / FLOATS_PER_ENTRY
-    step, walks = pattern_of(graph, 1).astype(np.float32), np.ones(n)
+def _count_power(graph: Graph, power: int, most_flops: float) -> Fill:
+    if power == 1:
+        return count_fill(pattern_of(graph, 1), most_flops)
+    base = predict_fill(graph, 1, most_flops)
+    step = pattern_of(graph, 1).astype(np.float32)
+    walks = np.ones(len(graph))
     for _ in range(power):
-        walks = np.minimum(step @ walks, n)
-    if walks.sum() > 6 * most_entries:  # not even the pattern can safely be formed
-        return Fill(math.inf, math.inf)
-    return count_fill(pattern_of(graph, power), most_flops)
+        walks = np.minimum(step @ walks, len(graph))
+    if math.isinf(base.flops) or not _memory.fits(_FLOATS_PER_PATTERN_ENTRY * walks.sum()):
+        return Fill()
+    pattern = pattern_of(graph, power)
+    # On a mesh each separator becomes `power` times as wide. If that calls for nested dissection, go straight to it.
+    is_mesh = pattern.nnz <= 2 * power**2 * step.nnz
+    expected = base.flops * power**3
+    if is_mesh and expected <= most_flops and _repays_dissection(pattern, 1.5 * expected):
+        return _within_memory(_dissected(pattern))
+    return count_fill(pattern, most_flops)
 
 
 def count_fill(pattern: sp.csr_array, most_flops: float) -> Fill:
     """The cost of factorising a matrix with this symmetric boolean pattern, if it fits memory and `most_flops`."""
-    from gpgraph.linalg._compiled import minimum_degree_cost
+    from gpgraph.linalg.ordering import minimum_degree  # numba is slow to import
 
-    n = pattern.shape[0]
-    most_entries = _memory.budget() / 8 / FLOATS_PER_ENTRY
-    # Orderings put nearly full rows last, where each adds at most one entry to every column.
-    sparse = np.flatnonzero(np.diff(pattern.indptr) <= 10 * math.sqrt(n) + 16)
-    if full := n - len(sparse):
-        pattern = pattern[sparse][:, sparse]
-    pattern = sp.csr_array(pattern > sp.eye_array(len(sparse), dtype=bool, format="csr"))
-    indptr, indices = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32)
-    entries, flops = minimum_degree_cost(indptr, indices, most_entries, float(most_flops))
-    flops += 2 * full * entries + len(sparse) * full**2 + full**3 / 3 if full else 0
-    entries += len(sparse) * full + full**2 / 2
-    return Fill(entries, flops) if entries <= most_entries else Fill(math.inf, math.inf)
+    return _within_memory(Fill(*minimum_degree(pattern, _most_entries(), most_flops)))
+
+
+def improved(fill: Fill, pattern: sp.csr_array) -> Fill:
+    """`fill`, or that of nested dissection if it is worth looking for and turns out to be less."""
+    if fill.dissected or not _repays_dissection(pattern, fill.flops):
+        return fill
+    return min(fill, _dissected(pattern), key=lambda each: each.flops)
+
+
+def _most_entries() -> float:
+    return _memory.budget() / 8 / _FLOATS_PER_BLOCKED_ENTRY
+
+
+def _within_memory(fill: Fill) -> Fill:
+    return fill if fill.entries <= _most_entries() else Fill()
+
+
+def _repays_dissection(pattern: sp.csr_array, flops: float) -> bool:
+    return flops > _DISSECTION_FLOPS_PER_ENTRY * pattern.nnz + _DISSECTION_FLOPS_PER_ROW * pattern.shape[0]
+
+
+def _dissected(pattern: sp.csr_array) -> Fill:
+    from gpgraph.linalg.ordering import Elimination, nested_dissection
+
+    elimination = Elimination.of(pattern, nested_dissection(pattern))
+    counts = elimination.counts.astype(float)
+    return Fill(counts.sum(), np.square(counts).sum(), elimination.order, dissected=True)

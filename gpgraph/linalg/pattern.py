@@ -18,7 +18,8 @@ from gpgraph.errors import InputError, TooLargeError, check_choice
 from gpgraph.linalg import _compiled
 from gpgraph.linalg.analysis import Analysis, Decomposition, ill_conditioned, inverse_permutation
 from gpgraph.linalg.columnwise import CholmodAnalysis, QdldlAnalysis
-from gpgraph.linalg.fill import count_fill, has_cholmod
+from gpgraph.linalg.fill import Fill, count_fill, has_cholmod, improved
+from gpgraph.linalg.ordering import Elimination
 
 if TYPE_CHECKING:
     from gpgraph.linalg.latent import Layout
@@ -33,7 +34,7 @@ _EPSILON = np.finfo(float).eps
 def requested_library() -> str | None:
     """The library that `GPGRAPH_FACTORIZATION` names, if it is set."""
     library = os.environ.get("GPGRAPH_FACTORIZATION") or None
-    check_choice("GPGRAPH_FACTORIZATION", library, (None, "qdldl", "cholmod"))
+    check_choice("GPGRAPH_FACTORIZATION", library, (None, "qdldl", "supernodal", "cholmod"))
     if library == "cholmod" and not has_cholmod():
         raise InputError("GPGRAPH_FACTORIZATION asks for CHOLMOD: install gpgraph's cholmod extra, or unset it.")
     return library
@@ -46,7 +47,8 @@ class Pattern:
         matrix: (size, size) with a stored entry at each place in its lower triangle, and on its whole diagonal.
         order: (size,) the variable behind each row of `matrix`, if that was reordered to keep neighbours close in
             memory. All methods take and return variables in their own order.
-        library: what factorises it. By default that follows from the predicted fill.
+        library: "qdldl", "supernodal" or "cholmod". By default it follows from the fill.
+        fill: of `matrix`, if that has been predicted already.
 
     Attributes:
         size: the number of variables.
@@ -55,7 +57,9 @@ class Pattern:
         layouts: the latest posterior patterns that were built on this one, kept here so that they go when it does.
     """
 
-    def __init__(self, matrix: sp.sparray, order: np.ndarray | None = None, library: str | None = None) -> None:
+    def __init__(
+        self, matrix: sp.sparray, order: np.ndarray | None = None, library: str | None = None, fill: Fill | None = None
+    ) -> None:
         self.upper = sp.csc_array(sp.tril(matrix, format="csr").astype(bool).sorted_indices().T)
         self.size = matrix.shape[0]
         self.count = self.upper.nnz
@@ -64,6 +68,7 @@ class Pattern:
         self.diagonal = self.upper.indptr[1:][self.position].astype(np.int64) - 1
         self.layouts: list[Layout] = []
         self._library = library
+        self._fill = fill
         self._lock = threading.Lock()
         self._last: Factor | None = None
 
@@ -113,27 +118,28 @@ class Pattern:
         return slopes
 
     @cached_property
-    def library(self) -> str:
-        """What factorises this pattern.
-
-        Raises:
-            TooLargeError: if the factor would not fit in memory.
-        """
-        if self._library is not None:
-            return self._library
-        if self.size <= _SMALL_SIZE:
-            return requested_library() or "qdldl"
-        fill = count_fill(sp.csr_array(self.upper + self.upper.T), math.inf)
+    def _analysis(self) -> Analysis:
+        library = self._library or requested_library()
+        if self.size <= _SMALL_SIZE and library is None:
+            return QdldlAnalysis(self.upper)
+        fill = self._fill or count_fill(self._both_triangles(), math.inf)
         if math.isinf(fill.entries):
             raise TooLargeError(
                 "The sparse factor of this model would fill in past the memory limit (GPGRAPH_MEMORY_GB changes it): "
                 "use fewer terms, a smaller or a whole nu, or the chebyshev or lowrank solver."
             )
-        return requested_library() or fill.library
+        library = library or fill.library
+        if library != "supernodal":
+            return CholmodAnalysis(self.upper) if library == "cholmod" else QdldlAnalysis(self.upper)
+        from gpgraph.linalg.supernodal.factor import SupernodalAnalysis  # only large jobs need SciPy's BLAS linked
 
-    @cached_property
-    def _analysis(self) -> Analysis:
-        return CholmodAnalysis(self.upper) if self.library == "cholmod" else QdldlAnalysis(self.upper)
+        both = self._both_triangles()
+        order = improved(fill, both).order
+        assert order is not None
+        return SupernodalAnalysis(self.upper, Elimination.of(both, order))
+
+    def _both_triangles(self) -> sp.csr_array:
+        return sp.csr_array(self.upper.T + self.upper)
 
     @cached_property
     def eliminated(self) -> np.ndarray:
@@ -145,6 +151,7 @@ class Pattern:
 
         Raises:
             NumericalError: if it is not positive definite to working precision.
+            TooLargeError: if the factor would not fit in memory.
         """
         values = entries.detach().cpu().double().numpy()
         with self._lock:

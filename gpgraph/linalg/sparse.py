@@ -104,7 +104,7 @@ class Pencil(SparseFamily):
     def __init__(self, graph: Graph, normalized: bool, degree: int, library: str) -> None:
         self._laplacian = graph.cached(("laplacian", normalized), lambda: graph.laplacian(normalized))
         order = local_order(graph)
-        self.pattern = Pattern(pattern_of(graph, degree), order, library)
+        self.pattern = Pattern(pattern_of(graph, degree), order, library, predict_fill(graph, degree))
         self._values = np.zeros((degree + 1, self.pattern.count))
         self._values[0, self.pattern.diagonal] = 1.0
         local = graph.cached(("local laplacian", normalized), lambda: reordered(graph, self._laplacian))

@@ -14,7 +14,7 @@ from gpgraph import Graph, GraphGPRegressor, kernels
 from gpgraph.datasets import road_graph
 from gpgraph.kernels.evaluation import evaluate, prior_samples
 from gpgraph.linalg import components
-from gpgraph.linalg.draws import draws_from_root
+from gpgraph.linalg.dense import draws_from_root
 from gpgraph.linalg.eigen import Eigenbasis
 from gpgraph.models import ExactGraphGP, MarkovGraphGP
 from tests.reference import close, log_likelihood, matern, moments_match, slopes

@@ -7,23 +7,30 @@ import qdldl
 import scipy.sparse as sp
 import torch
 
-from gpgraph import GPGraphWarning, Graph, TooLargeError
+from gpgraph import GPGraphWarning, Graph, NumericalError, TooLargeError
 from gpgraph.datasets import mesh_graph, road_graph
+from gpgraph.linalg import fill
 from gpgraph.linalg.eigen import Eigenbasis
 from gpgraph.linalg.fill import predict_fill
+from gpgraph.linalg.ordering import Elimination, minimum_degree, nested_dissection
 from gpgraph.linalg.sparse import Pencil
+from gpgraph.linalg.supernodal import schedule
+from gpgraph.linalg.supernodal.factor import SupernodalAnalysis
 from tests.reference import close, laplacian, random_graph
 
 GRAPHS = {
     "road": lambda: road_graph(300)[0],
     "wide supernodes": lambda: random_graph(500, 0, extra=3.0),
+    "tree": lambda: Graph(nx.balanced_tree(3, 4)),
+    "clique": lambda: Graph(nx.complete_graph(150)),
+    "hub": lambda: Graph(nx.wheel_graph(300)),
     "star": lambda: Graph(nx.star_graph(40)),
     "pieces": lambda: Graph(nx.disjoint_union_all([nx.path_graph(9), nx.empty_graph(3), nx.complete_graph(5)])),
     "no edges": lambda: Graph(np.zeros((3, 3))),
 }
 
 
-@pytest.mark.parametrize("library", ["qdldl", "cholmod"])
+@pytest.mark.parametrize("library", ["qdldl", "supernodal", "cholmod"])
 @pytest.mark.parametrize("name", GRAPHS)
 def test_factor_against_dense(name, library):
     if library == "cholmod":
@@ -40,6 +47,43 @@ def test_factor_against_dense(name, library):
         factor, inverse = pencil.factor(a, d), dense.inverse()
         close(factor.solve(np.eye(n)), inverse)
         close(factor.colour(np.eye(n)) @ factor.colour(np.eye(n)).T, inverse)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 5])
+@pytest.mark.parametrize("seed", range(4))
+def test_supernodal_factor_in_any_order_on_any_number_of_threads(seed, threads, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    monkeypatch.setattr(schedule, "_LEAST_SHARED_WORK", 0)
+    rng = np.random.default_rng(seed)
+    pieces = [mesh_graph(250, seed)[0], road_graph(80, seed)[0], Graph(np.zeros((3, 3)))][: seed + 1]
+    base = sp.block_diag([piece.laplacian() + sp.diags_array(rng.uniform(0.1, 1, len(piece))) for piece in pieces])
+    matrix = sp.csr_array(base @ base)
+    pattern = matrix.astype(bool)
+    upper = sp.csc_array(sp.triu(matrix, format="csc")).sorted_indices()
+    inverse = np.linalg.inv(matrix.toarray())
+    for order in (nested_dissection(pattern), minimum_degree(pattern, 1e9, 1e12)[2], rng.permutation(len(inverse))):
+        elimination = Elimination.of(pattern, order)
+        dense = np.linalg.cholesky(matrix.toarray()[np.ix_(elimination.order, elimination.order)])
+        close(elimination.counts, np.count_nonzero(dense, axis=0) - 1)
+        analysis = SupernodalAnalysis(upper, elimination)
+        factor = analysis.decompose(upper.data)
+        close(np.log(factor.pivots).sum(), -np.linalg.slogdet(inverse)[1])
+        close(factor.selected_inverse(), inverse[upper.tocoo().coords])
+        solved = np.eye(len(inverse), 3)
+        factor.solve(solved)
+        close(solved, inverse[np.ix_(analysis.permutation, analysis.permutation[:3])])
+        with pytest.raises(NumericalError):
+            analysis.decompose(upper.data - 5.0 * (upper.indices == upper.tocoo().col))
+
+
+def test_dissection_is_chosen_for_a_heavy_mesh_and_qdldl_for_roads(monkeypatch):
+    monkeypatch.setattr(fill, "_DISSECTION_FLOPS_PER_ENTRY", 100)
+    monkeypatch.setattr(fill, "_DISSECTION_FLOPS_PER_ROW", 0)
+    mesh = mesh_graph(10_000)[0]
+    found = predict_fill(mesh, 2)
+    assert found.dissected and found.library == "supernodal"
+    assert found.flops < fill.count_fill(fill.pattern_of(mesh, 2), math.inf).flops
+    assert predict_fill(road_graph(4000)[0], 2).library == "qdldl"
 
 
 @pytest.mark.parametrize("power", [1, 2])

@@ -1,0 +1,107 @@
+"""SciPy's BLAS and LAPACK, callable from compiled loops on parts of flat arrays.
+
+Matrices are stored by columns. Each is given as `at(array, offset)` and the distance between its columns. Symmetric and
+triangular ones use their lower triangle. The routines are linked by name, and not by address, so that numba can cache
+their callers.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import llvmlite.binding
+from numba import types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
+
+from gpgraph.linalg._compiled import compiled
+
+Pointer = int
+PLAIN = ord("N")
+TRANSPOSED = ord("T")
+_LEFT = ord("L")
+_RIGHT = ord("R")
+_LOWER = ord("L")
+
+
+def _routine(library: str, name: str, arguments: int) -> Callable[..., None]:
+    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+    llvmlite.binding.add_symbol(f"gpgraph_{name}", address)
+    return types.ExternalFunction(f"gpgraph_{name}", types.void(*[types.voidptr] * arguments))
+
+
+_dgemm = _routine("blas", "dgemm", 13)
+_dsymm = _routine("blas", "dsymm", 12)
+_dsyrk = _routine("blas", "dsyrk", 10)
+_dtrsm = _routine("blas", "dtrsm", 11)
+_dpotrf = _routine("lapack", "dpotrf", 5)
+_dpotri = _routine("lapack", "dpotri", 5)
+
+
+@intrinsic
+def at(typing_context: Any, array: Any, offset: Any) -> Any:
+    """The address of array[offset]."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        return builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
+
+    return types.voidptr(array, types.intp), generate
+
+
+@intrinsic
+def _ref(typing_context: Any, value: Any) -> Any:
+    """The address of a copy of a number. On a little-endian machine, an int64 also reads as an int32 or a character."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(cgutils.alloca_once_value(builder, values[0]), cgutils.voidptr_t)
+
+    return types.voidptr(types.float64 if isinstance(value, types.Float) else types.int64), generate
+
+
+# fmt: off
+@compiled
+def subtract_product(
+    form_a: int, form_b: int, m: int, n: int, k: int,
+    a: Pointer, a_step: int, b: Pointer, b_step: int, keep: float, c: Pointer, c_step: int,
+) -> None:
+    """C <- keep C - A B for an (m, n) C and an inner size k. A and B are each `PLAIN` or `TRANSPOSED`."""
+    _dgemm(
+        _ref(form_a), _ref(form_b), _ref(m), _ref(n), _ref(k),
+        _ref(-1.0), a, _ref(a_step), b, _ref(b_step), _ref(keep), c, _ref(c_step),
+    )
+
+
+@compiled
+def negated_symmetric_product(m: int, n: int, a: Pointer, b: Pointer, b_step: int, c: Pointer, c_step: int) -> None:
+    """C <- -A B for a symmetric (m, m) A and an (m, n) B."""
+    _dsymm(
+        _ref(_LEFT), _ref(_LOWER), _ref(m), _ref(n), _ref(-1.0), a, _ref(m), b, _ref(b_step), _ref(0.0), c, _ref(c_step)
+    )
+
+
+@compiled
+def negated_square(m: int, k: int, a: Pointer, a_step: int, c: Pointer) -> None:
+    """C <- -A Aᵀ for an (m, k) A."""
+    _dsyrk(_ref(_LOWER), _ref(PLAIN), _ref(m), _ref(k), _ref(-1.0), a, _ref(a_step), _ref(0.0), c, _ref(m))
+
+
+@compiled
+def divide(form: int, m: int, n: int, triangle: Pointer, triangle_step: int, b: Pointer, b_step: int) -> None:
+    """B <- B T⁻¹ for an (m, n) B and a triangle T that is `PLAIN` or `TRANSPOSED`."""
+    _dtrsm(
+        _ref(_RIGHT), _ref(_LOWER), _ref(form), _ref(PLAIN), _ref(m), _ref(n),
+        _ref(1.0), triangle, _ref(triangle_step), b, _ref(b_step),
+    )
+# fmt: on
+
+
+@compiled
+def cholesky(n: int, a: Pointer, a_step: int, status: Pointer) -> None:
+    """A <- its Cholesky factor. The integer at `status` becomes non-zero if there is none."""
+    _dpotrf(_ref(_LOWER), _ref(n), a, _ref(a_step), status)
+
+
+@compiled
+def cholesky_inverse(n: int, a: Pointer, a_step: int) -> None:
+    """T <- (T Tᵀ)⁻¹ for a Cholesky factor T."""
+    _dpotri(_ref(_LOWER), _ref(n), a, _ref(a_step), _ref(0))

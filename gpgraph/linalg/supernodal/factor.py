@@ -1,0 +1,112 @@
+"""The supernodal factor behind the common interface. It is the fastest kind where columns are long, as on meshes."""
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+
+from gpgraph.linalg.analysis import Analysis, Decomposition, ill_conditioned, inverse_permutation
+from gpgraph.linalg.ordering import Elimination
+from gpgraph.linalg.supernodal import numeric, symbolic
+from gpgraph.linalg.supernodal.schedule import Schedule
+
+
+class SupernodalAnalysis(Analysis):
+    """P = L Lᵀ in dense panels. It uses as many threads as torch does.
+
+    Args:
+        upper: the upper triangle's pattern.
+        elimination: an order of elimination for it.
+    """
+
+    def __init__(self, upper: sp.csc_array, elimination: Elimination) -> None:
+        super().__init__(upper)
+        last = symbolic.last_columns(elimination.parent, elimination.counts)
+        regrouped = np.argsort(last, kind="stable")
+        self.permutation = elimination.order[regrouped]
+        step = inverse_permutation(self.permutation)
+        tops = np.flatnonzero(last == np.arange(len(last)))
+        supernode = np.searchsorted(tops, last)
+        owner = supernode[regrouped]
+        width = np.bincount(owner)
+        below = elimination.counts[tops]
+        first = _starts(width)
+        row_starts = _starts(below)
+        self._parent = np.append(supernode, -1)[elimination.parent[tops]]
+        rows, in_parent = symbolic.front_rows(
+            elimination.indptr, elimination.indices, self.permutation, step, first, owner, self._parent, row_starts
+        )
+        child_counts = np.bincount(self._parent + 1, minlength=len(tops) + 1)
+        children = np.argsort(self._parent, kind="stable")[child_counts[0] :]
+        triangle = (upper.indptr.astype(np.int64), upper.indices.astype(np.int32, copy=False))
+        self.fronts = numeric.Fronts(
+            first,
+            _starts(width * (width + below)),
+            row_starts,
+            rows,
+            in_parent,
+            _starts(child_counts[1:]),
+            children,
+            *symbolic.place_entries(*triangle, step, first, owner, row_starts, rows),
+        )
+        self._schedules: dict[int, Schedule] = {}
+
+    @property
+    def schedule(self) -> Schedule:
+        """The schedule for the current number of threads."""
+        threads = torch.get_num_threads()
+        if threads not in self._schedules:
+            self._schedules[threads] = Schedule(self.fronts, self._parent, threads)
+        return self._schedules[threads]
+
+    def decompose(self, entries: np.ndarray) -> Decomposition:
+        """Factorise the matrix that has these entries on the upper triangle."""
+        schedule = self.schedule
+        values = np.empty(self.fronts.panel_starts[-1])
+        pivots = np.zeros(len(self.permutation))
+        updates = np.empty(schedule.workspace)
+        schedule.upwards(
+            lambda part: numeric.factorise(self.fronts, part, schedule.offsets, updates, entries, values, pivots)
+        )
+        if not (pivots > 0).all():
+            raise ill_conditioned()
+        return _SupernodalDecomposition(self, values, pivots)
+
+
+def _starts(sizes: np.ndarray) -> np.ndarray:
+    return np.append(0, np.cumsum(sizes))
+
+
+class _SupernodalDecomposition(Decomposition):
+    def __init__(self, analysis: SupernodalAnalysis, values: np.ndarray, pivots: np.ndarray) -> None:
+        self._analysis = analysis
+        self._fronts = analysis.fronts
+        self._values = values
+        self.pivots = pivots
+
+    def _work(self, x: np.ndarray) -> np.ndarray:
+        return np.empty(np.diff(self._fronts.row_starts).max() * x.shape[1])
+
+    def solve(self, x: np.ndarray) -> None:
+        if x.size:  # in one thread, because the branches all add to the rows of the trunk
+            every = np.arange(len(self._fronts.first) - 1)
+            numeric.forward_substitute(self._fronts, every, self._values, x.ravel(), x.shape[1], self._work(x))
+            self.colour(x)
+
+    def colour(self, x: np.ndarray) -> None:
+        def substitute(part: np.ndarray) -> None:
+            numeric.back_substitute(self._fronts, part, self._values, x.ravel(), x.shape[1], self._work(x))
+
+        if x.size:
+            self._analysis.schedule.downwards(substitute)
+
+    def selected_inverse(self) -> np.ndarray:
+        schedule = self._analysis.schedule
+        inverse = np.empty(len(self._fronts.entries))
+        updates = np.empty(schedule.workspace)
+
+        def invert(part: np.ndarray) -> None:
+            work = np.empty(2 * np.diff(self._fronts.panel_starts)[part].max(initial=0))
+            numeric.invert(self._fronts, part, schedule.offsets, updates, self._values, work, inverse)
+
+        schedule.downwards(invert)
+        return inverse

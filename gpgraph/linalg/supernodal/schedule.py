@@ -1,0 +1,97 @@
+"""Sharing the supernodes among threads: whole subtrees side by side, then the few wide fronts above them in BLAS."""
+
+import heapq
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from gpgraph.linalg.supernodal import symbolic
+from gpgraph.linalg.supernodal.numeric import Fronts
+
+_LEAST_SHARED_WORK = 2e8  # flops; less is done before another thread has started
+_FLOPS_PER_CELL = 30  # moving a cell of a front takes as long as this many flops
+_IMBALANCE = 1.1  # the busiest thread may have this multiple of the mean work
+_MOST_SPLITS = 200
+_BLAS_LOCK = threading.Lock()  # the number of BLAS threads is one setting for the whole process
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class Schedule:
+    """Who works on which supernodes, and where their updates are kept.
+
+    Attributes:
+        branches: for each thread, a sequence of whole subtrees.
+        trunk: the sequence of the supernodes above those. With one thread it has them all.
+        offsets: of each supernode's update in a workspace.
+        workspace: the size of that workspace.
+    """
+
+    def __init__(self, fronts: Fronts, parent: np.ndarray, threads: int) -> None:
+        width = np.diff(fronts.first).astype(float)
+        below = np.diff(fronts.row_starts)
+        work = width * (width**2 / 3 + below * (width + below)) + _FLOPS_PER_CELL * (width + below) ** 2
+        worker = np.full(len(parent), -1)
+        if threads > 1 and work.sum() > _LEAST_SHARED_WORK:
+            worker = _workers(fronts, parent, work, threads)
+        self.trunk = np.flatnonzero(worker < 0)
+        self.branches = [np.flatnonzero(worker == each) for each in np.unique(worker[worker >= 0])]
+        self.offsets = np.zeros(len(parent), dtype=np.int64)
+        self.workspace = 0
+        for sequence in (*self.branches, self.trunk):
+            self.workspace = symbolic.stack_updates(sequence, parent, below, self.workspace, self.offsets)
+
+    def upwards(self, work: Callable[[np.ndarray], None]) -> None:
+        """Call `work` on the branches at once, and then on the trunk."""
+        self._on_branches(work)
+        work(self.trunk)
+
+    def downwards(self, work: Callable[[np.ndarray], None]) -> None:
+        """Call `work` on the trunk, and then on the branches at once."""
+        work(self.trunk)
+        self._on_branches(work)
+
+    def _on_branches(self, work: Callable[[np.ndarray], None]) -> None:
+        if self.branches:
+            with _BLAS_LOCK, _blas().limit(limits=1), ThreadPoolExecutor(len(self.branches)) as pool:
+                list(pool.map(work, self.branches))
+
+
+def _workers(fronts: Fronts, parent: np.ndarray, work: np.ndarray, threads: int) -> np.ndarray:
+    """Each supernode's thread, or -1. The heaviest subtree gives up its root until the rest can be dealt evenly."""
+    ends = np.arange(1, len(parent) + 1)
+    starts = ends - symbolic.postorder(parent)[1]
+    before = np.append(0.0, np.cumsum(work))
+    weight = before[ends] - before[starts]
+    roots = np.flatnonzero(parent < 0)
+    for _ in range(_MOST_SPLITS):
+        if weight[roots].max() * threads <= _IMBALANCE * weight[roots].sum():
+            loads = np.bincount(_deal(weight[roots], threads), weight[roots], threads)
+            if loads.max() <= _IMBALANCE * loads.mean():
+                break
+        heaviest = roots[weight[roots].argmax()]
+        children = fronts.children[fronts.child_starts[heaviest] : fronts.child_starts[heaviest + 1]]
+        roots = np.append(roots[roots != heaviest], children)
+        if not len(roots):
+            break
+    worker = np.full(len(parent), -1)
+    for root, thread in zip(roots, _deal(weight[roots], threads), strict=True):
+        worker[starts[root] : ends[root]] = thread
+    return worker
+
+
+def _deal(weights: np.ndarray, threads: int) -> np.ndarray:
+    """Heaviest first, each to the thread that has least so far."""
+    loads = [(0.0, thread) for thread in range(threads)]
+    dealt = np.empty(len(weights), dtype=np.int64)
+    for item in np.argsort(-weights):
+        load, dealt[item] = loads[0]
+        heapq.heapreplace(loads, (load + weights[item], loads[0][1]))
+    return dealt
