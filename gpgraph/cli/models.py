@@ -124,8 +124,10 @@ def build(job: Regress, domain: "Graph | MetricGraph", X: pd.DataFrame) -> Regre
     if not isinstance(domain, Graph) and job.model != "gp":
         raise InputError(f"--model {job.model} needs readings at nodes, and these lie along edges: leave it out.")
     if isinstance(domain, Graph) and job.model not in ("gp", "bym2"):
-        return _other_model(job, domain, X).set_params(random_state=job.seed)
-    return _gaussian_process(job, domain, X).set_params(random_state=job.seed)
+        model = _other_model(job, domain, X)
+    else:
+        model = _gaussian_process(job, domain, X)
+    return model.set_params(random_state=job.seed) if "random_state" in model.get_params() else model
 
 
 def place_columns(X: pd.DataFrame) -> list[str]:
