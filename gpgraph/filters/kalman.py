@@ -16,6 +16,8 @@ from torch import Tensor
 
 from gpgraph.linalg.dense import cholesky, congruence, downdate, log_determinant, whiten
 
+_SMALL_STATE = 80
+
 
 class State(NamedTuple):
     """The (size,) mean and (size, size) covariance of the state."""
@@ -57,12 +59,20 @@ class Dynamics:
 
     def read(self, x: Tensor, rows: Tensor | None = None) -> Tensor:
         """H[rows] x, for a vector or a matrix x."""
-        first, *others = x.split(len(self.remainder) if self.basis is None else self.basis.shape[1])
+        if self._readout is not None:
+            return (self._readout if rows is None else self._readout.index_select(0, rows)) @ x
         if self.basis is not None:
-            return (self.basis if rows is None else self.basis[rows]) @ sum(others, first)
-        if rows is None:
-            return sum(others, first)
-        return sum((block.index_select(0, rows) for block in others), first.index_select(0, rows))
+            total = x.unflatten(0, (-1, self.basis.shape[1])).sum(0)
+            return (self.basis if rows is None else self.basis[rows]) @ total
+        blocks = x.unflatten(0, (-1, len(self.remainder)))
+        return (blocks if rows is None else blocks.index_select(1, rows)).sum(0)
+
+    @cached_property
+    def _readout(self) -> Tensor | None:
+        """H itself, for a state so small that one product is quicker than adding up its blocks."""
+        if self.basis is not None or len(self.first) > _SMALL_STATE:
+            return None
+        return _identity(self.remainder).repeat(1, len(self.first) // len(self.remainder))
 
     def move(self, x: Tensor, transposed: bool = False) -> Tensor:
         """T x, or Tᵀ x."""
@@ -75,6 +85,12 @@ class Dynamics:
         if self.transition.dim() == 1:
             return (covariance * self._outer).add_(self.innovation)  # addcmul's backward pass is twice as slow
         return congruence(self.transition, covariance) + self.innovation
+
+    def pull(self, information: Tensor) -> Tensor:
+        """Tᵀ N T."""
+        if self.transition.dim() == 1:
+            return information * self._outer
+        return congruence(self.transition.mT, information)
 
     @cached_property
     def _outer(self) -> Tensor:
@@ -142,7 +158,11 @@ class Step:
         self._gain = whiten(self._factor, with_state)
         self.innovations = self.whiten(self._error)[:, 0]
         mean = torch.addmv(self.predicted.mean, self._gain.mT, self.innovations)
-        self.state = State(mean, downdate(self.predicted.covariance, self._gain))
+        covariance = self.predicted.covariance
+        if torch.is_grad_enabled():
+            self.state = State(mean, downdate(covariance, self._gain))
+        else:  # the same, without the fixed cost of a custom backward pass
+            self.state = State(mean, covariance.addmm(self._gain.mT, self._gain, alpha=-1))
 
     def _reweighted(self, before: State, change: Tensor) -> State:
         shrink = torch.linalg.inv(_identity(change) + before.covariance @ change)
@@ -206,8 +226,8 @@ class Step:
         covariance = self.predicted.covariance
         cross = dynamics.read(self._gain.mT)
         if dynamics.basis is None:
-            nodes = len(dynamics.remainder)
-            blocks = covariance.unflatten(1, (-1, nodes)).unflatten(0, (-1, nodes))
+            nodes = dynamics.remainder.shape[0]
+            blocks = covariance.reshape(-1, nodes, covariance.shape[0] // nodes, nodes)
             variance = blocks.diagonal(dim1=1, dim2=3).sum((0, 1))
         else:
             summed = dynamics.read(covariance).unflatten(1, (-1, dynamics.basis.shape[1])).sum(1)
@@ -236,16 +256,14 @@ class Step:
 
     def pass_back(self, hindsight: Hindsight) -> Hindsight:
         """One step of the Bryson-Frazier smoother: from what is later learned of this state, to the one before."""
-        move = self.dynamics.move
         seen = self.whiten(self.dynamics.read(_identity(hindsight.information), self.rows))
         score = torch.addmv(hindsight.score, seen.mT, self.innovations - self._gain @ hindsight.score)
         # SᵀS + (I - SᵀG) N (I - GᵀS), arranged so that no product is of two (size, size) matrices.
         carried = self._gain @ hindsight.information
         half = seen.mT @ (torch.addmm(seen, carried @ self._gain.mT, seen) / 2 - carried)
-        information = hindsight.information + half + half.mT
-        score = move(score, transposed=True)
-        information = move(move(information, transposed=True).mT, transposed=True)
-        information = (information + information.mT) / 2  # the arrangement above would let an asymmetric error grow
+        information = (half + half.mT).add_(hindsight.information)
+        score = self.dynamics.move(score, transposed=True)
+        information = self.dynamics.pull(information)
         if self._reweighting is None:
             return Hindsight(score, information)
         change, shrink, mean = self._reweighting
@@ -253,7 +271,7 @@ class Step:
 
 
 def _identity(like: Tensor) -> Tensor:
-    return torch.eye(len(like), dtype=like.dtype, device=like.device)
+    return torch.eye(like.shape[0], dtype=like.dtype, device=like.device)
 
 
 def smooth(backwards: Iterable[Step]) -> Iterator[Estimate]:

@@ -53,9 +53,8 @@ class _Matrices(NamedTuple):
 
 
 class _Correction(NamedTuple):
-    """With F the innovations' covariance: H, F⁻¹, F⁻¹ H P, and F⁻¹ times the errors."""
+    """With F the innovations' covariance: F⁻¹, F⁻¹ H P, and F⁻¹ times the errors."""
 
-    readout: np.ndarray
     precision: np.ndarray
     gain: np.ndarray
     weighted_errors: np.ndarray
@@ -71,7 +70,6 @@ class _Record(NamedTuple):
 
 def _filter(model: _Matrices, rows: Sequence[Row], which: Sequence[int]) -> tuple[float, list[_Record]]:
     nodes = len(model.reading_covariance)
-    readout = np.tile(np.eye(nodes), len(model.first) // nodes)
     mean = np.zeros(len(model.first))
     covariance = model.first.copy()
     moved = covariance
@@ -88,18 +86,27 @@ def _filter(model: _Matrices, rows: Sequence[Row], which: Sequence[int]) -> tupl
             covariance += model.innovations[span]
         correction = None
         if len(row.nodes):
-            seen = readout.take(row.nodes, 0)
-            with_state = seen @ covariance
-            total = with_state @ seen.T + model.reading_covariance.take(row.nodes, 0).take(row.nodes, 1)
+            with_state = _read(covariance, row.nodes, nodes)
+            total = _read(with_state.T, row.nodes, nodes) + model.reading_covariance.take(row.nodes, 0).take(
+                row.nodes, 1
+            )
             whitener = _inverse_root(total)
             whitened = whitener @ with_state
-            errors = whitener @ (row.values - seen @ mean)
+            errors = whitener @ (row.values - _read(mean, row.nodes, nodes))
             mean = mean + errors @ whitened
             covariance -= whitened.T @ whitened
             misfit += errors @ errors - 2 * np.log(whitener.diagonal()).sum() + len(errors) * math.log(2 * math.pi)
-            correction = _Correction(seen, whitener.T @ whitener, whitener.T @ whitened, errors @ whitener)
+            correction = _Correction(whitener.T @ whitener, whitener.T @ whitened, errors @ whitener)
         records.append(_Record(before, moved, correction))
     return -misfit / 2, records
+
+
+def _read(x: np.ndarray, rows: np.ndarray, nodes: int) -> np.ndarray:
+    """H[rows] x, where H adds up the state's blocks."""
+    total = x[rows]
+    for start in range(nodes, len(x), nodes):
+        total += x[rows + start]
+    return total
 
 
 def _symmetric(matrix: np.ndarray) -> np.ndarray:
@@ -116,6 +123,7 @@ def _inverse_root(matrix: np.ndarray) -> np.ndarray:
 
 def _gradient(model: _Matrices, rows: Sequence[Row], which: Sequence[int], records: Sequence[_Record]) -> _Matrices:
     """With the score r and information N of a state's mean, the gradient by its covariance is (r rᵀ - N) / 2."""
+    nodes = len(model.reading_covariance)
     by_readings = np.zeros_like(model.reading_covariance)
     by_transitions = np.zeros_like(model.transitions)
     by_innovations = np.zeros_like(model.innovations)
@@ -124,16 +132,22 @@ def _gradient(model: _Matrices, rows: Sequence[Row], which: Sequence[int], recor
     for t in reversed(range(len(rows))):
         mean, moved, correction = records[t]
         if correction is not None:
-            seen, precision, gain, weighted_errors = correction
+            precision, gain, weighted_errors = correction
+            rows_read = rows[t].nodes
             carried = gain @ information
             reading_score = weighted_errors - gain @ score
             reading_information = precision + carried @ gain.T
-            nodes = rows[t].nodes
-            by_readings[nodes[:, None], nodes] += reading_score[:, None] * reading_score - reading_information
-            score = score + reading_score @ seen
-            half = seen.T @ (0.5 * reading_information @ seen - carried)
-            information += half
-            information += half.T
+            by_readings[rows_read[:, None], rows_read] += reading_score[:, None] * reading_score - reading_information
+            # With D the readings' information and M carried: r += Hᵀ u, and N += Hᵀ D H - Hᵀ M - Mᵀ H.
+            places = [rows_read + start for start in range(0, len(score), nodes)]
+            for place in places:
+                score[place] += reading_score
+                carried[:, place] -= reading_information / 2
+            half = np.zeros(information.shape)
+            for place in places:
+                half[place] = carried
+            information -= half
+            information -= half.T
         twice_by_covariance = score[:, None] * score
         twice_by_covariance -= information
         if t == 0:

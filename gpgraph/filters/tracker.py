@@ -93,7 +93,7 @@ class Tracker:
             extra = torch.diag(variances)
             dynamics = replace(dynamics, innovation=dynamics.innovation + extra, first=dynamics.first + extra)
             dynamics = replace(dynamics, shift=shift)
-        rows = reading.values.isfinite().nonzero()[:, 0]
+        rows = torch.from_numpy(np.flatnonzero(~np.isnan(reading.values.numpy())))
         values = reading.values.index_select(0, rows)
         if state.mean is None or state.covariance is None:
             return Step(None, dynamics, rows, values)
@@ -139,6 +139,8 @@ class Tracker:
         hundreds of steps. That reading may itself be wild, so any far reading shifts such a level again; or, if wild
         ones are being rejected, the second in a row.
         """
+        if not late.any():
+            return state, reading
         new = late & (state.volatility.counts == 0)
         watched = (new | state.shifted) & np.isfinite(reading.values.numpy())
         if not watched.any():

@@ -20,7 +20,7 @@ USUAL_SILENCE = 25
 
 def overdue(silence: Values, elapsed: int) -> Values:
     """How many of the last `elapsed` steps of a `silence` came after the usual length of one."""
-    return np.clip(silence - USUAL_SILENCE, 0, elapsed)
+    return np.minimum(np.maximum(silence - USUAL_SILENCE, 0), elapsed)
 
 
 @dataclass(frozen=True)

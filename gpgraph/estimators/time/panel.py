@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from gpgraph.data import tables
 from gpgraph.data.clock import warn_of_bursts
 from gpgraph.errors import InputError, check_choice, check_count, check_range
 from gpgraph.estimators.estimator import Estimator, as_seed, hyperparameters, with_gradients
+from gpgraph.estimators.hyperposterior import INFERENCE, HasDraws
 from gpgraph.estimators.kernels import make_kernel, reach, scaled, widen, with_amplitude, with_nugget
 from gpgraph.estimators.time import time_kernels
 from gpgraph.estimators.time.axis import TimeAxis
@@ -30,15 +31,11 @@ from gpgraph.likelihoods import MatrixNormalLikelihood
 from gpgraph.linalg.spectral import slices
 from gpgraph.models import KroneckerGraphGP
 from gpgraph.predictive import Predictive
-from gpgraph.transforms import Transform
-
-if TYPE_CHECKING:
-    import arviz
 
 _CELLS_AT_ONCE = 20_000_000  # times by nodes by draws of the hyperparameters
 
 
-class KernelGraphRegressor(Estimator[PanelFit]):
+class KernelGraphRegressor(HasDraws, Estimator[PanelFit]):
     """Kernel graph regression with correlated noise: covariance K ⊗ H + Σ_T ⊗ Σ_N, for any pattern of gaps.
 
     Args:
@@ -108,7 +105,7 @@ class KernelGraphRegressor(Estimator[PanelFit]):
             The estimator.
         """
         check_choice("noise", self.noise, ("ar1", "iid"))
-        check_choice("inference", self.inference, ("map", "nuts", "svi", "flip-flop"))
+        check_choice("inference", self.inference, (*INFERENCE, "flip-flop"))
         check_choice("node_noise", self.node_noise, (None, "graph", "diagonal", "scalar", "full"))
         graph = as_graph(self.graph)
         seed = as_seed(self.random_state)
@@ -269,9 +266,9 @@ class KernelGraphRegressor(Estimator[PanelFit]):
         return self._fitted.likelihood
 
     @property
-    def transform_(self) -> Transform:
-        """The transform that was chosen. It prints as its name."""
-        return self._fitted.transform
+    def transform_(self) -> str:
+        """The transform that was used, in words, such as "log" or "none"."""
+        return str(self._fitted.transform)
 
     @property
     def readings_(self) -> pd.DataFrame:
@@ -311,23 +308,5 @@ class KernelGraphRegressor(Estimator[PanelFit]):
         return pd.DataFrame(fit.posterior.system.node_noise.numpy() * np.outer(scale, scale), nodes, nodes)
 
     @property
-    def draws_(self) -> Draws:
-        """The posterior draws of the hyperparameters, for standardised readings."""
-        if self._fitted.draws is None:
-            raise AttributeError("There are no draws: fit with inference='nuts' or 'svi'.")
+    def _draws(self) -> Draws | None:
         return self._fitted.draws
-
-    @property
-    def diagnostics_(self) -> dict[str, float]:
-        """After NUTS: the worst R-hat, the smallest effective sample size and the number of divergences."""
-        return self.draws_.diagnostics()
-
-    def to_arviz(self) -> "arviz.InferenceData":
-        """Export the draws of the hyperparameters. Needs the `arviz` extra.
-
-        Returns:
-            An ArviZ `InferenceData`.
-        """
-        if self._fitted.draws is None:
-            raise InputError("There are no draws to export: fit with inference='nuts' or 'svi'.")
-        return self.draws_.to_arviz()

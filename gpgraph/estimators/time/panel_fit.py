@@ -14,7 +14,7 @@ from gpgraph.estimators.estimator import Fit
 from gpgraph.estimators.time.axis import TimeAxis, Times
 from gpgraph.estimators.time.scales import NodeScales
 from gpgraph.estimators.time.time_kernels import beyond_landmarks
-from gpgraph.inference.draws import Draws
+from gpgraph.inference.draws import MIXTURE_COMPONENTS, Draws
 from gpgraph.kernels import GraphMultitaskKernel
 from gpgraph.kernels.evaluation import evaluate
 from gpgraph.likelihoods import MatrixNormalLikelihood
@@ -24,8 +24,6 @@ from gpgraph.models.grids import Cells, GridPosterior, signal_draws
 from gpgraph.predictive import Predictive
 from gpgraph.predictive.continuous import as_readings, mixture
 from gpgraph.transforms import Affine, Transform
-
-_MOST_COMPONENTS = 100  # draws of the hyperparameters that a prediction averages over
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -85,16 +83,13 @@ class PanelFit(Fit):
     @property
     def components(self) -> int:
         """How many sets of hyperparameters a prediction mixes."""
-        if self.draws is None:
-            return 1
-        return min(_MOST_COMPONENTS, next(iter(self.draws.samples.values())).shape[:2].numel())
+        return 1 if self.draws is None else len(self.draws.thinned(MIXTURE_COMPONENTS))
 
     def _posteriors(self) -> Iterator[GridPosterior]:
         if self.draws is None:
             yield self.posterior
             return
-        model = copy.deepcopy(self.model)  # the fitted one must never hold a draw, as other threads may be reading it
-        for _ in self.draws.each(model, _MOST_COMPONENTS):
+        for model in self.draws.models(self.model):
             yield model.posterior()
 
     def _cells(self, times: Times) -> Cells:

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import torch
 
+from gpgraph.estimators.hyperposterior import draw_hyperparameters
 from gpgraph.estimators.time.panel_fit import PanelFit
-from gpgraph.inference import nuts, svi
 from gpgraph.inference.flipflop import extend_node_covariance, flip_flop
 from gpgraph.inference.kronecker import blocked_error, fit_kronecker
 from gpgraph.inference.objective import set_default_priors
@@ -37,12 +37,8 @@ def learned(start: PanelFit, inference: str, n_draws: int, n_chains: int, progre
         if model.likelihood.node_noise == "full":
             extend_node_covariance(model)
 
-    draws = None
-    if inference == "nuts":
-        draws = nuts(model, n_draws, n_chains, random_state=start.seed, progress=progress)
-    elif inference == "svi":
-        draws = svi(model, n_draws * n_chains, random_state=start.seed, progress=progress)
-        notes.append("the hyperparameters' posterior is a normal fitted by SVI")
+    draws, about_draws = draw_hyperparameters(model, inference, n_draws, n_chains, start.seed, progress)
+    notes += about_draws
 
     independence = _prefers_independence(start)
     if independence:

@@ -30,7 +30,7 @@ from gpgraph.inference.streams import learn
 from gpgraph.kernels import LaplacianSpectralKernel
 from gpgraph.linalg.eigen import Eigenbasis
 from gpgraph.predictive import Predictive
-from gpgraph.transforms import Affine, Transform, standardisation
+from gpgraph.transforms import Affine, standardisation
 
 Frames = pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]
 
@@ -275,9 +275,9 @@ class KalmanFilter(Estimator[FilterFit]):
         return self._fitted.surprise
 
     @property
-    def transform_(self) -> Transform:
-        """The transform that was chosen. It prints as its name."""
-        return self._fitted.transform
+    def transform_(self) -> str:
+        """The transform that was used, in words, such as "log" or "none"."""
+        return str(self._fitted.transform)
 
     @property
     def hyperparameters_(self) -> dict[str, float | list[float]]:
