@@ -71,7 +71,7 @@ class Follower:
         self._ids = as_text(graph)
         self._strangers: set[str] = set()
         self._reversals = 0
-        self._surprises = pd.Series(np.nan, graph.nodes)
+        self.surprises = pd.Series(np.nan, graph.nodes)
 
     def accept(self, row: pd.DataFrame, source: str | Path) -> pd.DataFrame | None:
         """The row on the graph's nodes, or None if it must be skipped."""
@@ -153,7 +153,7 @@ class Follower:
             history = backlog_of(model).history
             limit = self.reject if history is None or len(history) >= _SETTLING_STEPS else None
             result = model.set_params(reject=limit).filter_distribution(row)
-            self._surprises = model.surprise_.iloc[-1]  # taken now, since a refit makes room for a wild reading
+            self.surprises = model.surprise_.iloc[-1]  # taken now, since a refit makes room for a wild reading
             if limit:
                 row = row.mask(model.surprise_.abs() > limit)
             if history is not None:
@@ -173,7 +173,7 @@ class Follower:
 
     def surprise(self) -> tuple[float, str] | None:
         """The size of the latest step's largest surprise and where it was, if it is worth telling."""
-        scores = self._surprises.abs()
+        scores = self.surprises.abs()
         if self.steps <= _SETTLING_STEPS or not scores.max() > _SURPRISE:
             return None
         return scores.max(), f"{scores.idxmax()} at {self.model.time_} ({scores.max():.1f} standard deviations)"

@@ -182,7 +182,7 @@ def run(job: Track, report: Report) -> None:
             if reviewed or not streamed:
                 kept.append(row)
             if job.report and follower.surprise():
-                surprises[row.mean.index[0]] = follower._surprises
+                surprises[row.mean.index[0]] = follower.surprises
     except KeyboardInterrupt:
         if not (_is_live(job) and follower.steps):
             raise

@@ -11,14 +11,12 @@ from gpgraph.filters.dynamics import KernelModel, KrigedModel
 from gpgraph.filters.tracker import MultiKernelTracker, StreamState, Tracker
 from gpgraph.filters.volatility import Volatility
 from gpgraph.filters.weights import KernelWeights
-from gpgraph.inference.draws import Draws
 from gpgraph.likelihoods import MatrixNormalLikelihood
 from gpgraph.persistence.records import Recipe, Record, recipe
 from gpgraph.persistence.schema.core import FIT
 
 ENTRIES = [
     Record("clock", Clock, origin="origin", step="step", calendar="calendar"),
-    Record("draws", Draws, samples="samples", diverging="diverging"),
     # Panels
     Record("KernelGraphRegressor", KernelGraphRegressor, fit="_fit"),
     Record(
