@@ -1,13 +1,23 @@
 """Where readings are taken and predictions are wanted."""
 
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from gpgraph._typing import Nodes
+from gpgraph._typing import GraphLike, Nodes
 from gpgraph.errors import InputError, listing
-from gpgraph.graphs import Graph
+from gpgraph.graphs import Graph, MetricGraph
+from gpgraph.graphs.graph import as_graph
+from gpgraph.graphs.sources import as_labels
+
+Domain: TypeAlias = Graph | MetricGraph
+
+
+def as_domain(source: "GraphLike | MetricGraph") -> Domain:
+    """A `MetricGraph` as it is, and anything else as a `Graph`."""
+    return source if isinstance(source, MetricGraph) else as_graph(source)
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,11 +25,12 @@ class Points:
     """Places on a graph, as numbers.
 
     Attributes:
-        coordinates: (points, 1) node numbers, which are a kernel's first input column.
+        coordinates: (points, 1) node numbers, or on a `MetricGraph` (points, 2) edge numbers and fractions. They are a
+            kernel's first input columns.
         covariates: (points, encoded columns).
     """
 
-    graph: Graph
+    graph: Domain
     coordinates: np.ndarray
     covariates: np.ndarray
 
@@ -30,13 +41,18 @@ class Points:
 
     @property
     def rows(self) -> np.ndarray:
-        """The number of each point's node."""
+        """The number of each point's node, or on a `MetricGraph` of its edge."""
         return self.coordinates[:, 0].astype(np.int64)
 
     @property
     def labels(self) -> pd.Index:
         """What the user calls each point. Equal labels mean the same place."""
-        return self.graph.nodes[self.rows]
+        if isinstance(self.graph, Graph):
+            return self.graph.nodes[self.rows]
+        edges, edge_codes = np.unique(self.rows, return_inverse=True)
+        fractions, fraction_codes = np.unique(self.coordinates[:, 1], return_inverse=True)
+        levels = [self.graph.edges[edges], fractions]
+        return pd.MultiIndex(levels, [edge_codes, fraction_codes], names=["edge", "fraction"], verify_integrity=False)
 
     def __len__(self) -> int:
         return len(self.coordinates)
@@ -49,8 +65,10 @@ class Points:
         return replace(self, coordinates=coordinates, covariates=np.vstack([self.covariates, others.covariates]))
 
 
-def locate(graph: Graph, X: Nodes) -> tuple[Points, pd.DataFrame]:
+def locate(graph: Domain, X: Nodes) -> tuple[Points, pd.DataFrame]:
     """The points that `X` names, as yet without covariates, and the other columns of `X`."""
+    if isinstance(graph, MetricGraph):
+        return _along_edges(graph, X)
     if isinstance(X, pd.DataFrame):
         table = X.reset_index() if "node" not in X and X.index.name == "node" else X
         if table.columns.has_duplicates or "node" not in table:
@@ -68,20 +86,34 @@ def locate(graph: Graph, X: Nodes) -> tuple[Points, pd.DataFrame]:
     return Points.at_nodes(graph, rows), others
 
 
-def in_graph_order(graph: Graph, features: pd.DataFrame | np.ndarray) -> pd.DataFrame:
-    """A copy of a table of covariates with a row for each node, in the order of `graph.nodes`."""
+def _along_edges(network: MetricGraph, X: Nodes) -> tuple[Points, pd.DataFrame]:
+    if hasattr(X, "is_floating_point") and not network.edges.equals(pd.RangeIndex(len(network))):
+        raise InputError("Estimators take places by label, not the tensor from network.index: pass the table.")
+    if isinstance(X, pd.DataFrame) and X.columns.has_duplicates:
+        raise InputError(f"X repeats the column {listing(X.columns[X.columns.duplicated()])}: keep one.")
+    edges, fractions, others = network.locate(X)
+    if not len(edges):
+        raise InputError("X has no rows: give at least one place.")
+    points = Points(network, np.column_stack([edges, fractions]), np.empty((len(edges), 0)))
+    return points, others.reset_index(drop=True)
+
+
+def in_graph_order(graph: Domain, features: pd.DataFrame | np.ndarray) -> pd.DataFrame:
+    """A copy of a table of covariates with a row for each node, or each edge of a `MetricGraph`, in their order."""
+    labels = graph.nodes if isinstance(graph, Graph) else graph.edges
+    noun = labels.name
     if not isinstance(features, pd.DataFrame):
         if np.ndim(features) != 2 or len(features) != len(graph):
-            raise InputError(f"features needs a row for each of the {len(graph):,} nodes: use a DataFrame by label.")
+            raise InputError(f"features needs a row for each of the {len(graph):,} {noun}s: use a DataFrame by label.")
         return pd.DataFrame(np.array(features))
-    table = features.set_index("node") if "node" in features else features
+    table = features.set_index(noun) if noun in features else features
     if table.index.has_duplicates or table.columns.has_duplicates:
         repeated = [*table.index[table.index.duplicated()], *table.columns[table.columns.duplicated()]]
-        raise InputError(f"features repeats {listing(repeated)}: give one row per node and one column per covariate.")
-    found = table.index.get_indexer(graph.nodes)
+        raise InputError(f"features repeats {listing(repeated)}: give one row per {noun} and one column per covariate.")
+    found = as_labels(table.index).get_indexer(labels)
     if (found < 0).any():
         raise InputError(
-            f"features has no row for {listing(graph.nodes[found < 0])}: index it by node label, and give every node "
+            f"features has no row for {listing(labels[found < 0])}: index it by {noun} label, and give every {noun} "
             "a row, with NaN where a value is unknown."
         )
     return table.iloc[found].reset_index(drop=True)

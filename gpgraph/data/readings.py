@@ -1,5 +1,6 @@
 """The training data of a model for nodes, checked and turned into numbers."""
 
+import re
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -7,11 +8,13 @@ import pandas as pd
 
 from gpgraph._typing import Nodes, Numbers
 from gpgraph.data.covariates import CovariateEncoder
-from gpgraph.data.locations import Points, locate, with_features
+from gpgraph.data.locations import Domain, Points, locate, with_features
 from gpgraph.data.vectors import vector
 from gpgraph.errors import InputError, listing
-from gpgraph.graphs import Graph
 from gpgraph.graphs.alignment import check_order
+from gpgraph.graphs.sources import to_numpy
+
+_LIMIT = re.compile(r"\s*(?:<=?|≤)\s*(.+)")
 
 
 def row_values(name: str, values: Numbers, X: Nodes, labels: pd.Index, least: float | None = None) -> np.ndarray:
@@ -27,16 +30,23 @@ class Measurements:
     Attributes:
         noise_std: its standard error, in its own units.
         exposure: the population or time at risk, which multiplies the rate of a count.
+        below_limit: whether it is only a detection limit, which the true reading lies below.
     """
 
     noise_std: np.ndarray | None = None
     exposure: np.ndarray | None = None
+    below_limit: np.ndarray | None = None
 
     @classmethod
     def read(cls, X: Nodes, labels: pd.Index, **given: "Numbers | None") -> "Measurements":
         """From a caller's arguments. A single number stands for every row of `X`."""
         known = {name: values for name, values in given.items() if values is not None}
-        return cls(**{name: row_values(name, values, X, labels, least=0.0) for name, values in known.items()})
+        columns = {name: row_values(name, values, X, labels, least=0.0) for name, values in known.items()}
+        if "below_limit" in columns:
+            if not np.isin(columns["below_limit"], (0, 1)).all():
+                raise InputError("below_limit must be True or False for each reading: give the limit itself as y.")
+            columns["below_limit"] = columns["below_limit"] > 0
+        return cls(**columns)
 
     def __getitem__(self, part: np.ndarray | slice) -> "Measurements":
         columns = {field.name: getattr(self, field.name) for field in fields(self)}
@@ -55,7 +65,7 @@ class Readings:
     @classmethod
     def read(
         cls,
-        graph: Graph,
+        graph: Domain,
         X: Nodes,
         y: Numbers,
         features: pd.DataFrame | None = None,
@@ -78,6 +88,21 @@ class Readings:
         return cls(points, encoder, values[kept], measurements[kept])
 
 
+def split_limits(y: Numbers, below_limit: "Numbers | None") -> tuple[Numbers, "Numbers | None"]:
+    """`y` with each text such as "<0.5" replaced by its limit, and the mask of limits, which may be None."""
+    if to_numpy(y).dtype.kind not in "OUT":
+        return y, below_limit
+    cells = np.array(y, dtype=object)
+    matches = [_LIMIT.fullmatch(cell) if isinstance(cell, str) else None for cell in cells.flat]
+    is_limit = np.array([match is not None for match in matches], dtype=bool)
+    if not is_limit.any():
+        return y, below_limit
+    if below_limit is not None:
+        raise InputError("y marks limits with '<', and so does below_limit: use one of the two.")
+    cells.flat[is_limit] = [match[1] for match in matches if match is not None]
+    return (pd.DataFrame(cells, y.index) if isinstance(y, pd.DataFrame | pd.Series) else cells), is_limit
+
+
 def learn_covariates(points: Points, table: pd.DataFrame, allow_gaps: bool = False) -> tuple[Points, CovariateEncoder]:
     """The training points with their covariates, and the encoder for later ones."""
     encoder = CovariateEncoder.learn(table, points.labels, allow_gaps)
@@ -90,7 +115,7 @@ def _at_risk(y: np.ndarray, exposure: np.ndarray | None, labels: pd.Index) -> np
     impossible = (exposure == 0) & (y != 0)
     if impossible.any():
         raise InputError(
-            f"exposure is 0 at node {listing(labels[impossible], 1)}, but its count is {y[impossible][0]:g}: "
+            f"exposure is 0 at {listing(labels[impossible], 1)}, but its count is {y[impossible][0]:g}: "
             "give an exposure above 0, or leave that row out."
         )
     if not exposure.any():

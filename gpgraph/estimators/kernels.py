@@ -7,13 +7,18 @@ from functools import partial
 import numpy as np
 import torch
 from gpytorch.kernels import AdditiveKernel, Kernel, LinearKernel, ScaleKernel
+from gpytorch.priors import GammaPrior
 from scipy.sparse.csgraph import dijkstra
 
 from gpgraph import kernels
 from gpgraph._hyperparameters import Slot, positive
+from gpgraph.data.locations import Domain, Points
 from gpgraph.errors import InputError, check_choice
-from gpgraph.graphs import Graph
+from gpgraph.graphs import Graph, MetricGraph
+from gpgraph.graphs.segments import typical_gap
 from gpgraph.kernels.base import NodeKernel
+from gpgraph.kernels.bym2 import BetaPrior, BYM2Kernel
+from gpgraph.kernels.whittle import WhittleMaternKernel
 
 KERNELS: dict[str, Callable[..., Kernel]] = {
     "matern": kernels.GraphMaternKernel,
@@ -25,35 +30,52 @@ KERNELS: dict[str, Callable[..., Kernel]] = {
     "band-reject": kernels.BandRejectKernel,
     "polynomial": partial(kernels.GraphFilterKernel, filter="polynomial"),
     "autocorrelation": kernels.NetworkAutocorrelationKernel,
+    "bym2": BYM2Kernel,
 }
+_FIXED_LAPLACIAN = ("autocorrelation", "bym2")
+_ALONG_EDGES = {"matern": None, "auto": None, "matern-1/2": 1, "matern-3/2": 2}  # the α of each name
+_GAPS_PER_LENGTHSCALE = 5  # at the start of a fit; with far fewer, the likelihood is flat in the lengthscale
 
 
 def make_kernel(
-    kernel: str | Kernel, graph: Graph, laplacian: str | None = None, preferred: str | None = None
+    kernel: str | Kernel, graph: Domain, laplacian: str | None = None, preferred: str | None = None
 ) -> Kernel:
     """A float64 kernel from a name, or a copy of an instance. `preferred` is the Laplacian to use if none is given."""
     if isinstance(kernel, Kernel):
         if laplacian is not None:
             raise InputError("laplacian= applies to kernels given by name: set it on the kernel itself.")
         for part in kernel.modules():
-            own = getattr(part, "graph", None)
-            if isinstance(part, NodeKernel) and not (
-                own.nodes.equals(graph.nodes) if own else part.num_nodes == len(graph)
-            ):
-                raise InputError(
-                    f"The {type(part).__name__} has other nodes, or another order: build it on this graph."
-                )
+            _check_built_on(part, graph)
         if kernel.batch_shape:
             raise InputError("Estimators take a kernel with no batch shape.")
         return copy.deepcopy(kernel).double()
     name = kernel.lower().replace("_", "-").replace("é", "e") if isinstance(kernel, str) else kernel
-    check_choice("kernel", name, KERNELS)
-    if name == "autocorrelation":
+    if isinstance(graph, MetricGraph):
+        check_choice("on a MetricGraph, kernel", name, _ALONG_EDGES)
         if laplacian is not None:
-            raise InputError("The autocorrelation kernel uses no Laplacian: leave laplacian out.")
+            raise InputError("A field along edges has no choice of Laplacian: leave laplacian out.")
+        return WhittleMaternKernel(graph, _ALONG_EDGES[name]).double()
+    check_choice("kernel", name, KERNELS)
+    if name in _FIXED_LAPLACIAN:
+        if laplacian is not None:
+            raise InputError(f"The {name} kernel has no choice of Laplacian: leave laplacian out.")
         return KERNELS[name](graph).double()
     laplacian = laplacian or preferred
-    return KERNELS[name](graph, **({"laplacian": laplacian} if laplacian else {})).double()
+    return KERNELS[name](graph, scale_components=True, **({"laplacian": laplacian} if laplacian else {})).double()
+
+
+def _check_built_on(part: torch.nn.Module, graph: Domain) -> None:
+    name = type(part).__name__
+    if isinstance(part, WhittleMaternKernel):
+        own = part.network
+        if not (isinstance(graph, MetricGraph) and own.edges.equals(graph.edges) and (own.ends == graph.ends).all()):
+            raise InputError(f"The {name} is on another network: give the estimator the same MetricGraph.")
+    elif isinstance(part, NodeKernel):
+        if isinstance(graph, MetricGraph):
+            raise InputError(f"A {name} is for the nodes of a Graph: on a MetricGraph, use WhittleMaternKernel.")
+        own_graph = getattr(part, "graph", None)
+        if not (own_graph.nodes.equals(graph.nodes) if own_graph else part.num_nodes == len(graph)):
+            raise InputError(f"The {name} has other nodes, or another order: build it on this graph.")
 
 
 def make_kernels(given: Sequence[str | Kernel], graph: Graph) -> list[Kernel]:
@@ -68,11 +90,13 @@ def reach(graph: Graph, rows: np.ndarray) -> float:
 
     Where it does not, the likelihood is flat in the lengthscale, and a fit stays at a constant.
     """
-    if not 1 < len(rows := np.unique(rows)) < len(graph) / 5:
+    rows = np.unique(rows)
+    if not 1 < len(rows) < len(graph) / 5:
         return 1.0
     hops, _, nearest = dijkstra(graph.adjacency, indices=rows, unweighted=True, min_only=True, return_predecessors=True)
     a, b = graph.adjacency.nonzero()
-    border, gaps = nearest[a] != nearest[b], np.full(len(graph), np.inf)
+    border = nearest[a] != nearest[b]
+    gaps = np.full(len(graph), np.inf)
     np.minimum.at(gaps, nearest[a[border]], hops[a[border]] + hops[b[border]] + 1)
     return max(1.0, (2 * float(np.median(gaps[np.isfinite(gaps)])) - 3) / 5) if border.any() else 1.0
 
@@ -82,6 +106,15 @@ def widen(kernel: Kernel, factor: float) -> None:
     if kernel.has_lengthscale and factor > 1:
         # A polynomial's degree grows with the lengthscale.
         kernel.lengthscale = kernel.lengthscale * (min(factor, 4.0) if kernel.method == "chebyshev" else factor)
+
+
+def span_gaps(kernel: Kernel, observed: Points) -> None:
+    """Start the lengthscale of a kernel made from a name where it reaches from one reading to the next."""
+    graph = observed.graph
+    if isinstance(graph, MetricGraph):
+        kernel.lengthscale = _GAPS_PER_LENGTHSCALE * typical_gap(graph, observed.rows, observed.coordinates[:, 1])
+    else:
+        widen(kernel, reach(graph, observed.rows))
 
 
 def diffusion_dictionary(graph: Graph, factor: float) -> list[Kernel]:
@@ -98,8 +131,19 @@ def scaled(kernel: Kernel, amplitude: float = 1.0) -> Kernel:
 
 
 def with_amplitude(kernel: Kernel, amplitude: float = 1.0) -> Kernel:
-    """As `scaled`, unless the kernel has amplitudes of its own."""
-    return kernel if any(isinstance(part, ScaleKernel) for part in kernel.modules()) else scaled(kernel, amplitude)
+    """As `scaled`, unless the kernel has amplitudes of its own.
+
+    BYM2 gets its usual priors (Morris et al., 2019): Beta(½, ½) on ρ, and a half-normal on σ whose scale is the start.
+    """
+    for part in kernel.modules():
+        if isinstance(part, BYM2Kernel) and not hasattr(part, "rho_prior"):
+            Slot(part, "rho").set_prior(BetaPrior(0.5, 0.5))
+    if any(isinstance(part, ScaleKernel) for part in kernel.modules()):
+        return kernel
+    result = scaled(kernel, amplitude)
+    if isinstance(kernel, BYM2Kernel):
+        Slot(result, "outputscale").set_prior(GammaPrior(0.5, 0.5 / amplitude).double())
+    return result
 
 
 def with_nugget(kernel: Kernel, graph: Graph, amplitude: float) -> Kernel:
@@ -123,7 +167,7 @@ def _picks(kernel: Kernel) -> list[torch.Tensor]:
 
 
 def kernel_inputs(kernel: Kernel, coordinates: np.ndarray, features: np.ndarray) -> torch.Tensor:
-    """Node numbers, followed by the standardised covariates if some part of the kernel picks columns."""
+    """The points' coordinates, followed by the standardised covariates if some part of the kernel picks columns."""
     x = torch.tensor(coordinates, dtype=torch.float64).reshape(len(coordinates), -1)
     last = max((int(pick.max()) for pick in _picks(kernel)), default=0)
     if last >= x.shape[1] + features.shape[1]:

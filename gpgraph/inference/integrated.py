@@ -16,6 +16,7 @@ from torch import Tensor
 
 from gpgraph.errors import NumericalError
 from gpgraph.inference.evidence import SiteModel
+from gpgraph.inference.lbfgs import LBFGS
 from gpgraph.inference.objective import Objective
 from gpgraph.inference.progress import Tick, no_tick
 from gpgraph.models.exact import ExactGraphGP
@@ -85,7 +86,7 @@ def integrate(model: ExactGraphGP | SiteModel, tick: Tick = no_tick) -> list[Des
     """A weighted design for the posterior of a model's trainable hyperparameters.
 
     Args:
-        model: fitted to its mode, at least roughly. It is left at the design's centre.
+        model: best fitted to its mode already. It is left at the design's centre.
         tick: called at each evaluation.
 
     Returns:
@@ -134,7 +135,7 @@ def _energy(objective: Objective, z: Tensor) -> float:
         return math.inf
 
 
-def _mode_and_axes(objective: Objective, tick: Tick) -> tuple[Tensor, Tensor]:
+def _mode_and_axes(objective: Objective, tick: Tick, may_search: bool = True) -> tuple[Tensor, Tensor]:
     """The (d,) mode after a last Newton step, and (d, d) principal axes of one standard deviation, as columns."""
     z = objective.start()
     if not len(z):
@@ -152,6 +153,9 @@ def _mode_and_axes(objective: Objective, tick: Tick) -> tuple[Tensor, Tensor]:
     largest = directions.gather(0, directions.abs().argmax(0, keepdim=True))
     axes = directions * largest.sign() * curvatures.abs().clamp_min(_WIDEST**-2).rsqrt()
     step = axes.mT @ gradient
+    if may_search and step.abs().max() > 1:
+        LBFGS(axes @ axes.mT, tick).run(objective, _WORTH_A_STEP)
+        return _mode_and_axes(objective, tick, may_search=False)
     if step.square().sum() / 2 > _WORTH_A_STEP:
         moved = z - axes @ step.clamp(-1, 1)
         z = moved if _energy(objective, moved) < energy else z

@@ -14,6 +14,7 @@ import torch
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
+from gpgraph.inference.additive import curvature_guess
 from gpgraph.inference.lbfgs import LBFGS, FitResult
 from gpgraph.inference.objective import Objective
 from gpgraph.inference.progress import Tick, no_tick
@@ -21,6 +22,7 @@ from gpgraph.models.distributions import LOG_2PI
 from gpgraph.models.exact import ExactGraphGP
 
 _MAX_ROUNDS = 200
+_FEW_HYPERPARAMETERS = 12  # with more, L-BFGS takes too many steps to learn their scales by itself
 SLOWEST_RATE = 0.1
 _LONGEST_MOVE = 1.5  # of a log rate in one step; a full Newton step towards a large count overshoots by far more
 _FARTHEST_SITE = 4.0  # of its own standard deviations; an outlier's site beyond that makes hyperparameters overshoot
@@ -59,6 +61,8 @@ def fit_sites(
     Returns:
         The ELBO plus the log priors, and whether it converged.
     """
+    if covariance is None and len(Objective(model).start()) > _FEW_HYPERPARAMETERS:
+        covariance = curvature_guess(Objective(model), len(model.train_y))
     kernel_search = LBFGS(covariance, tick)
     likelihood_search = LBFGS()
     floor = least_precision(model)

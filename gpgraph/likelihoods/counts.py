@@ -27,14 +27,15 @@ def _log_exposure(exposure: Exposure) -> Tensor | float:
 
 
 class _CountLikelihood(HyperparameterMixin, _OneDimensionalLikelihood):
-    def _log_prob(self, observations: Tensor, f: Tensor, exposure: Exposure) -> Tensor:
+    def log_prob(self, observations: Tensor, f: Tensor, exposure: Exposure = None) -> Tensor:
+        """log p(y | f) for each of the (n,) counts."""
         return self.forward(f, exposure=exposure).log_prob(observations)
 
     def expected_log_prob(
         self, observations: Tensor, function_dist: Moments, exposure: Exposure = None, **_: object
     ) -> Tensor:
         """E log p(y | f) for each of the (n,) counts, given the normal distribution of f at each."""
-        return normal_expectation(lambda f: self._log_prob(observations, f, exposure), function_dist)
+        return normal_expectation(lambda f: self.log_prob(observations, f, exposure), function_dist)
 
     def log_marginal(
         self, observations: Tensor, function_dist: Moments, exposure: Exposure = None, **_: object
@@ -50,7 +51,7 @@ class _CountLikelihood(HyperparameterMixin, _OneDimensionalLikelihood):
             return (y - rate) / damping, rate * (1 + dispersion * y) / damping**2
 
         def log_prob(f: Tensor) -> Tensor:
-            return self._log_prob(y, f.clamp(-_LARGEST_LOG, _LARGEST_LOG), None)
+            return self.log_prob(y, f.clamp(-_LARGEST_LOG, _LARGEST_LOG), None)
 
         own = (y + 0.5).log()
         bracket = (torch.minimum(mean, own) - _BRACKET, torch.maximum(mean, own))
@@ -67,7 +68,7 @@ class PoissonLikelihood(_CountLikelihood):
 
     def forward(self, function_samples: Tensor, *args: object, exposure: Exposure = None, **_: object) -> Distribution:
         """The distribution of a count at each value of f."""
-        return distributions.Poisson((function_samples + _log_exposure(exposure)).exp())
+        return distributions.Poisson((function_samples + _log_exposure(exposure)).exp(), validate_args=False)
 
     def expected_log_prob(
         self, observations: Tensor, function_dist: Moments, exposure: Exposure = None, **_: object
@@ -114,7 +115,8 @@ class BinomialLikelihood(_CountLikelihood):
         trials = _trials(exposure, function_samples)
         return distributions.Binomial(trials, logits=function_samples, validate_args=False)
 
-    def _log_prob(self, observations: Tensor, f: Tensor, exposure: Exposure) -> Tensor:
+    def log_prob(self, observations: Tensor, f: Tensor, exposure: Exposure = None) -> Tensor:
+        """log p(y | f) for each of the (n,) counts."""
         trials = _trials(exposure, f)
         failures = trials - observations
         ways = torch.lgamma(trials + 1) - torch.lgamma(observations + 1) - torch.lgamma(failures + 1)
@@ -135,7 +137,7 @@ class BinomialLikelihood(_CountLikelihood):
         own = ((y + 0.5) / (trials - y + 0.5)).log()
         bracket = (torch.minimum(mean, own) - _BRACKET, torch.maximum(mean, own) + _BRACKET)
         variance = function_dist.variance
-        return log_normal_expectation(lambda f: self._log_prob(y, f, trials), derivatives, mean, variance, bracket)
+        return log_normal_expectation(lambda f: self.log_prob(y, f, trials), derivatives, mean, variance, bracket)
 
 
 def _trials(exposure: Exposure, like: Tensor) -> Tensor:

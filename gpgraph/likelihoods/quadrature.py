@@ -68,6 +68,7 @@ def log_normal_expectation(
         mean, variance: of f, of any one shape.
         bracket: a lower and an upper bound on the mode.
     """
+    variance = variance.clamp_min(torch.finfo(variance.dtype).eps)  # a narrower peak would be lost to rounding
     with torch.no_grad():
         low, high = bracket
         for _ in range(_HALVINGS):

@@ -1,5 +1,6 @@
 """Counts whose expected value is log-normal."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -10,13 +11,35 @@ from gpgraph._typing import Values
 from gpgraph.likelihoods.counts import NegativeBinomialLikelihood, PoissonLikelihood
 from gpgraph.predictive.base import Distribution
 from gpgraph.predictive.continuous import Normal, Transformed
-from gpgraph.transforms import Power
+from gpgraph.transforms import Power, Transform
 
 # Trapezoid rules, in standard deviations. The threshold's tails are exponential, so its grid reaches further.
 _NORMAL_GRID = np.arange(-6.0, 6.1, 0.4)[:, None]
 _THRESHOLD_GRID = np.arange(-12.0, 12.1, 0.4)[:, None]
 _CHUNK = 20_000
 _LOG_OF_NOTHING = -700.0  # stands in for the log of an expected count of 0
+
+
+@dataclass(frozen=True, eq=False)
+class LogRate(Transform):
+    """From an expected count to the logarithm of its rate per unit of `exposure`."""
+
+    exposure: Values
+
+    @property
+    def floor(self) -> float:
+        return 0.0
+
+    def forward(self, readings: Values) -> np.ndarray:
+        """With no exposure the count is 0 whatever the rate, so every count lies above them all."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(np.equal(self.exposure, 0), np.inf, np.log(np.maximum(readings, 0.0) / self.exposure))
+
+    def inverse(self, values: Values) -> np.ndarray:
+        return self.exposure * np.exp(values)
+
+    def log_jacobian(self, readings: Values) -> np.ndarray:
+        return -np.log(readings)
 
 
 def log_normal(log_mean: Values, variance: Values) -> Distribution:

@@ -29,7 +29,9 @@ class LogOdds(Transform):
         return 0.0
 
     def forward(self, readings: Values) -> np.ndarray:
-        return special.logit(np.clip(readings / np.asarray(self.trials), 0.0, 1.0))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            share = np.where(np.equal(self.trials, 0), 1.0, readings / np.asarray(self.trials))
+        return special.logit(share.clip(0.0, 1.0))
 
     def inverse(self, values: Values) -> np.ndarray:
         return self.trials * special.expit(values)
@@ -39,19 +41,17 @@ class LogOdds(Transform):
         return -np.log(np.where(spread <= 0, np.inf, spread))
 
 
-def logit_normal(log_odds: Values, variance: Values, trials: Values = 1.0) -> Distribution:
-    """The distribution of the expected number of successes, where the log odds are normal."""
-    return Transformed(Normal(log_odds, variance), LogOdds(trials))
-
-
 class Successes(Distribution):
-    """Binomial counts out of `trials`, with normal log odds."""
+    """Binomial counts out of `trials`, given the distribution of the log odds.
+
+    The mean and variance follow that distribution. The probabilities take it for normal.
+    """
 
     discrete = True
 
-    def __init__(self, log_odds: Values, variance: Values, trials: Values) -> None:
-        self._signal = Normal(log_odds, variance)
-        self._chance = logit_normal(log_odds, variance)
+    def __init__(self, log_odds: Distribution, trials: Values) -> None:
+        self._signal = Normal(log_odds.mean, log_odds.variance)
+        self._chance = Transformed(log_odds, LogOdds())
         self._trials = np.broadcast_to(np.asarray(trials, float), self._signal.mean.shape)
 
     @property

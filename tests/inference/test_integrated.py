@@ -18,6 +18,7 @@ from gpgraph.inference.objective import Objective, set_default_priors
 from gpgraph.kernels.bym2 import BetaPrior, BYM2Kernel
 from gpgraph.likelihoods import BinomialLikelihood, CensoredLikelihood, NegativeBinomialLikelihood
 from gpgraph.models import ExactGraphGP, MarkovGraphGP
+from gpgraph.predictive.continuous import Normal
 from gpgraph.predictive.proportions import Successes
 
 GRID = Graph(nx.grid_2d_graph(6, 6))
@@ -112,7 +113,7 @@ def test_binomial_predictions_match_a_fine_grid(centre, std, trials):
     counts = np.arange(trials + 1)
     chances = stats.binom.pmf(counts, trials, special.expit(centre + std * scores))
     exact = (special.softmax(-(scores**2) / 2) * chances).sum(0)
-    found = Successes(np.array([centre]), std**2, trials)
+    found = Successes(Normal([centre], std**2), trials)
     likely = exact > 1e-8
     np.testing.assert_allclose(np.exp(found.log_density(counts))[likely], exact[likely], rtol=1e-4)
     np.testing.assert_allclose(found.cdf(counts), exact.cumsum(), atol=1e-4)

@@ -11,13 +11,15 @@ from scipy.stats import median_abs_deviation
 
 from gpgraph._hyperparameters import Slot, positive
 from gpgraph.data.readings import Measurements, Readings
-from gpgraph.errors import GPGraphWarning, InputError, listing
-from gpgraph.inference.training import Expectation
-from gpgraph.likelihoods import NegativeBinomialLikelihood, PoissonLikelihood, StudentTLikelihood
+from gpgraph.errors import GPGraphWarning
+from gpgraph.inference.evidence import SiteModel, VariationalSites
+from gpgraph.inference.planning import Planner
+from gpgraph.inference.sites import PerReading
+from gpgraph.inference.training import Trained, train
+from gpgraph.likelihoods import StudentTLikelihood
 from gpgraph.models import ExactGraphGP
 from gpgraph.predictive.base import Distribution
-from gpgraph.predictive.continuous import Normal, as_readings, with_student_noise
-from gpgraph.predictive.counts import Counts, log_normal
+from gpgraph.predictive.continuous import as_readings, with_student_noise
 from gpgraph.transforms import Affine, Transform, standardisation
 
 
@@ -27,10 +29,21 @@ class Observations(ABC):
     Attributes:
         takes_exposure: whether `exposure=` has a meaning.
         takes_transform: whether `transform=` has one.
+        takes_limits: whether a reading may be a detection limit.
+        is_log_concave: whether the likelihood is, so that each signal's posterior has one peak.
     """
 
     takes_exposure = False
     takes_transform = False
+    takes_limits = False
+    is_log_concave = False
+
+    def check(self, given: Measurements) -> None:  # noqa: B027 (most likelihoods have nothing to add)
+        """Refuse measurements that this likelihood takes in general, but not with these values."""
+
+    def transforms(self, name: str | None, readings: Readings) -> list[Transform]:
+        """The transforms to fit under for `transform=name`. The fit with the best bound is kept."""
+        return [Affine()]
 
     @abstractmethod
     def scalings(self, readings: Readings, transformed: np.ndarray) -> list[Affine]:
@@ -49,16 +62,27 @@ class Observations(ABC):
         """Pseudo-readings of the signal and their variances, to start from."""
 
     @abstractmethod
-    def expectation(self, likelihood: Likelihood, y: np.ndarray, given: Measurements) -> Expectation:
+    def expectation(self, likelihood: Likelihood, y: np.ndarray, given: Measurements) -> PerReading:
         """Each reading's expected log likelihood, as a function of the signal's means and variances."""
 
-    @abstractmethod
-    def warn_if_misleading(self, model: ExactGraphGP, likelihood: Likelihood, y: np.ndarray) -> None:
+    def log_likelihood(self, likelihood: Likelihood, y: np.ndarray, given: Measurements, f: np.ndarray) -> np.ndarray:
+        """Of each reading, given the (readings,) signal `f`."""
+        return likelihood(torch.from_numpy(f)).log_prob(torch.from_numpy(y)).numpy()
+
+    def site_model(self, model: ExactGraphGP, likelihood: Likelihood, y: np.ndarray, given: Measurements) -> SiteModel:
+        """The regression on pseudo-readings, joined to the readings that they stand for."""
+        return VariationalSites(model, likelihood, self.expectation(likelihood, y, given))
+
+    def train(self, sites: SiteModel, planner: Planner, optimize: bool, progress: bool | None) -> Trained:
+        """Fit the pseudo-readings in place, and if `optimize` the hyperparameters too."""
+        return train(sites.model, sites.likelihood, planner, sites.per_reading, optimize, progress)
+
+    def warn_if_misleading(self, model: ExactGraphGP, likelihood: Likelihood, y: np.ndarray) -> None:  # noqa: B027
         """Look at the fitted model, and warn if its summaries will mislead."""
 
     @abstractmethod
     def distribution(
-        self, likelihood: Likelihood, signal: Normal, scale: Transform, given: Measurements, latent: bool
+        self, likelihood: Likelihood, signal: Distribution, scale: Transform, given: Measurements, latent: bool
     ) -> Distribution:
         """Of new readings or, if `latent`, of their expected values. `scale` maps readings to the model's scale."""
 
@@ -104,7 +128,7 @@ class StudentNoise(Observations):
     def sites(self, y: np.ndarray, given: Measurements) -> tuple[np.ndarray, np.ndarray]:
         return y, 0.3 + 0.25 * y**2
 
-    def expectation(self, likelihood: Likelihood, y: np.ndarray, given: Measurements) -> Expectation:
+    def expectation(self, likelihood: Likelihood, y: np.ndarray, given: Measurements) -> PerReading:
         return lambda marginals: likelihood.expected_log_prob(torch.from_numpy(y), marginals)
 
     def warn_if_misleading(self, model: ExactGraphGP, likelihood: Likelihood, y: np.ndarray) -> None:
@@ -120,7 +144,7 @@ class StudentNoise(Observations):
             )
 
     def distribution(
-        self, likelihood: Likelihood, signal: Normal, scale: Transform, given: Measurements, latent: bool
+        self, likelihood: Likelihood, signal: Distribution, scale: Transform, given: Measurements, latent: bool
     ) -> Distribution:
         if latent:
             return as_readings(signal, scale)
@@ -137,98 +161,3 @@ class StudentNoise(Observations):
     ) -> np.ndarray:
         size = 0.0 if latent else likelihood.noise.item() ** 0.5
         return scale.inverse(signal + size * rng.standard_t(likelihood.deg_free.item(), signal.shape))
-
-
-class LogRateCounts(Observations):
-    """Counts whose expected value is the exposure times the exponential of the signal."""
-
-    takes_exposure = True
-    _ROUGH_VARIANCE = 3.0  # of a log rate given the other readings: a factor of 30 either way
-
-    def __init__(self, kind: type[Likelihood]) -> None:
-        self._kind = kind
-
-    def scalings(self, readings: Readings, transformed: np.ndarray) -> list[Affine]:
-        y = readings.y
-        bad = (y < 0) | (y != np.round(y))
-        if bad.any():
-            raise InputError(
-                f"y is {y[bad][0]:g} at node {listing(readings.points.labels[bad][:1])}: counts must be whole and not "
-                "negative; give a rate as a count and an exposure."
-            )
-        if not y.any():
-            raise InputError("Every count is zero, which sets no scale for the rate: at least one must be positive.")
-        return [Affine()]
-
-    def likelihood(self, y: np.ndarray) -> Likelihood:
-        return self._kind().double()
-
-    def with_prior_readings(self, readings: Readings, y: np.ndarray) -> tuple[np.ndarray, list[str]]:
-        """Under a flat prior, a category with no events has a rate of exactly 0. Jeffreys' prior adds half a count."""
-        exposure = _exposure(readings.measurements, len(y))
-        notes = []
-        for name, rows in readings.encoder.groups(readings.points.covariates):
-            if not readings.y[rows].any():
-                y = y + 0.5 * rows * exposure / exposure[rows].sum()
-                notes.append(f"every count is zero where {name}, so those readings share half a count")
-        return y, notes
-
-    def sites(self, y: np.ndarray, given: Measurements) -> tuple[np.ndarray, np.ndarray]:
-        exposure = _exposure(given, len(y))
-        pooled_rate = y.sum() / exposure.sum()
-        return np.log((y + 1) / (exposure + 1 / pooled_rate)), 1 / (y + 1) + 0.1
-
-    def expectation(self, likelihood: Likelihood, y: np.ndarray, given: Measurements) -> Expectation:
-        exposure = torch.from_numpy(_exposure(given, len(y)))
-        return lambda marginals: likelihood.expected_log_prob(torch.from_numpy(y), marginals, exposure=exposure)
-
-    def warn_if_misleading(self, model: ExactGraphGP, likelihood: Likelihood, y: np.ndarray) -> None:
-        given_others = 1 / model.posterior().precisions().clamp_min(1e-12) - model.known_noise
-        if given_others.median() > self._ROUGH_VARIANCE:
-            warnings.warn(
-                "Neighbouring rates differ by orders of magnitude, as when zeros sit beside large counts. Means and "
-                "stds away from the readings then reflect the far tail: rely on the intervals, or model log(1 + y).",
-                GPGraphWarning,
-                stacklevel=4,
-            )
-
-    def distribution(
-        self, likelihood: Likelihood, signal: Normal, scale: Transform, given: Measurements, latent: bool
-    ) -> Distribution:
-        with np.errstate(divide="ignore"):  # with no exposure, the count is certain to be 0
-            log_mean = signal.mean + np.log(_exposure(given, len(signal.mean)))
-        if latent:
-            return log_normal(log_mean, signal.variance)
-        return Counts(log_mean, signal.variance, _dispersion(likelihood))
-
-    def draw(
-        self,
-        likelihood: Likelihood,
-        signal: np.ndarray,
-        scale: Transform,
-        given: Measurements,
-        latent: bool,
-        rng: np.random.Generator,
-    ) -> np.ndarray:
-        expected = _exposure(given, signal.shape[1]) * np.exp(signal)
-        if latent:
-            return expected
-        dispersion = _dispersion(likelihood)
-        if dispersion:
-            expected = rng.gamma(1 / dispersion, expected * dispersion)
-        return rng.poisson(expected).astype(float)
-
-
-def _exposure(given: Measurements, count: int) -> np.ndarray:
-    return np.ones(count) if given.exposure is None else given.exposure
-
-
-def _dispersion(likelihood: Likelihood) -> float:
-    return likelihood.dispersion.item() if isinstance(likelihood, NegativeBinomialLikelihood) else 0.0
-
-
-OBSERVATIONS: dict[str, Observations] = {
-    "student-t": StudentNoise(),
-    "poisson": LogRateCounts(PoissonLikelihood),
-    "negative-binomial": LogRateCounts(NegativeBinomialLikelihood),
-}

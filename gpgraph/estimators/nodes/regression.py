@@ -9,12 +9,14 @@ import torch
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
 
+from gpgraph.data.locations import Domain
 from gpgraph.data.readings import Readings
-from gpgraph.estimators.kernels import kernel_inputs, make_kernel, reach, widen, with_amplitude
+from gpgraph.estimators.kernels import kernel_inputs, make_kernel, span_gaps, with_amplitude
 from gpgraph.estimators.nodes.kriging_fit import scaled_noise
-from gpgraph.estimators.nodes.observations import OBSERVATIONS, Observations
+from gpgraph.estimators.nodes.observations import Observations
 from gpgraph.estimators.nodes.prepared import Prepared
-from gpgraph.estimators.nodes.regression_fit import RegressionFit
+from gpgraph.estimators.nodes.regression_fit import OBSERVATIONS, RegressionFit
+from gpgraph.graphs import Graph
 from gpgraph.inference.planning import Planner
 from gpgraph.inference.training import train
 from gpgraph.kernels.evaluation import evaluate
@@ -63,11 +65,11 @@ class Regression:
     def fit(self, prepare: Prepare) -> RegressionFit:
         """The fit of the kernel that `prepare` makes, at the hyperparameters' mode."""
         observations = self.observations
-        # The first choice of transform takes the readings to be independent. The second knows their correlations.
-        name = self.transform if observations is None or observations.takes_transform else None
-        transform = choose_transform(name, self.readings.y)
+        name = self.transform
         if observations is not None:
-            return self._fit_sites(prepare, transform, observations)
+            return self._fit_sites(prepare, observations)
+        # The first choice of transform takes the readings to be independent. The second knows their correlations.
+        transform = choose_transform(name, self.readings.y)
         fit = self.fit_gaussian(prepare, transform)
         better = choose_transform(name, self.readings.y, fit.profile_log_likelihood)
         return fit if better == transform else self.fit_gaussian(prepare, better)
@@ -96,30 +98,36 @@ class Regression:
         prepared = prepare(variance)
         return self._start(prepared, transform, scaling, likelihood, targets, known_noise), prepared.planner
 
-    def _fit_sites(self, prepare: Prepare, transform: Transform, observations: Observations) -> RegressionFit:
-        """Variational inference: a Gaussian regression on pseudo-readings, which are fitted with the kernel."""
-        readings = self.readings
-        transformed = transform.forward(readings.y)
-        given = readings.measurements
-        fits = []
-        bounds = []
-        for scaling in observations.scalings(readings, transformed):
-            y, priors = observations.with_prior_readings(readings, scaling.forward(transformed))
-            likelihood = observations.likelihood(y)
-            targets, variances = observations.sites(y, given)
-            prepared = prepare(1.0)
-            fit = self._start(prepared, transform, scaling, likelihood, targets, variances)
-            model = fit.model
-            expected = observations.expectation(likelihood, y, given)
-            trained = train(model, likelihood, prepared.planner, expected, self.optimize, self.progress)
-            notes = (*fit.approximations, *trained.approximations, *priors)
-            fits.append(
-                replace(fit, targets=model.train_y.numpy(), known_noise=model.known_noise.numpy(), approximations=notes)
-            )
-            bounds.append(trained.objective - (len(y) - len(self.columns)) * np.log(scaling.scale))
-        best = fits[np.argmax(bounds)]
-        observations.warn_if_misleading(best.model, best.likelihood, best.scaling.forward(transformed))
+    def _fit_sites(self, prepare: Prepare, observations: Observations) -> RegressionFit:
+        """The best fit under any of the transforms and scalings that the likelihood proposes."""
+        fits = [
+            self._fit_sites_on_scale(prepare, observations, transform, scaling)
+            for transform in observations.transforms(self.transform, self.readings)
+            for scaling in observations.scalings(self.readings, transform.forward(self.readings.y))
+        ]
+        best = max(fits, key=lambda fit: fit[1])[0]
+        observations.warn_if_misleading(best.model, best.likelihood, best.modelled_y)
         return best
+
+    def _fit_sites_on_scale(
+        self, prepare: Prepare, observations: Observations, transform: Transform, scaling: Affine
+    ) -> tuple[RegressionFit, float]:
+        """A regression on pseudo-readings that are fitted with the kernel, and its evidence in the readings' units."""
+        readings = self.readings
+        given = readings.measurements
+        scale = transform.then(scaling)
+        y, priors = observations.with_prior_readings(readings, scale.forward(readings.y))
+        likelihood = observations.likelihood(y)
+        prepared = prepare(1.0)
+        fit = self._start(prepared, transform, scaling, likelihood, *observations.sites(y, given))
+        model = fit.model
+        sites = observations.site_model(model, likelihood, y, given)
+        trained = observations.train(sites, prepared.planner, self.optimize, self.progress)
+        notes = (*fit.approximations, *trained.approximations, *priors)
+        fit = replace(fit, targets=model.train_y.numpy(), known_noise=model.known_noise.numpy(), approximations=notes)
+        # A limit has no density, and the flat prior of each column of the trend cancels one reading's Jacobian.
+        slopes = scale.log_jacobian(readings.y if given.below_limit is None else readings.y[~given.below_limit])
+        return fit, trained.objective + (len(slopes) - len(self.columns)) * float(slopes.mean())
 
     def prepare(self, given: str | Kernel, variance: float) -> Prepared:
         """The kernel at its starting values for a signal of this variance, with its solver chosen."""
@@ -134,13 +142,13 @@ class Regression:
 
         # A polynomial's degree grows as the root of the largest degree, unless the Laplacian is normalised.
         is_free = is_named and self.solver == "auto" and self.laplacian is None
-        if is_free and solver == "chebyshev" and graph.degrees.max() >= _HUB_DEGREE * graph.typical_eigenvalue():
+        if is_free and solver == "chebyshev" and _has_hubs(graph):
             kernel = make_kernel(given, graph, "normalized")
             kernel.use("chebyshev")
             notes.append("the Laplacian is the normalized one, because hubs would make the other far slower")
 
         if is_named and self.optimize:
-            widen(kernel, reach(graph, points.rows))
+            span_gaps(kernel, points)
         amplitude = variance / _prior_variance(kernel, self.readings) if self.optimize else 1.0
         return Prepared(with_amplitude(kernel, amplitude), planner, solver, tuple(notes))
 
@@ -173,6 +181,10 @@ class Regression:
             targets=targets,
             known_noise=known_noise,
         )
+
+
+def _has_hubs(graph: Domain) -> bool:
+    return isinstance(graph, Graph) and graph.degrees.max() >= _HUB_DEGREE * graph.typical_eigenvalue()
 
 
 @torch.no_grad()

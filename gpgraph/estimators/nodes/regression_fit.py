@@ -1,8 +1,10 @@
 """The fit of `GraphGPRegressor`: kriging on any solver, under any likelihood, averaged over hyperparameters."""
 
+import copy
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 import torch
@@ -10,19 +12,37 @@ from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
 from scipy import special
 
-from gpgraph.data.locations import Points
-from gpgraph.data.readings import Measurements
-from gpgraph.errors import InputError
+from gpgraph.data.locations import Domain, Points
+from gpgraph.data.readings import Measurements, Readings
+from gpgraph.errors import InputError, counted
+from gpgraph.estimators.nodes.counts import LogOddsCounts, LogRateCounts
 from gpgraph.estimators.nodes.kriging_fit import Component, KrigingFit
-from gpgraph.estimators.nodes.observations import OBSERVATIONS, Observations
+from gpgraph.estimators.nodes.limits import DetectionLimits
+from gpgraph.estimators.nodes.observations import Observations, StudentNoise
 from gpgraph.inference.draws import Draws
+from gpgraph.inference.evidence import SiteModel
+from gpgraph.inference.integrated import MOST_COMPOSITE, integrate
+from gpgraph.inference.objective import Objective, short_names
+from gpgraph.inference.progress import progress_bar
+from gpgraph.inference.tilting import tilted
+from gpgraph.likelihoods import NegativeBinomialLikelihood, PoissonLikelihood
 from gpgraph.models import ExactGraphGP, MarkovGraphGP
 from gpgraph.models.kriging import Kriging
 from gpgraph.predictive.base import Distribution
 from gpgraph.predictive.continuous import Normal, mixture
 
+OBSERVATIONS: dict[str, Observations] = {
+    "student-t": StudentNoise(),
+    "poisson": LogRateCounts(PoissonLikelihood),
+    "negative-binomial": LogRateCounts(NegativeBinomialLikelihood),
+    "binomial": LogOddsCounts(),
+    "censored": DetectionLimits(),
+}
+
 # A reading that only a slope of its own explains has no prediction from the others. It gets this variance.
 _UNINFORMED_VARIANCE = 25.0
+# More hyperparameters than this would take over 33 design points, and as many factorisations at every prediction.
+_MOST_INTEGRATED = 31
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +61,14 @@ class RegressionFit(KrigingFit):
     """If the likelihood is not Gaussian, `targets` are pseudo-readings and `known_noise` is their variances.
 
     Attributes:
+        graph: may be a `MetricGraph`.
         likelihood_name: "gaussian", or a key of `OBSERVATIONS`.
         needs_exposure: whether the counts came with exposures, so that new ones must too.
         draws: of the hyperparameters, from NUTS or SVI. Predictions then average over them.
         settings: weighted settings of the hyperparameters to average over instead.
     """
 
+    graph: Domain  # type: ignore[assignment]
     likelihood_name: str = "gaussian"
     needs_exposure: bool = False
     draws: Draws | None = None
@@ -89,6 +111,68 @@ class RegressionFit(KrigingFit):
         else:
             yield from super().components()
 
+    @cached_property
+    def modelled_y(self) -> np.ndarray:
+        """The readings as the likelihood takes them: on the model's scale, with any prior in the form of data."""
+        y = self.to_model_scale(self.observed).forward(self.y)
+        readings = Readings(self.observed, self.encoder, self.y, self.measurements)
+        return y if self.observations is None else self.observations.with_prior_readings(readings, y)[0]
+
+    def integrated(self, progress: bool | None = None) -> Self:
+        """This fit, averaged over a design of hyperparameters around its own."""
+        kernel, likelihood = copy.deepcopy((self.kernel, self.likelihood))
+        model = self.model_at(Setting(1.0, kernel, likelihood, self.targets, self.known_noise))
+        whole: ExactGraphGP | SiteModel = model
+        if self.observations is not None:
+            whole = self.observations.site_model(model, likelihood, self.modelled_y, self.measurements)
+        notes = _hold_vectors(whole)
+        with progress_bar("Integrating", progress) as tick:
+            design = integrate(whole, tick)
+        objective = Objective(whole)
+        settings = []
+        for point in design:
+            objective.assign(point.z)
+            sites = (self.targets, self.known_noise) if whole is model else (point.targets.numpy(), point.noise.numpy())
+            settings.append(Setting(point.weight, *copy.deepcopy((kernel, likelihood)), *sites))
+        kind = "central composite" if len(design[0].z) <= MOST_COMPOSITE else "two-level"
+        note = f"the hyperparameters are integrated over a {kind} design of {counted(len(design), 'point')}"
+        centre = settings[0]
+        return replace(
+            self,
+            kernel=centre.kernel,
+            likelihood=centre.likelihood,
+            targets=centre.targets,
+            known_noise=centre.known_noise,
+            settings=tuple(settings),
+            approximations=(*self.approximations, note, *notes),
+        )
+
+    def signal(self, component: Component, points: Points) -> Distribution:
+        """After integration, the posterior at a place with readings has the skew of their likelihood."""
+        normal = _normal_signal(component, self.inputs(points))
+        setting = self._skewing(component)
+        if setting is None or setting.known_noise is None or self.observations is None:
+            return normal
+        both = self.observed.followed_by(points)
+        places = np.unique(np.hstack([both.coordinates, both.covariates]), axis=0, return_inverse=True)[1].ravel()
+        count = len(self.observed)
+        sites = Normal(setting.targets, setting.known_noise)
+        exact = partial(self.observations.log_likelihood, setting.likelihood, self.modelled_y, self.measurements)
+        return tilted(normal, places[count:], places[:count], sites, exact)
+
+    def _skewing(self, component: Component) -> Setting | None:
+        """The component's setting, if its marginals are corrected for skew."""
+        if self.observations is None or not self.observations.is_log_concave:
+            return None
+        return next((setting for setting in self.settings if setting.likelihood is component.likelihood), None)
+
+    @torch.no_grad()
+    def distribution(self, points: Points, given: Measurements, latent: bool) -> Distribution:
+        if self.observations is None:
+            return super().distribution(points, given, latent)
+        parts = [self.observe(part, points, self.signal(part, points), given, latent) for part in self.components()]
+        return mixture(parts, self.weights)
+
     @torch.no_grad()
     def profile_log_likelihood(self, values: np.ndarray) -> float:
         """Of other values at the same points under this fit's correlations, at their best trend and scale."""
@@ -111,10 +195,10 @@ class RegressionFit(KrigingFit):
         return np.full(len(points), np.median(self.known_noise))
 
     def observe(
-        self, component: Component, points: Points, signal: Normal, given: Measurements, latent: bool
+        self, component: Component, points: Points, signal: Distribution, given: Measurements, latent: bool
     ) -> Distribution:
         if self.observations is None:
-            return super().observe(component, points, signal, given, latent)
+            return super().observe(component, points, Normal(signal.mean, signal.variance), given, latent)
         return self.observations.distribution(component.likelihood, signal, self.to_model_scale(points), given, latent)
 
     def observe_draws(
@@ -128,6 +212,9 @@ class RegressionFit(KrigingFit):
     ) -> np.ndarray:
         if self.observations is None:
             return super().observe_draws(component, points, signal, given, latent, generator)
+        if self._skewing(component) is not None:
+            normal = _normal_signal(component, self.inputs(points))
+            signal = self.signal(component, points).at_score((signal - normal.mean) / normal.std.clip(1e-150))
         rng = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
         return self.observations.draw(component.likelihood, signal, self.to_model_scale(points), given, latent, rng)
 
@@ -150,7 +237,25 @@ class RegressionFit(KrigingFit):
         share_below = distribution.cdf(self.y)
         if distribution.discrete:
             share_below = (share_below + distribution.cdf(self.y - 1)) / 2
+        if self.measurements.below_limit is not None:  # the middle of what the limit allows
+            share_below = np.where(self.measurements.below_limit, share_below / 2, share_below)
         return distribution, special.ndtri(share_below.clip(1e-15, 1 - 1e-15))
+
+
+def _hold_vectors(model: torch.nn.Module) -> list[str]:
+    """Where there are very many hyperparameters, fix those that come as vectors at their mode, and say so."""
+    free = {name: slot.raw for name, slot in short_names(model).items() if slot.raw.requires_grad}
+    vectors = {name: raw for name, raw in free.items() if raw.numel() > 1}
+    if not vectors or sum(raw.numel() for raw in free.values()) <= _MOST_INTEGRATED:
+        return []
+    for raw in vectors.values():
+        raw.requires_grad_(False)
+    return [f"of the many hyperparameters, these vectors stay at their mode: {', '.join(vectors)}"]
+
+
+def _normal_signal(component: Component, inputs: tuple[torch.Tensor, torch.Tensor]) -> Normal:
+    mean, variance = component.posterior.marginals(*inputs)
+    return Normal(mean.numpy(), variance.numpy())
 
 
 def check_measurements(observations: Observations | None, given: Measurements) -> None:
@@ -159,3 +264,7 @@ def check_measurements(observations: Observations | None, given: Measurements) -
         raise InputError("exposure needs a likelihood for counts: leave it out, or use likelihood='poisson'.")
     if given.noise_std is not None and observations is not None:
         raise InputError("noise_std needs the Gaussian likelihood: leave it out.")
+    if given.below_limit is not None and not (observations and observations.takes_limits):
+        raise InputError("Readings below a detection limit, such as '<0.5', need likelihood='censored'.")
+    if observations is not None:
+        observations.check(given)

@@ -3,26 +3,25 @@
 from dataclasses import replace
 from typing import Self
 
-import numpy as np
 import pandas as pd
 from gpytorch.kernels import Kernel
 from sklearn.metrics import r2_score
 
 from gpgraph._typing import GraphLike, Nodes, Numbers, RandomState
-from gpgraph.data.locations import in_graph_order
-from gpgraph.data.readings import Readings
+from gpgraph.data.locations import as_domain, in_graph_order
+from gpgraph.data.readings import Readings, split_limits
 from gpgraph.errors import InputError, check_choice, check_range
-from gpgraph.estimators.estimator import as_seed, hyperparameters, with_gradients
+from gpgraph.estimators.estimator import as_seed, with_gradients
 from gpgraph.estimators.hyperposterior import INFERENCE, HasDraws, draw_hyperparameters
-from gpgraph.estimators.nodes import explanation
+from gpgraph.estimators.nodes import explanation, hyperparameters
 from gpgraph.estimators.nodes.additive_regression import fit_auto
 from gpgraph.estimators.nodes.kriging import KrigingEstimator
 from gpgraph.estimators.nodes.kriging_fit import trend_columns
-from gpgraph.estimators.nodes.observations import OBSERVATIONS, Observations
+from gpgraph.estimators.nodes.observations import Observations
 from gpgraph.estimators.nodes.regression import Regression
-from gpgraph.estimators.nodes.regression_fit import RegressionFit, check_measurements
+from gpgraph.estimators.nodes.regression_fit import OBSERVATIONS, RegressionFit, check_measurements
+from gpgraph.graphs import Graph, MetricGraph
 from gpgraph.graphs.alignment import check_order
-from gpgraph.graphs.graph import as_graph
 from gpgraph.inference import Draws
 from gpgraph.transforms import TRANSFORMS
 
@@ -31,15 +30,18 @@ class GraphGPRegressor(HasDraws, KrigingEstimator[RegressionFit]):
     """Gaussian process regression on a graph, with a fitted constant and a linear trend in any covariates.
 
     Args:
-        graph: a `Graph`, or anything that `Graph` accepts.
-        kernel: a name ("matern", "diffusion", ...) or a GPyTorch kernel, which is copied. Its input is the node number
+        graph: a `Graph`, or anything that `Graph` accepts. Or a `MetricGraph`, for readings along edges: `X` then
+            holds `edge` and `fraction`, or whatever else `MetricGraph.locate` takes, and results are labelled by both.
+        kernel: a name ("matern", "bym2", ...) or a GPyTorch kernel, which is copied. Its input is the node number
             in column 0; with `active_dims` it also sees the standardised covariates in the columns after.
             "auto" is the additive model: a field with a learned spectrum, smooth effects of the covariates and of the
             graph's structure, noise whose size varies, and recalibrated intervals. Its covariates may be missing.
         solver: "dense", "sparse", "columns", "chebyshev", "lowrank", or "auto" to choose by size and predicted fill.
-        inference: "map" for the hyperparameters' mode, or "nuts" or "svi" to average over their posterior.
-        likelihood: "gaussian", "student-t", or for counts "poisson" and "negative-binomial". With counts, `fit` and the
-            prediction methods take `exposure=`, and `latent=True` describes the expected count.
+        inference: "map" for the hyperparameters' mode. "integrated" averages over their posterior without sampling,
+            for any likelihood; "nuts" and "svi" do so by sampling, for the Gaussian one.
+        likelihood: "gaussian", "student-t", "censored" for readings below a detection limit, or for counts "poisson",
+            "negative-binomial" and "binomial". With counts, `fit` and the prediction methods take `exposure=`, and
+            `latent=True` describes the expected count.
         transform: model "log" or "sqrt" of the readings, or the "box-cox" power that fits best. "auto" chooses by
             likelihood too, but may choose none. Predictions are always in the readings' own units.
         features: covariates for all nodes, as a DataFrame indexed by label. `X` is then just the labels.
@@ -64,7 +66,7 @@ class GraphGPRegressor(HasDraws, KrigingEstimator[RegressionFit]):
 
     def __init__(
         self,
-        graph: GraphLike,
+        graph: "GraphLike | MetricGraph",
         kernel: str | Kernel = "matern",
         solver: str = "auto",
         inference: str = "map",
@@ -100,24 +102,36 @@ class GraphGPRegressor(HasDraws, KrigingEstimator[RegressionFit]):
         self.progress = progress
 
     @with_gradients()
-    def fit(self, X: Nodes, y: Numbers, noise_std: "Numbers | None" = None, exposure: "Numbers | None" = None) -> Self:
+    def fit(
+        self,
+        X: Nodes,
+        y: Numbers,
+        noise_std: "Numbers | None" = None,
+        exposure: "Numbers | None" = None,
+        below_limit: "Numbers | None" = None,
+    ) -> Self:
         """Learn the hyperparameters, and condition on the readings.
 
         Args:
             X: node labels, or a DataFrame with a `node` column and covariates. A node may appear more than once.
-            y: one reading for each row of `X`.
+            y: one reading for each row of `X`. With the censored likelihood, a text such as "<0.5" is a limit.
             noise_std: each reading's known standard error. Noise common to all is still learned on top, unless the
                 estimator's own `noise_std` fixes it.
-            exposure: for counts, each reading's population or time at risk. A row where it is 0 is left out.
+            exposure: for counts, each reading's population, time at risk or number of trials. A row where it is 0
+                is left out.
+            below_limit: for the censored likelihood, whether each `y` is only a detection limit.
 
         Returns:
             The estimator.
         """
         observations = self._checked_observations()
-        graph = as_graph(self.graph)
+        graph = as_domain(self.graph)
         features = None if self.features is None else in_graph_order(graph, self.features)
-        is_additive = isinstance(self.kernel, str) and self.kernel == "auto"
-        readings = Readings.read(graph, X, y, features, is_additive, noise_std=noise_std, exposure=exposure)
+        is_additive = isinstance(self.kernel, str) and self.kernel == "auto" and isinstance(graph, Graph)
+        y, below_limit = split_limits(y, below_limit)
+        readings = Readings.read(
+            graph, X, y, features, is_additive, noise_std=noise_std, exposure=exposure, below_limit=below_limit
+        )
         check_measurements(observations, readings.measurements)
         regression = Regression(
             readings=readings,
@@ -136,6 +150,8 @@ class GraphGPRegressor(HasDraws, KrigingEstimator[RegressionFit]):
         )
         fit = fit_auto(regression, features) if is_additive else regression.fit_kernel(self.kernel)
 
+        if self.inference == "integrated":
+            fit = fit.integrated(self.progress)
         draws, notes = draw_hyperparameters(
             fit.model, self.inference, self.n_draws, self.n_chains, fit.seed, self.progress
         )
@@ -145,7 +161,7 @@ class GraphGPRegressor(HasDraws, KrigingEstimator[RegressionFit]):
 
     def _checked_observations(self) -> Observations | None:
         """How the readings arise, or None if they are Gaussian."""
-        check_choice("inference", self.inference, INFERENCE)
+        check_choice("inference", self.inference, (*INFERENCE, "integrated"))
         check_choice("likelihood", self.likelihood, ("gaussian", *OBSERVATIONS))
         check_choice("transform", self.transform, TRANSFORMS)
         if self.noise_std is not None:
@@ -153,8 +169,11 @@ class GraphGPRegressor(HasDraws, KrigingEstimator[RegressionFit]):
         observations = OBSERVATIONS.get(self.likelihood)
         if observations is None:
             return None
-        if self.inference != "map" or self.noise_std is not None:
-            raise InputError(f"likelihood={self.likelihood!r} takes neither noise_std nor Bayesian inference.")
+        if self.inference in ("nuts", "svi") or self.noise_std is not None:
+            raise InputError(
+                f"likelihood={self.likelihood!r} takes neither noise_std nor Bayesian inference by sampling: "
+                "leave noise_std out, and use inference='integrated'."
+            )
         if self.transform not in (None, "auto") and not observations.takes_transform:
             raise InputError(f"likelihood={self.likelihood!r} takes no transform: leave one of the two out.")
         return observations
@@ -170,14 +189,22 @@ class GraphGPRegressor(HasDraws, KrigingEstimator[RegressionFit]):
 
     @property
     def hyperparameters_(self) -> dict[str, float | list[float]]:
-        """The fitted values by name. `noise_std` and `signal_std` are in the units of the transformed readings."""
-        fit = self._fitted
-        values = hyperparameters(covar_module=fit.kernel, likelihood=fit.likelihood)
-        unit = fit.scaling.scale * fit.transform.conventional_scale.scale
-        for variance, std in (("outputscale", "signal_std"), ("noise", "noise_std")):
-            if variance in values:
-                values[std] = (np.sqrt(values.pop(variance)) * unit).tolist()
-        return values
+        """The values by name: at the mode, or with `inference="integrated"` their posterior means.
+
+        `noise_std` and `signal_std` are in the units of the transformed readings.
+        """
+        return hyperparameters.estimates(self._fitted)
+
+    def hyperparameter_table(self, level: float = 0.95) -> pd.DataFrame:
+        """The posterior of each hyperparameter, after a fit whose `inference` averages over them.
+
+        Args:
+            level: the probability of the central interval.
+
+        Returns:
+            The columns `estimate`, `std`, `lower` and `upper`, with the names and units of `hyperparameters_`.
+        """
+        return hyperparameters.posterior_table(self._fitted, level)
 
     @property
     def terms_(self) -> pd.DataFrame:

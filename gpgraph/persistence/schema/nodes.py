@@ -40,7 +40,7 @@ _PENALISED = _KRIGING | {"companion": "companion"}
 
 ENTRIES = [
     Record("points", Points, graph="graph", coordinates="coordinates", covariates="covariates"),
-    Record("measurements", Measurements, noise_std="noise_std", exposure="exposure"),
+    Record("measurements", Measurements, noise_std="noise_std", exposure="exposure", below_limit="below_limit"),
     Record("GraphGPRegressor", GraphGPRegressor, **_ESTIMATOR),
     Record("regression", RegressionFit, **_REGRESSION),
     Record("capped regression", CappedFit, **_REGRESSION),

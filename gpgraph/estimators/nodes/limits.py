@@ -1,0 +1,145 @@
+"""Readings of which some are known only to lie below a detection limit."""
+
+import numpy as np
+import torch
+from gpytorch.likelihoods import Likelihood
+from scipy import optimize, special
+
+from gpgraph.data.readings import Measurements, Readings
+from gpgraph.errors import InputError, listing
+from gpgraph.estimators.nodes.observations import Observations
+from gpgraph.inference.evidence import PropagatedSites, SiteModel
+from gpgraph.inference.lbfgs import LBFGS, FitResult
+from gpgraph.inference.markov import fit_markov
+from gpgraph.inference.network import fit_along_edges, is_along_edges
+from gpgraph.inference.objective import Objective, set_default_priors
+from gpgraph.inference.planning import Planner
+from gpgraph.inference.progress import progress_bar
+from gpgraph.inference.sites import Marginals, PerReading
+from gpgraph.inference.training import Trained
+from gpgraph.likelihoods import CensoredLikelihood
+from gpgraph.models import ExactGraphGP, MarkovGraphGP
+from gpgraph.predictive.base import Distribution
+from gpgraph.predictive.continuous import Normal, as_readings
+from gpgraph.transforms import Affine, Transform, candidates, choose_transform, standardisation
+
+_USUAL_POWERS = (0, 0.5, 1)
+_TOLERANCE = 3e-3  # nats; above the error that settled sites leave in the objective
+
+
+class DetectionLimits(Observations):
+    """Normal noise around the signal, where some readings are only upper limits. Predictions have no limit."""
+
+    takes_transform = True
+    takes_limits = True
+    is_log_concave = True
+
+    def transforms(self, name: str | None, readings: Readings) -> list[Transform]:
+        """Each takes a whole fit, so only the usual powers are tried, and the best one for independent readings."""
+        below = _below(readings.measurements, len(readings.y))
+        if below.all():
+            raise InputError("Every reading is below its limit, which sets no scale: at least one must be above.")
+        at_zero = below & (readings.y <= 0)
+        if name is not None and at_zero.any() and readings.y.min() >= 0:
+            raise InputError(
+                f"The limit at {listing(readings.points.labels[at_zero], 1)} is 0, and under a transform nothing lies "
+                "below 0: give the instrument's limit as y, or leave the transform out."
+            )
+        guess = choose_transform(name, readings.y, lambda values: _tobit(values, below)[1], has_density=~below)
+        usual = [each for each in candidates(name, readings.y) if getattr(each, "power", 1) in _USUAL_POWERS]
+        return usual if str(guess) in map(str, usual) else [*usual, guess]
+
+    def scalings(self, readings: Readings, transformed: np.ndarray) -> list[Affine]:
+        return [_tobit(transformed, _below(readings.measurements, len(transformed)))[0]]
+
+    def likelihood(self, y: np.ndarray) -> Likelihood:
+        return CensoredLikelihood().double()
+
+    def with_prior_readings(self, readings: Readings, y: np.ndarray) -> tuple[np.ndarray, list[str]]:
+        """Under a flat prior, nothing would bound from below a category whose readings are all limits."""
+        below = _below(readings.measurements, len(y))
+        for name, rows in readings.encoder.groups(readings.points.covariates):
+            if below[rows].all():
+                raise InputError(
+                    f"Every reading is below its limit where {name}, so nothing says how low that category is: "
+                    "merge it with another, or leave the covariate out."
+                )
+        return y, []
+
+    def sites(self, y: np.ndarray, given: Measurements) -> tuple[np.ndarray, np.ndarray]:
+        """A limit starts as the mean of a standard normal reading below it."""
+        below = _below(given, len(y))
+        mean_below = -np.exp(Normal(0.0, 1.0).log_density(y) - special.log_ndtr(y))
+        return np.where(below, mean_below, y), np.where(below, 0.6, 0.2)
+
+    def expectation(self, likelihood: Likelihood, y: np.ndarray, given: Measurements) -> PerReading:
+        """Expectation propagation takes the logarithm after the expectation."""
+        below = torch.from_numpy(_below(given, len(y)))
+        return lambda marginals: likelihood.log_marginal(torch.from_numpy(y), marginals, below_limit=below)
+
+    def log_likelihood(self, likelihood: Likelihood, y: np.ndarray, given: Measurements, f: np.ndarray) -> np.ndarray:
+        certain = Marginals(torch.from_numpy(f), torch.zeros(len(f), dtype=torch.float64))
+        return self.expectation(likelihood, y, given)(certain).numpy()
+
+    def site_model(self, model: ExactGraphGP, likelihood: Likelihood, y: np.ndarray, given: Measurements) -> SiteModel:
+        return PropagatedSites(model, likelihood, self.expectation(likelihood, y, given))
+
+    def train(self, sites: SiteModel, planner: Planner, optimize: bool, progress: bool | None) -> Trained:
+        model = sites.model
+        notes = ["the posterior is a normal one with the same moments (expectation propagation)"]
+        set_default_priors(sites)
+        with progress_bar("Fitting", progress) as tick:
+
+            def search(_: object = None) -> FitResult:
+                result = LBFGS(tick=tick).run(Objective(sites), _TOLERANCE, max_steps=500 * optimize)
+                sites.settle()
+                return result
+
+            if optimize and is_along_edges(model):
+                result = fit_along_edges(model, sites.likelihood, search, tick)
+            else:
+                result = search()
+            if optimize and isinstance(model, MarkovGraphGP) and planner.chooses_nu:
+                skipped = fit_markov(model, True, planner.most_flops, tick)[1]
+                notes += [f"nu={nu} was not tried, because its factor would fill in" for nu in skipped]
+                result = search()
+        if optimize:
+            result.warn_unless_converged()
+        return Trained(result.log_posterior, notes)
+
+    def distribution(
+        self, likelihood: Likelihood, signal: Distribution, scale: Transform, given: Measurements, latent: bool
+    ) -> Distribution:
+        reading = signal if latent else Normal(signal.mean, signal.variance + likelihood.noise.item())
+        return as_readings(reading, scale)
+
+    def draw(
+        self,
+        likelihood: Likelihood,
+        signal: np.ndarray,
+        scale: Transform,
+        given: Measurements,
+        latent: bool,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        size = 0.0 if latent else likelihood.noise.item() ** 0.5
+        return scale.inverse(signal + size * rng.standard_normal(signal.shape))
+
+
+def _below(given: Measurements, count: int) -> np.ndarray:
+    return np.zeros(count, dtype=bool) if given.below_limit is None else given.below_limit
+
+
+def _tobit(values: np.ndarray, below: np.ndarray) -> tuple[Affine, float]:
+    """The mean and scale of independent normal readings, of which those `below` are limits, and their likelihood."""
+    rough = standardisation(values)
+    scores = rough.forward(values)
+
+    def misfit(parameters: np.ndarray) -> float:
+        centre, log_scale = parameters
+        z = (scores - centre) / np.exp(log_scale)
+        return float((z[~below] ** 2 / 2 + log_scale).sum() - special.log_ndtr(z[below]).sum())
+
+    best = optimize.minimize(misfit, np.zeros(2), bounds=[(-30, 30), (-1, 3)])
+    scaling = Affine(float(rough.inverse(best.x[0])), rough.scale * float(np.exp(best.x[1])))
+    return scaling, -best.fun - (~below).sum() * float(np.log(rough.scale))

@@ -1,0 +1,64 @@
+"""The skew that a normal posterior misses at a place with a small count, or with a reading below its limit.
+
+The normal posterior of the signal there is the product of what all other readings say and of the place's own sites.
+Putting the true likelihood in place of those sites gives a better one (Cseke and Heskes, 2011).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+from scipy.integrate import cumulative_trapezoid
+
+from gpgraph.predictive.continuous import Normal
+from gpgraph.predictive.skewed import MATCHED_SCORE, Skewed
+
+# In standard deviations of the normal posterior. The true one may have a far longer tail on one side.
+_GRID = np.sinh(np.linspace(-3.5, 3.5, 141))
+_SCORES = np.array([-MATCHED_SCORE, 0.0, MATCHED_SCORE])
+
+
+def tilted(
+    signal: Normal,
+    places: np.ndarray,
+    read_places: np.ndarray,
+    sites: Normal,
+    log_likelihood: Callable[[np.ndarray], np.ndarray],
+) -> Skewed:
+    """The posterior of the signal, corrected wherever there are readings.
+
+    Args:
+        signal: (points,) the normal posterior.
+        places: (points,) a number for each point's place.
+        read_places: (readings,) the same for the readings.
+        sites: (readings,) their pseudo-readings and variances.
+        log_likelihood: from (readings,) values of the signal to each reading's log likelihood.
+    """
+    quantiles = signal.mean + signal.std * _SCORES[:, None]
+    shared, first, _ = np.intersect1d(places, read_places, return_indices=True)
+    if len(shared):
+        counts = np.isin(read_places, shared)
+        owner = np.searchsorted(shared, read_places[counts])
+        values = signal.mean[first] + signal.std[first] * _GRID[:, None]
+        logs = np.empty_like(values)
+        at_readings = sites.mean.copy()
+        for row, score in enumerate(_GRID):
+            at_readings[counts] = values[row, owner]
+            gains = log_likelihood(at_readings) - sites.log_density(at_readings)
+            logs[row] = np.bincount(owner, gains[counts]) - score**2 / 2
+        is_read = np.isin(places, shared)
+        quantiles[:, is_read] = _quantiles(values, logs)[:, np.searchsorted(shared, places[is_read])]
+    return Skewed.through(*quantiles)
+
+
+def _quantiles(values: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """(3, places) quantiles at `_SCORES`, from log densities at (grid, places) values."""
+    below = cumulative_trapezoid(np.exp(logs - logs.max(axis=0)) * np.hypot(1, _GRID)[:, None], axis=0, initial=0)
+    scores = special.ndtri((below / below[-1]).clip(1e-15, 1 - 1e-15))
+    columns = np.arange(values.shape[1])
+    quantiles = []
+    for score in _SCORES:
+        after = (scores < score).sum(axis=0)
+        share = (score - scores[after - 1, columns]) / (scores[after, columns] - scores[after - 1, columns])
+        quantiles.append((1 - share) * values[after - 1, columns] + share * values[after, columns])
+    return np.array(quantiles)
