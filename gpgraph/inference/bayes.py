@@ -1,23 +1,31 @@
 """Sampling posteriors over hyperparameters, with Pyro's NUTS and SVI."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
-from typing import Any
 
+import gpytorch
 import pyro
 import torch
-from pyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide
+from pyro.infer import SVI, Trace_ELBO, autoguide
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from gpgraph.errors import InputError, check_count
 from gpgraph.inference.bridge import RECOVERABLE, recover_from_bad_proposals, sampled_objective
+from gpgraph.inference.chains import Chain, Sampler
 from gpgraph.inference.draws import Draws, too_many
 from gpgraph.inference.lbfgs import LBFGS
-from gpgraph.inference.objective import Objective
+from gpgraph.inference.objective import Objective, with_gradients
 from gpgraph.inference.progress import Tick, progress_bar
 from gpgraph.inference.warp import Warp
+
+_PILOT_TUNING = 10  # draws spent on the step size
+_TUNING = 20
+_BURN_IN = 5
+_ACCEPTANCE_RATES = (0.7, 0.96)  # the second is for chains that diverged at the first
+_FEWEST_TO_CHECK = 100  # shorter chains give no usable diagnostics
+_MOST_EXTENSIONS = 3
+_LAPLACE_DRAWS = 5  # per hyperparameter: what the covariance at the mode is worth beside the pilot chain's
 
 
 class _Straightened(Objective):
@@ -26,34 +34,39 @@ class _Straightened(Objective):
     Few readings fix the sum but not the split, which bends the posterior into an L. The change has Jacobian 1.
     """
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: gpytorch.Module) -> None:
         super().__init__(model, sites_only=True)
-        found = {site.name: k for k, site in enumerate(self.sites) if site.slot.raw.numel() == 1 and site.is_scale}
-        self._pair = (found["outputscale"], found["noise"]) if {"outputscale", "noise"} <= set(found) else None
+        scales = {site.name: k for k, site in enumerate(self.sites) if site.slot.raw.numel() == 1 and site.is_scale}
+        self._pair = (scales["outputscale"], scales["noise"]) if {"outputscale", "noise"} <= set(scales) else None
 
     def start(self) -> Tensor:
         parts = [part.flatten() for part in super().split(super().start())]
         if self._pair:
-            a, b = self._pair
-            parts[a], parts[b] = torch.logaddexp(parts[a], parts[b]), parts[a] - parts[b]
+            signal, noise = self._pair
+            ratio = parts[signal] - parts[noise]
+            parts[signal] = torch.logaddexp(parts[signal], parts[noise])
+            parts[noise] = ratio
         return torch.cat(parts)
 
     def split(self, z: Tensor) -> list[Tensor]:
         parts = super().split(z)
         if self._pair:
-            a, b = self._pair
-            total, ratio = parts[a], parts[b]
-            parts[a], parts[b] = total + logsigmoid(ratio).view_as(total), total.view_as(ratio) + logsigmoid(-ratio)
+            signal, noise = self._pair
+            total = parts[signal]
+            ratio = parts[noise]
+            parts[signal] = total + logsigmoid(ratio).view_as(total)
+            parts[noise] = total.view_as(ratio) + logsigmoid(-ratio)
         return parts
 
 
-def _laplace(model: Any) -> tuple[Objective, Tensor, Tensor]:
+def _laplace(model: gpytorch.Module) -> tuple[Objective, Tensor, Tensor]:
     """The mode, and a root of the covariance there. Hyperparameters with no prior stay at their optimum."""
     sampled_objective(model)
     if not getattr(model, "has_exact_gradient", True):
         raise InputError("The table has too many gaps for Bayesian inference, which needs exact gradients: use 'map'.")
     LBFGS().run(Objective(model))
-    mode = (objective := _Straightened(model)).start()
+    objective = _Straightened(model)
+    mode = objective.start()
     return objective, mode, torch.linalg.cholesky(objective.covariance(mode))
 
 
@@ -71,99 +84,94 @@ def _isolated(seed: int) -> Iterator[None]:
         yield
 
 
-def _scattered(evaluate: Callable[[Tensor], Any], size: int) -> Tensor:
-    """A normal draw, pulled towards the mode until the model can be evaluated there."""
-    point = torch.randn(size, dtype=torch.float64)
-    while point.any():
-        with suppress(*RECOVERABLE):
-            evaluate(point)
-            break
-        point = (point / 2).round(decimals=3)
-    return point
-
-
+@with_gradients()
 def nuts(
-    model: Any, n_draws: int = 150, n_chains: int = 2, random_state: int = 0, progress: bool | None = None
+    model: gpytorch.Module, n_draws: int = 150, n_chains: int = 2, random_state: int = 0, progress: bool | None = None
 ) -> Draws:
-    """`n_draws` per chain from the No-U-Turn sampler. The model is left at its mode.
+    """Sample a model's hyperparameters with the No-U-Turn sampler. The model is left at its mode.
 
-    Chains start scattered around the mode. They run in coordinates that a short pilot chain has whitened and
-    straightened, so that their own warm-up only has to find a step size. Chains of 100 draws or more that diverge are
-    run again with smaller steps; if they have not mixed, they are extended by as much again, at most three times.
+    A short pilot chain first learns coordinates in which the posterior is nearly a standard normal. The chains then
+    start from scattered points. If they have 100 draws or more, they are checked: chains that diverge are run again
+    with smaller steps, and chains that have not mixed are extended, to at most four times their length.
+
+    Args:
+        model: an exact, Markov or Kronecker model. Hyperparameters with no prior stay at their mode.
+        n_draws: the draws of each chain.
+        n_chains: the number of chains, which run one after the other.
+        random_state: the seed.
+        progress: show a bar: always, never, or by default only on a terminal.
+
+    Returns:
+        The draws of each hyperparameter, shaped (chains, draws, ...).
     """
     check_count("n_draws", n_draws, 4)
     check_count("n_chains", n_chains)
     recover_from_bad_proposals()
     objective, mode, root = _laplace(model)
-    warmup, pilot = max(20, n_draws // 8), max(4, n_draws // 3)
-    total = (n_chains + 1) * warmup + pilot + n_chains * n_draws
+    pilot = max(4, n_draws // 4)
+    is_checked = n_draws >= _FEWEST_TO_CHECK
+    total = _PILOT_TUNING + pilot + _TUNING + n_chains * (_BURN_IN + n_draws)
     with _isolated(random_state), progress_bar("Sampling", progress, total) as tick:
-        warp = _piloted(objective, mode, root, warmup, pilot, tick)
-        for acceptance in (0.8, 0.96):
-            run = partial(_chain, objective.energy, warp, warmup, n_draws, tick, acceptance)
-            chains = [run() for _ in range(n_chains)]
-            if n_draws < 100 or not too_many(torch.cat([chain[1] for chain in chains])):
+        sampler = Sampler(objective.energy, _learn_warp(objective, mode, root, pilot, tick), tick)
+        for acceptance in _ACCEPTANCE_RATES:
+            sampler.tune(_TUNING, acceptance)
+            chains = [sampler.run(n_draws, sampler.run(_BURN_IN).points[-1]) for _ in range(n_chains)]
+            draws = _as_draws(objective, chains)
+            if not (is_checked and too_many(torch.cat([chain.diverging for chain in chains]))):
                 break
-        for extension in range(4):
-            points, diverging = map(torch.stack, zip(*chains, strict=True))
-            draws = Draws(_by_site(objective, points), diverging)
-            if extension == 3 or n_draws < 100 or draws.has_mixed():
+        sampler.use_full_trajectories()
+        for _ in range(_MOST_EXTENSIONS if is_checked else 0):
+            if draws.has_mixed():
                 break
-            for k, chain in enumerate(chains):
-                more = run(warp.inverse(chain[0][-1])[0].detach())
-                chains[k] = torch.cat([chain[0], more[0]]), torch.cat([chain[1], more[1]])
+            chains = [chain.followed_by(sampler.run(n_draws, chain.points[-1])) for chain in chains]
+            draws = _as_draws(objective, chains)
     draws.warn_if_poor()
     return draws
 
 
-def _piloted(objective: Objective, mode: Tensor, root: Tensor, warmup: int, count: int, tick: Tick) -> Warp:
-    """A warp learned from a short chain. Scales have skewed posteriors, which reach further than the mode suggests."""
+def _as_draws(objective: Objective, chains: list[Chain]) -> Draws:
+    points = torch.stack([chain.points for chain in chains])
+    return Draws(_by_site(objective, points), torch.stack([chain.diverging for chain in chains]))
+
+
+def _learn_warp(objective: Objective, mode: Tensor, root: Tensor, count: int, tick: Tick) -> Warp:
+    """From a short chain, since scales have skewed posteriors, which reach further than the mode suggests."""
     visited: list[Tensor] = []
+    energies: list[Tensor] = []
 
     def recorded(point: Tensor) -> Tensor:
         energy = objective.energy(point)
-        visited.append(torch.cat([point, energy.view(1)]).detach())
+        visited.append(point.detach())
+        energies.append(energy.detach())
         return energy
 
-    found = _chain(recorded, Warp(mode, root @ root.mT), warmup, count, tick)[0]
-    found -= found.mean(0)
-    warp = Warp(mode, (found.mT @ found + 5 * len(mode) * root @ root.mT) / (count + 5 * len(mode)))
-    warp.fit(torch.stack(visited)[:, :-1], torch.stack(visited)[:, -1])
+    laplace = root @ root.mT
+    sampler = Sampler(recorded, Warp(mode, laplace), tick)
+    sampler.tune(_PILOT_TUNING, _ACCEPTANCE_RATES[0])
+    points = sampler.run(count).points
+    centred = points - points.mean(0)
+    prior_draws = _LAPLACE_DRAWS * len(mode)
+    warp = Warp(mode, (centred.mT @ centred + prior_draws * laplace) / (count + prior_draws))
+    warp.fit(torch.stack(visited), torch.stack(energies))
     return warp
 
 
-def _chain(
-    energy: Callable[[Tensor], Tensor],
-    warp: Warp,
-    warmup: int,
-    count: int,
-    tick: Tick,
-    acceptance: float = 0.8,
-    z: Tensor | None = None,
-) -> tuple[Tensor, Tensor]:
-    """The draws, and which of them diverged."""
+@with_gradients()
+def svi(
+    model: gpytorch.Module, n_draws: int = 600, steps: int = 400, random_state: int = 0, progress: bool | None = None
+) -> Draws:
+    """Approximate the posterior of a model's hyperparameters by a multivariate normal, fitted by Pyro's SVI.
 
-    def potential(point: dict[str, Tensor]) -> Tensor:
-        x, jacobian = warp(point["z"])
-        return energy(x) - jacobian
+    Args:
+        model: an exact, Markov or Kronecker model. It is left at its mode.
+        n_draws: the draws to take from the fitted normal.
+        steps: of the optimiser.
+        random_state: the seed.
+        progress: show a bar: always, never, or by default only on a terminal.
 
-    kernel = NUTS(
-        potential_fn=potential,
-        step_size=0.5,
-        adapt_mass_matrix=False,
-        target_accept_prob=acceptance,
-        max_tree_depth=7,
-    )
-    z = _scattered(lambda z: potential({"z": z}), len(warp.root)) if z is None else z
-    run = MCMC(kernel, count, warmup, {"z": z}, hook_fn=lambda *_: tick(), disable_progbar=True)
-    run.run()
-    diverging = torch.zeros(count, dtype=torch.bool)
-    diverging[run.diagnostics()["divergences"]["chain 0"]] = True
-    return warp(run.get_samples()["z"])[0], diverging
-
-
-def svi(model: Any, n_draws: int = 600, steps: int = 400, random_state: int = 0, progress: bool | None = None) -> Draws:
-    """Draws from a multivariate normal autoguide, fitted by SVI in coordinates whitened as for `nuts`."""
+    Returns:
+        The draws of each hyperparameter, shaped (1, draws, ...).
+    """
     check_count("n_draws", n_draws)
     check_count("steps", steps)
     objective, mode, root = _laplace(model)
