@@ -8,7 +8,9 @@ __version__ = "0.1.0"
 # Names load on first use, so that `gpgraph --help` need not wait for torch.
 _HOMES = {
     "errors": ("GPGraphWarning", "InputError", "NumericalError", "TooLargeError"),
-    "graphs": ("Graph",),
+    "graphs": ("Graph", "MetricGraph"),
+    "predictive": ("Predictive",),
+    "estimators.time.space_time": ("SpaceTimeRegressor",),
     "io": ("read_graph",),
     "estimators.nodes.regressor": ("GraphGPRegressor",),
     "estimators.nodes.classifier": ("GraphGPClassifier",),
@@ -39,9 +41,12 @@ if TYPE_CHECKING:
     from gpgraph.estimators.time.filters import KrigedKalmanFilter as KrigedKalmanFilter
     from gpgraph.estimators.time.filters import MultiKernelKalmanFilter as MultiKernelKalmanFilter
     from gpgraph.estimators.time.panel import KernelGraphRegressor as KernelGraphRegressor
+    from gpgraph.estimators.time.space_time import SpaceTimeRegressor as SpaceTimeRegressor
     from gpgraph.graphs import Graph as Graph
+    from gpgraph.graphs import MetricGraph as MetricGraph
     from gpgraph.io import read_graph as read_graph
     from gpgraph.persistence.files import load as load
+    from gpgraph.predictive import Predictive as Predictive
 
 
 def __getattr__(name: str) -> Any:

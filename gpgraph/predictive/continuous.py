@@ -15,6 +15,8 @@ _LEAST_VARIANCE = 1e-300
 # Moments are integrated over the normal scores within these limits. The upper one leaves room for a long tail.
 _SCORE_RANGE = (-7.0, 9.0)
 _MOMENT_POINTS = 40
+_HERMITE_POINTS = 120
+_HERMITE_TERMS = 30
 
 
 class Normal(Distribution):
@@ -211,3 +213,26 @@ def as_readings(distribution: Distribution, transform: Transform) -> Distributio
     if isinstance(distribution, Normal) and isinstance(transform, Affine):
         return Normal(transform.inverse(distribution.mean), distribution.variance * transform.scale**2)
     return Transformed(distribution, transform)
+
+
+def copula_covariance(marginals: Distribution, normal_covariance: np.ndarray) -> np.ndarray:
+    """The covariance of values with these marginals, each an increasing function of one of some joint normals.
+
+    Mehler's formula gives it as a power series in the normals' correlation. What the series leaves of each variance
+    goes into a last term, so that the diagonal is exact.
+    """
+    spread = np.sqrt(np.maximum(np.diag(normal_covariance), _LEAST_VARIANCE))
+    correlation = (normal_covariance / spread / spread[:, None]).clip(-1.0, 1.0)
+    if isinstance(marginals, Normal):
+        return correlation * np.outer(marginals.std, marginals.std)
+    scores, weights = special.roots_hermitenorm(_HERMITE_POINTS)
+    values = marginals.at_score(scores[:, None]) - marginals.mean
+    total = np.zeros_like(correlation)
+    power = np.ones_like(correlation)
+    for order in range(1, _HERMITE_TERMS):
+        polynomial = special.eval_hermitenorm(order, scores) / np.sqrt(special.factorial(order))
+        coefficients = (weights * polynomial) @ values / weights.sum()
+        power *= correlation
+        total += np.outer(coefficients, coefficients) * power
+    rest = np.sqrt(np.maximum(marginals.variance - np.diag(total), 0.0))
+    return total + np.outer(rest, rest) * power * correlation

@@ -69,6 +69,14 @@ def test_a_named_transform_is_a_fit_to_the_transformed_readings(name, forward, i
     close(model.coefficient_table(), plain.coefficient_table(), 1e-6)
     close(list(model.hyperparameters_.values()), list(plain.hyperparameters_.values()), 1e-6)
     close(model.leave_one_out().z, plain.leave_one_out().z, 1e-6)
+    normal, mean = plain.predict(X, return_cov=True)[1], model.predict(X)
+    centre = plain.predict(X)
+    exact = (
+        np.outer(mean, mean) * np.expm1(normal)
+        if name == "log"
+        else (2 * normal + 4 * np.outer(centre, centre)) * normal
+    )
+    close(model.predict(X, return_cov=True)[1], exact, 1e-3)
     close(model.sample(X[:3], 20_000).mean(axis=0) / model.predict(X[:3]), 1, 0.02)
 
 

@@ -71,7 +71,7 @@ class KrigingEstimator(RegressorMixin, NodeEstimator[F]):
         Args:
             X: node labels, or a DataFrame with a `node` column and the covariates. None means every node.
             return_std: also return the standard deviations.
-            return_cov: also return the covariance matrix. The model must be Gaussian, with no transform.
+            return_cov: also return the covariance matrix. The likelihood must be Gaussian.
             latent: describe the noiseless signal, and not a new reading.
             noise_std: as for `predict_distribution`.
             exposure: as for `predict_distribution`.

@@ -22,7 +22,7 @@ from gpgraph.linalg.dense import randn
 from gpgraph.models.exact import ExactGraphGP
 from gpgraph.models.posterior import Posterior
 from gpgraph.predictive.base import Distribution
-from gpgraph.predictive.continuous import Normal, as_readings, mixture
+from gpgraph.predictive.continuous import Normal, as_readings, copula_covariance, mixture
 from gpgraph.predictive.recalibration import recalibrated
 from gpgraph.transforms import Affine, Transform
 
@@ -94,9 +94,14 @@ class KrigingFit(NodeFit):
         return np.ones(1)
 
     @property
+    def is_gaussian(self) -> bool:
+        """Whether the likelihood is. Others are fitted through pseudo-readings, whose model has no likelihood."""
+        return self.model.likelihood is not None
+
+    @property
     def is_linear(self) -> bool:
         """Whether the readings are jointly normal within each component."""
-        return isinstance(self.transform, Affine) and self.residual_shape is None
+        return self.is_gaussian and isinstance(self.transform, Affine) and self.residual_shape is None
 
     def check(self, given: Measurements, latent: bool) -> None:
         """Refuse a description of new readings that does not suit the model."""
@@ -142,24 +147,25 @@ class KrigingFit(NodeFit):
     @torch.no_grad()
     def joint(self, points: Points, given: Measurements, latent: bool) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the covariance matrix."""
-        if not self.is_linear:
-            raise InputError(
-                "return_cov needs the Gaussian likelihood, with no transform or recalibration: use sample."
-            )
+        if not self.is_gaussian:
+            raise InputError("return_cov needs the Gaussian likelihood: use sample.")
         count = len(points)
-        _memory.require(4.0 * count**2, f"The covariance of {count:,} nodes", "ask for return_std instead")
+        _memory.require(5.0 * count**2, f"The covariance of {count:,} nodes", "ask for return_std instead")
         inputs = self.inputs(points)
         means = []
         within = np.zeros((count, count))
         for component in self.components():
-            means.append(component.posterior.mean(*inputs).numpy())
-            within += component.weight * component.posterior.covariance(*inputs, *inputs).numpy()
+            signal = component.posterior.mean(*inputs).numpy()
+            covariance = component.posterior.covariance(*inputs, *inputs).numpy()
+            covariance = (covariance + covariance.T) / 2
             if not latent:
-                within[np.diag_indices(count)] += component.weight * self.noise(component, points, means[-1], given)
+                covariance[np.diag_indices(count)] += self.noise(component, points, signal, given)
+            marginals = self._as_readings(points, signal, np.diag(covariance).clip(0.0), latent)
+            means.append(marginals.mean)
+            within += component.weight * copula_covariance(marginals, covariance)
         mean = self.weights @ np.array(means)
         between = ((means - mean).T * self.weights) @ (means - mean)
-        covariance = (within + within.T) / 2 * self.variance_factor + between
-        return self.to_model_scale(points).inverse(mean), covariance * self.scaling.scale**2
+        return mean, within + between
 
     @torch.no_grad()
     def draw(
