@@ -1,201 +1,376 @@
-"""A job's files, joined into one graph and tables on its nodes."""
+"""The files of a job with one row per node or reading, as a graph and tables on it."""
 
-import dataclasses
-import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
+from gpgraph.cli.jobs import Fitting, OnModel, OnNodes
+from gpgraph.cli.joining import Joined, built_graph, is_built, joined_graph, open_edges, say_uses
+from gpgraph.cli.joining import as_text as as_text
+from gpgraph.cli.joining import file_options as file_options
 from gpgraph.cli.report import Report
 from gpgraph.errors import InputError, counted, listing
-from gpgraph.graphs import Graph, knn_graph, perturbed_mst, terrain_distances
-from gpgraph.graphs.builders import pairwise_distances
-from gpgraph.io import readings, values
-from gpgraph.io.graphs import read_edges
-from gpgraph.io.layout import simplified
+from gpgraph.graphs import Graph, MetricGraph
+from gpgraph.io import networks, readings, values
+from gpgraph.io.coordinates import positions
+from gpgraph.io.edges import EdgeList
+from gpgraph.io.matching import Naming, Standing, column_naming, match_ids
+from gpgraph.io.output import needs_geometry
 from gpgraph.io.table import Table
-from gpgraph.io.text import FileOptions, note
+from gpgraph.io.text import note
 
-_MOST_MST_NODES = 5000
-_SUMMARIES = ("total", "totals", "grandtotal", "sum", "average", "mean")
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
 
-
-def file_options(job: Any) -> FileOptions:
-    return FileOptions(**job.model_dump(include={field.name for field in dataclasses.fields(FileOptions)}))
-
-
-def readings_options(job: Any) -> FileOptions:
-    """For `panel` and `track`, where --node may name a column of the readings, of the list of stations, or of both."""
-    listed = job.node and job.nodes and readings.read_nodes(job.nodes, file_options(job), None)[0].find(job.node)
-    return dataclasses.replace(file_options(job), node_elsewhere=bool(listed))
+_OTHER_COLUMNS = ("exposure", "noise_std", "trials")  # flags that name a column of NODES
 
 
 def names(text: str | None) -> list[str]:
+    """The names in a flag such as `A,B`."""
     return [name.strip() for name in (text or "").split(",") if name.strip()]
 
 
-def as_text(graph: Graph) -> pd.Index:
-    """A graph's labels as a file would spell them."""
-    return values.clean_ids([str(label) for label in graph.nodes])
-
-
-def _built(job: Any) -> bool:
-    return re.fullmatch(r"mst|knn(:.*|[=-]?\d*)", job.edges) is not None and not Path(job.edges).is_file()
-
-
-def _from_coordinates(job: Any, ids: pd.Index, places: tuple[np.ndarray, str] | None) -> Graph:
-    if places is None:
-        where = f"{job.nodes} has no" if job.nodes else "--nodes must give a file of"
-        raise InputError(
-            f"{where} coordinates, which {job.edges} needs: name the columns latitude,longitude or x,y, "
-            "or give --coordinates."
-        )
-    points, metric = places[0][~ids.duplicated()][:, ::-1], places[1]
-    if job.edges != "mst":
-        if not (job.edges[3:4] == ":" and job.edges[4:].isdecimal() and 0 < int(job.edges[4:]) < len(points)):
-            raise InputError(
-                f"{job.edges} needs a number of neighbours below the {len(points):,} nodes of {job.nodes}, as in knn:8."
-            )
-        return knn_graph(points, int(job.edges[4:]), metric)
-    if len(points) > _MOST_MST_NODES:
-        raise InputError(
-            f"mst is limited to {_MOST_MST_NODES:,} nodes, and {job.nodes} has {len(points):,}: use knn:8."
-        )
-    return perturbed_mst(
-        terrain_distances(points) if metric == "haversine" else pairwise_distances(points), random_state=job.seed
-    )
-
-
-def _report_strays(job: Any, report: Report, source: Any, ids: pd.Index, linked: pd.Index) -> None:
-    """Nodes that only one of the two files has."""
-    lonely, extra = ids[linked.get_indexer(ids) < 0], linked[ids.get_indexer(linked) < 0]
-    if len(ids) and len(lonely) == len(ids):
-        raise InputError(
-            f"{source} ({listing(ids, 3)}) and {job.edges} ({listing(linked, 3)}) share no node: "
-            "use the same ids in both."
-        )
-    if len(lonely) and lonely[-1] == ids[-1] and simplified(ids[-1]) in _SUMMARIES:
-        raise InputError(
-            f"{source} ends with {ids[-1]!r}, which is not in {job.edges} and looks like a summary of the rest: "
-            "delete it, or rename it if it is a node."
-        )
-    if len(lonely):
-        note(
-            f"{job.edges} lacks {counted(len(lonely), 'node')} of {source}, kept with no neighbours: {listing(lonely)}."
-        )
-    if len(extra) and len(ids) and source == getattr(job, "readings", None):  # the usual case, so no cause for a note
-        report.say("Unobserved", f"{counted(len(extra), 'node')} with no readings in {source}: {listing(extra)}")
-    elif len(extra) and len(ids):
-        note(f"{source} lacks {counted(len(extra), 'node')} of {job.edges}, predicted all the same: {listing(extra)}.")
-
-
-def load_graph(job: Any, report: Report, ids: pd.Index, source: Any, places: Any = None) -> tuple[Graph, pd.Index]:
-    """The graph on `ids` followed by the nodes that only the edges have, and all those ids as text."""
-    if _built(job):
-        graph, text = _from_coordinates(job, ids, places), ids.unique()
-        weights, directed = graph.weights, False
-    else:
-        weight = None if job.weight.lower() == "none" else job.weight
-        own, weights, directed = read_edges(job.edges, file_options(job), weight, job.distance, job.directed, ids)
-        ids = ids.unique()
-        _report_strays(job, report, source, ids, own)
-        text, edges = ids.append(own[ids.get_indexer(own) < 0]), weights.tocoo()
-        place = text.get_indexer(own)
-        weights = sp.csr_array((edges.data, (place[edges.row], place[edges.col])), shape=(len(text), len(text)))
-    graph = Graph(weights, values.typed(text), directed=directed)
-    report.say("Graph", f"{repr(graph)[6:-1]}, {counted(graph.components.max() + 1, 'component')}")
-    return graph, text
-
-
-@dataclasses.dataclass
-class NodeData:
-    """`X` has a row for each row of the node table, and then one for each node that only the edges have."""
-
-    graph: Graph
+@dataclass
+class _Rows:
     table: Table
     X: pd.DataFrame
-    coordinates: np.ndarray | None
-    geographic: bool
 
-    def padded(self, column: Any) -> pd.Series:
-        """A column of the table, with NaN for the rows that it lacks."""
+    def padded(self, column: ArrayLike) -> pd.Series:
+        """A column of the table, with NaN for the rows of `X` that it lacks."""
         return pd.Series(np.asarray(column)).reindex(range(len(self.X)))
+
+
+@dataclass
+class NodeData(_Rows):
+    """Readings on nodes.
+
+    Attributes:
+        table: NODES.
+        X: `node` and the covariates, for each row of the table and then each node that only the edges have.
+        joined: the graph and its places.
+    """
+
+    joined: Joined
+
+    @property
+    def graph(self) -> Graph:
+        """The graph."""
+        return self.joined.graph
+
+    @property
+    def coordinates(self) -> np.ndarray | None:
+        """(nodes, 2) east and north in the graph's order, if the job draws a map and every node has a place."""
+        return self.joined.coordinates
+
+    @property
+    def geographic(self) -> bool:
+        """Whether the coordinates are degrees."""
+        return self.joined.geographic
+
+    @property
+    def geometry(self) -> "GeoSeries | None":
+        """Each node's shape in the graph's order, if a file has shapes."""
+        return self.joined.geometry
+
+    def shapes(self, nodes: Iterable[object]) -> "GeoSeries | None":
+        """The shape, or else the point, of each of these nodes; None if there are no places."""
+        return self.joined.shapes(nodes)
 
     @property
     def once(self) -> np.ndarray:
-        """The first row of each node."""
+        """Whether each row of `X` is its node's first."""
         return ~self.X.node.duplicated().to_numpy()
 
-    def in_graph_order(self, per_node: Any) -> np.ndarray:
+    def in_graph_order(self, per_node: ArrayLike) -> np.ndarray:
+        """Values for the rows `once`, in the order of the graph's nodes."""
         return np.asarray(per_node)[np.argsort(self.graph.positions(self.X.node[self.once]))]
 
 
-def covariate_table(table: Table, columns: Collection[str], numeric: Collection[str] | None = None) -> pd.DataFrame:
-    """Numbers or categories by column; which is found from the cells, unless `numeric` says."""
-    result = {}
+@dataclass
+class EdgeData(_Rows):
+    """Readings along edges.
+
+    Attributes:
+        table: the file of readings.
+        X: `edge`, `fraction` and the covariates, for each row of the table.
+        network: the network.
+        wanted: the same columns for the places to predict: the middle of every edge, in the network's order. If
+            only the readings' file has the covariates, its own rows instead.
+    """
+
+    network: MetricGraph
+    wanted: pd.DataFrame
+
+    @property
+    def geometry(self) -> "GeoSeries | None":
+        """Each edge's line in the network's order, if it has coordinates."""
+        return self.network.geometry
+
+    def shapes(self, edges: Iterable[object]) -> "GeoSeries | None":
+        """The line of each of these edges; None if the network has no coordinates."""
+        lines = self.geometry
+        return None if lines is None else lines.iloc[self.network.locate(pd.DataFrame({"edge": list(edges)})).edges]
+
+
+def covariate_table(
+    table: Table, columns: Collection[str], numeric: Collection[str] | None = None, gaps: bool = False
+) -> pd.DataFrame:
+    """Covariates as numbers or categories.
+
+    Args:
+        table: where they are.
+        columns: their names.
+        numeric: those that are numbers. By default the cells say.
+        gaps: a blank is missing, rather than refused.
+
+    Returns:
+        A column for each, with a row for each of the table's.
+    """
+    result: dict[str, ArrayLike] = {}
     for name in columns:
         column = table.require(name, "--covariates")
         if values.looks_numeric(table, column) if numeric is None else name in numeric:
-            result[name] = values.numbers(table, [column], required=True)[:, 0]
-        else:
-            cells = values.clean_ids(table.cells[column])
-            if (cells == "").any():
-                table.complain(
-                    table.cells.index[cells == ""], column, "a covariate is blank; it must be known at every node"
-                )
-            result[name] = pd.Categorical(cells)
+            result[name] = values.numbers(table, [column], required=not gaps)[:, 0]
+            continue
+        cells = values.clean_ids(table.text(column))
+        if (cells == "").any() and not gaps:
+            problem = "a covariate is blank; it must be known at every node"
+            table.complain(table.cells.index[cells == ""], column, problem)
+        result[name] = pd.Categorical(cells.where(cells != ""))
+    if result:
+        table.use("covariates", *(table.require(name, "--covariates") for name in columns))
     return pd.DataFrame(result, index=range(len(table.cells)))
 
 
-def load_nodes(job: Any, report: Report, targets: list[str]) -> NodeData:
-    covariates = names(job.covariates)
-    table, ids = readings.read_nodes(job.nodes, file_options(job), job.node, [job.target, *targets])
+def wants_places(job: Fitting) -> bool:
+    """Whether the job draws a map, or writes a file that has shapes."""
+    output = getattr(job, "output", None)
+    asked = any(getattr(job, name, None) is not None for name in ("plot", "report", "coordinates"))
+    return asked or needs_geometry(output)
+
+
+def check_places(job: Fitting, placed: bool) -> None:
+    """Refuse a GIS output, before the work, if nothing says where the results are."""
+    if needs_geometry(job.output) and not placed:
+        raise InputError(
+            f"{job.output} needs shapes or coordinates, and the job's files have none: add longitude and latitude, "
+            "or write a table such as CSV."
+        )
+
+
+def load_places(job: OnNodes, report: Report, targets: list[str], on_edges: bool = True) -> NodeData | EdgeData:
+    """EDGES and NODES, whose rows may be nodes, or places along the edges.
+
+    Args:
+        job: the job.
+        report: for the summary.
+        targets: the columns to predict.
+        on_edges: whether the job can take readings on edges.
+
+    Returns:
+        The graph or network, and the rows on it.
+    """
+    same_file = Path(job.edges).resolve() == Path(job.nodes).resolve()
+    table = readings.read_node_table(job.nodes, file_options(job), job.node, [job.target, *targets])
+    if same_file and table.geometry is None and not readings.pairs_of_ends(table, [table.find(job.target)]):
+        raise InputError(f"{job.nodes} is given twice: name the edge file first, or knn:8 to use coordinates.")
     whole = table.find(job.target)  # one column's name may have a comma in it
     taken = [whole] if whole else [table.require(name, "--target") for name in targets]
-    if leaked := [name for name in covariates if table.find(name) in taken or name == "node"]:
+    leaked = [name for name in names(job.covariates) if table.find(name) in taken or name == "node"]
+    if leaked:
         raise InputError(
             f"{job.nodes}: {leaked[0]!r} is the target or the node, and cannot be a covariate too; leave it out."
         )
-    needed = _built(job) or job.plot is not None or job.coordinates is not None
-    places = readings.coordinates(table, job.coordinates, taken, required=_built(job)) if needed else None
-    graph, text = load_graph(job, report, ids, job.nodes, places)
-    extra, labels = text[ids.nunique() :], values.typed(text)
-    if covariates and len(extra):
+    table.use("target", *taken)
+    taken += filter(None, (table.find(getattr(job, flag, None) or "") for flag in _OTHER_COLUMNS))
+    namings = readings.node_namings(table, job.node, [*taken, *names(job.covariates)])
+    if is_built(job):
+        return _on_nodes(job, report, table, taken, namings[0], None)
+    by_name = not job.node and bool(
+        readings.pairs_of_ends(table, taken) or table.find("fraction") and networks.edge_column(table)
+    )
+    edge_like = by_name or (not job.node and namings[0].column == networks.edge_column(table, taken))
+    opened = open_edges(job, None if edge_like or not namings[0].column else namings[0].distinct)
+    if same_file and (isinstance(opened, Table) or opened.ends):
+        return _on_edges(job, report, table, taken, opened, None, on_edges, own_rows=True)
+    if isinstance(opened, Table) or (by_name and _names_edges(table, taken, opened, namings)):
+        return _on_edges(job, report, table, taken, opened, _edge_ids(table, taken, opened, namings), on_edges)
+    if same_file:
+        own = next((each for each in opened.namings if each.ids.equals(namings[0].ids)), None)
+        if own is None:
+            repeated = namings[0].ids[namings[0].ids.duplicated()]
+            raise InputError(
+                f"{job.nodes} has several shapes for {listing(repeated)}: merge them, or name other ids with --node."
+            )
+        return _on_nodes(job, report, table, taken, namings[0], (opened, own))
+    naming, own = match_ids(namings, opened.namings, job.nodes, job.edges)
+    edge_ids = _edge_ids(table, taken, opened, namings)
+    on_graph = 2 * naming.distinct.isin(own.ids).sum() > len(naming.distinct)
+    if edge_ids is not None and (not on_graph or (edge_like and not networks.has_node_column(table))):
+        return _on_edges(job, report, table, taken, opened, edge_ids, on_edges)
+    by_position = naming.standing <= Standing.COUNTER and naming.column is None or not on_graph
+    if by_position and not job.node and networks.is_drawn(opened) and positions(table, job.coordinates, taken):
+        return _on_edges(job, report, table, taken, opened, None, on_edges)
+    _refuse_unnamed_edges(table, taken, naming, opened, own)
+    return _on_nodes(job, report, table, taken, naming, (opened, own))
+
+
+def load_nodes(job: OnNodes, report: Report, targets: list[str]) -> NodeData:
+    """As `load_places`, for a job that needs its readings on nodes."""
+    data = load_places(job, report, targets, on_edges=False)
+    assert isinstance(data, NodeData)
+    return data
+
+
+def _names_edges(table: Table, taken: list[str], edges: EdgeList, namings: list[Naming]) -> bool:
+    """Whether a table that has columns named like ends is about edges, and not the nodes of a line graph."""
+    ends = readings.pairs_of_ends(table, taken)
+    if not ends:
+        return True
+    ids = [column_naming(table, column).ids for column in ends]
+    for own in edges.namings:
+        if _share_joined(ids, edges, own) > 0.5:
+            return True
+    return namings[0].column in ends
+
+
+def _share_joined(ids: list[pd.Index], edges: EdgeList, own: Naming) -> float:
+    """The share of the rows whose two ids are the ends of an edge, in either direction."""
+    first, second = (own.ids.get_indexer(each) for each in ids)
+    size = len(own.ids)
+    pairs = np.append(edges.sources * size + edges.targets, edges.targets * size + edges.sources)
+    return float((np.isin(first * size + second, pairs) & (first >= 0) & (second >= 0)).mean())
+
+
+def _refuse_unnamed_edges(table: Table, taken: list[str], naming: Naming, edges: EdgeList, own: Naming) -> None:
+    columns = list(table.cells.columns[:2])
+    if naming.standing != Standing.FIRST or len(columns) < 2 or columns[1] in taken:
+        return
+    if _share_joined([naming.ids, column_naming(table, columns[1]).ids], edges, own) == 1:
+        raise InputError(
+            f"{table.path} has an edge of the graph in {listing(columns)} on every row: if its readings are on edges, "
+            f"name those columns source and target; if on nodes, give --node {columns[0]}."
+        )
+
+
+def _edge_ids(
+    table: Table, taken: list[str], opened: EdgeList | Table, namings: list[Naming]
+) -> tuple[str, Naming | None] | None:
+    """The table's column of edge ids, if it has one, and the naming of the edges that it uses."""
+    named = networks.edge_column(table, taken)
+    ends = readings.pairs_of_ends(table, taken)
+    has_place = bool(ends) or table.geometry is not None or positions(replace(table, uses=[]), None, taken) is not None
+    column = named or (None if has_place else namings[0].column)
+    if column is None or table.find("node"):
+        return None
+    naming = networks.naming_with(opened, column, column_naming(table, column).ids)
+    if naming is not None:
+        return column, naming
+    return (column, None) if named and (table.find("fraction") or isinstance(opened, Table) and not has_place) else None
+
+
+def _on_nodes(
+    job: OnNodes, report: Report, table: Table, taken: list[str], naming: Naming, graph: tuple[EdgeList, Naming] | None
+) -> NodeData:
+    ids = readings.chosen_ids(table, naming)
+    mapped = (
+        wants_places(job)
+        or table.geometry is not None
+        or (graph is not None and graph[0].nodes is not None and graph[0].nodes.geometry is not None)
+    )
+    found = positions(table, job.coordinates, taken, required=graph is None) if mapped or graph is None else None
+    joined = (
+        built_graph(job, report, ids, found) if graph is None else joined_graph(job, report, *graph, ids, job.nodes)
+    )
+    extra = joined.ids[ids.nunique() :]
+    gaps = getattr(job, "auto", False) or job.kernel == "auto"
+    if names(job.covariates) and len(extra) and not gaps:
         raise InputError(
             f"{job.nodes} lacks the covariates of {counted(len(extra), 'node')} ({listing(extra)}): add a row for each."
         )
     if ids.has_duplicates:
         note(f"{job.nodes} repeats the nodes {listing(ids[ids.duplicated()].unique())}; each row counts as a reading.")
-    X = pd.DataFrame({"node": labels[text.get_indexer(ids.append(extra))]}).join(covariate_table(table, covariates))
-    data = NodeData(graph, table, X, None, places is not None and places[1] == "haversine")
-    if places is not None:
-        points = data.in_graph_order(np.column_stack([data.padded(column) for column in places[0].T])[data.once])
-        if lost := int(np.isnan(points).any(axis=1).sum()):
-            note(f"{job.nodes} has no coordinates for {counted(lost, 'node')}, so the picture uses a computed layout.")
-        data.coordinates = None if lost else points
-    return data
+    X = pd.DataFrame({"node": values.typed(joined.ids)[joined.ids.get_indexer(ids.append(extra))]})
+    X = X.join(covariate_table(table, names(job.covariates), gaps=gaps))
+    if mapped or graph is None:
+        joined.place(table, ids, found)
+    check_places(job, joined.positions is not None)
+    say_uses(report, table)
+    return NodeData(table, X, joined)
 
 
-def load_wanted(job: Any, report: Report, graph: Graph) -> tuple[Table, np.ndarray]:
+def _junctions(job: OnNodes, opened: EdgeList | Table, report: Report) -> pd.DataFrame | None:
+    path = getattr(job, "junctions", None)
+    if path is None or isinstance(opened, Table):
+        return None
+    own = opened.namings[0].ids
+    table, ids = readings.read_nodes(path, file_options(job), None, nodes=own)
+    found = positions(table, required=True)
+    if found is None:
+        raise InputError(f"{path} has no coordinates: name its columns longitude and latitude, or x and y.")
+    say_uses(report, table)
+    rows = own.get_indexer(ids)
+    return networks.as_points(found, values.typed(own)[rows], path)[rows >= 0]
+
+
+def _on_edges(
+    job: OnNodes,
+    report: Report,
+    table: Table,
+    taken: list[str],
+    opened: EdgeList | Table,
+    edge_ids: tuple[str, Naming | None] | None,
+    allowed: bool,
+    own_rows: bool = False,
+) -> EdgeData:
+    """`own_rows` says that the table is the network's file too, so that each row is its own edge."""
+    if not allowed:
+        raise InputError(
+            f"{job.nodes} has readings on edges, which only regress takes: give a row per node, or name the column "
+            "of nodes with --node."
+        )
+    column, naming = edge_ids or (None, None)
+    source = networks.build_network(opened, job.distance, naming, _junctions(job, opened, report))
+    network = source.network
+    if own_rows:
+        X = networks.own_places(source, table)
+    else:
+        X = networks.places_on(network, table, column, job.coordinates, taken)
+    covariates = names(job.covariates)
+    wanted = pd.DataFrame({"edge": network.edges.to_numpy(), "fraction": 0.5})
+    if all(source.table.find(name) for name in covariates):
+        of_edges = covariate_table(source.table, covariates).iloc[source.rows].reset_index(drop=True)
+        wanted = wanted.join(of_edges)
+        X = X.join(of_edges.iloc[network.locate(X).edges].reset_index(drop=True))
+    else:
+        note(f"{job.edges} lacks the covariates, so only the rows of {job.nodes} are predicted.")
+        X = wanted = X.join(covariate_table(table, covariates))
+    check_places(job, network.lines is not None)
+    say_uses(report, source.table, table)
+    report.say("Network", f"{repr(network)[12:-1]}, {counted(network.components.max() + 1, 'component')}")
+    return EdgeData(table, X, network, wanted)
+
+
+def load_wanted(job: OnModel, report: Report, graph: Graph) -> tuple[Table, np.ndarray]:
     """The table of nodes to predict from a saved model, and each row's position in its graph."""
     nodes = as_text(graph)
-    table, ids = readings.read_nodes(job.nodes, file_options(job), job.node, nodes=nodes)
+    table, ids = readings.read_nodes(job.nodes, file_options(job, nodes), job.node, nodes=nodes)
     rows = nodes.get_indexer(ids)
     if (rows < 0).any():
         problem = f"the node {ids[rows < 0][0]!r} is not in the model's graph; delete the row"
         table.complain(table.cells.index[rows < 0], None, problem)
+    say_uses(report, table)
     return table, rows
 
 
-def load_stations(job: Any, report: Report, seen: pd.Index) -> Graph:
-    """The graph for a table of readings whose columns are `seen`."""
-    if job.nodes is None:
-        return load_graph(job, report, seen, job.readings)[0]
-    options = readings_options(job)
-    table, ids = readings.read_nodes(job.nodes, options, job.node if options.node_elsewhere else None)
-    places = readings.coordinates(table, job.coordinates, (), True) if _built(job) else None
-    return load_graph(job, report, ids, job.nodes, places)[0]
+def load_wanted_places(job: OnModel, report: Report, network: MetricGraph) -> tuple[Table, pd.DataFrame]:
+    """The table of places to predict from a model saved on a network, and each row's `edge` and `fraction`."""
+    table = readings.read_node_table(job.nodes, file_options(job), None, ["edge", "fraction"])
+    places = networks.places_on(network, table, networks.edge_column(table), None, ())
+    say_uses(report, table)
+    return table, places

@@ -158,19 +158,29 @@ def likely_ends(
         return [min(still_named, key=lambda pair: evidence[pair].missed)]
     if by_name and 2 * min(each.missed for each in evidence.values()) > len(known):
         return [usual]  # nothing fits the other file well enough to overrule the names
-    return _by_shape(evidence, usual, values[usual[0]].is_unique, len(first) >= _FEWEST_ROWS or len(known) > 0)
+    unique = {name for name, column in values.items() if column.is_unique}
+    if len(first) < _FEWEST_ROWS and not len(known) and usual[0] in unique:
+        return list(dict.fromkeys([*_ranked(evidence)[:1], usual, *pairs]))[:2]
+    return _by_shape(evidence, usual, unique, len(known) > 0)
 
 
-def _by_shape(evidence: dict[Pair, _Evidence], usual: Pair, numbered: bool, telling: bool) -> list[Pair]:
-    """`numbered` says that the first column never repeats, so that it could be the edges' own ids."""
-    ranked = sorted(evidence, key=lambda pair: (evidence[pair].missed, evidence[pair].oddities, evidence[pair].counts))
+def _ranked(evidence: dict[Pair, _Evidence]) -> list[Pair]:
+    return sorted(evidence, key=lambda pair: (evidence[pair].missed, evidence[pair].oddities, evidence[pair].counts))
+
+
+def _by_shape(evidence: dict[Pair, _Evidence], usual: Pair, unique: set[Hashable], has_ids: bool) -> list[Pair]:
+    """A first column that is `unique` could be the edges' own ids. `has_ids` says that there is another file."""
+    ranked = _ranked(evidence)
     best = evidence[ranked[0]]
     alike = [pair for pair in ranked if evidence[pair].oddities <= best.oddities]
-    if not numbered and usual in alike and evidence[usual].missed == best.missed:
+    if usual[0] not in unique and usual in alike and evidence[usual].missed == best.missed:
         return [usual]
-    if not telling:
-        return list(dict.fromkeys([ranked[0], usual, *ranked[1:]]))[:2]
+    if usual[0] in unique and usual[0] in ranked[0]:
+        # Joining each edge's number to a node often gives one piece by chance. Two other columns seldom do.
+        others = [pair for pair in alike if usual[0] not in pair and evidence[pair].counts[:3] <= best.counts[:3]]
+        if len(others) == 1 and has_ids and evidence[others[0]] == best and not unique.issuperset(others[0]):
+            return others
+        if others:
+            return [others[0], ranked[0]]
     rivals = [pair for pair in alike[1:] if not best.beats(evidence[pair])]
-    if numbered and usual[0] in ranked[0]:  # joining each edge's number to a node often gives one piece by chance
-        rivals += [pair for pair in alike if usual[0] not in pair and evidence[pair].counts[:3] <= best.counts[:3]]
     return [ranked[0], *rivals[:1]]

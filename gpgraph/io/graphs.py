@@ -1,34 +1,121 @@
-"""Graph files: edge tables, GraphML, GML, Matrix Market and GAL."""
+"""Graph files: which format one is in, and `read_graph`."""
 
-import io
 import os
 import re
-from collections.abc import Collection
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pandas as pd
-import scipy.io
-import scipy.sparse as sp
 
-from gpgraph.errors import InputError, check_choice, listing
+from gpgraph.errors import InputError, check_choice
 from gpgraph.graphs import Graph
-from gpgraph.graphs.ends import SOURCE_NAMES, TARGET_NAMES
-from gpgraph.graphs.weights import from_edges
 from gpgraph.io import text, values
-from gpgraph.io.layout import simplified
-from gpgraph.io.table import Table, read_table
+from gpgraph.io.edge_tables import read_edge_table
+from gpgraph.io.edges import EdgeList, weigh
+from gpgraph.io.formats import neighbours
+from gpgraph.io.formats.epanet import read_epanet
+from gpgraph.io.formats.gml import read_gml
+from gpgraph.io.formats.graphml import read_graphml
+from gpgraph.io.formats.matrix_market import read_matrix_market
+from gpgraph.io.table import Table
 from gpgraph.io.text import FileOptions
 
-MOST_NODES = 50_000_000
-_WEIGHT_NAMES = ("weight", "weights", "edgeweight", "w", "wt", "strength", "similarity")
-_DISTANCE = re.compile(r"dist|length|^len$|cost|duration|traveltime|^(km|m|miles|meters|metres)$")
-_EDGE_IDS = ("id", "edge", "edgeid", "link", "linkid", "fid", "objectid", "index", "row", "no")
-_SUFFIXES = ("", "id", "node", "nodeid", "station")
-_SOURCES, _TARGETS = (
-    tuple(name + end for name in names for end in _SUFFIXES) for names in (SOURCE_NAMES, TARGET_NAMES)
-)
+_HEAD_BYTES = 2**16
+_COMMENTS = r"(?:\s*+#[^\n]*+)*+\s*+"
+# A format is known by how its text starts, or failing that by its suffix.
+_SIGNATURES = {
+    ".mtx": r"(?i)\s*%%MatrixMarket",
+    ".graphml": r"\s*<(?s:.*?)<?graphml[\s>]",
+    ".gml": _COMMENTS + r'(?:\w+\s+(?:"[^"]*"|[\w.]+)\s+){0,5}graph\s*\[',
+    ".gwt": r"0 \d+ \S+ \S+ *\n\S+ +\S+ +\S+ *\n",
+    ".gal": r"0 \d+ \S+ \S+ *\n\S+ +\d+ *\n",
+    "winbugs": r"""(?s).*?\b(?:num|adj)["'`]?\s*(?:=|<-)\s*c\s*\(""",
+    "inla": _COMMENTS + r"\d+[ \t]*\n\s*\d+\s+\d+\s",
+    "dicts": _COMMENTS + r"[^\n{]+[ \t,;|]\{(?:'[^\n]*)?\}[ \t]*(?:\n|$)",
+    ".inp": r"(?is)(?:\s*+;[^\n]*+)*+\s*\[(?:TITLE|JUNCTIONS|OPTIONS)\]",
+}
+_SUFFIXES = (".mtx", ".graphml", ".gml", ".gal", ".gwt", ".kwt", ".adjlist", ".inp")
+# These would pass for a badly formed table.
+_UNREAD = {
+    "Pajek": r"(?i)(?:\s*+%[^\n]*+)*+\s*\*(?:vertices|network)",
+    "XML, but not GraphML": r"\s*<[?!a-z]",
+    "DOT": r"(?s)\s*(?:/\*.*?\*/\s*)?(?:strict\s+)?(?:di)?graph\b[^\n,]*\{",
+    "JSON, but not GeoJSON": r'(?s)\s*\{\s*"(?:directed|multigraph|graph|nodes|links|edges|elements)"',
+}
+
+
+def _format_of(data: bytes, path: object) -> str | None:
+    """A key of `_SIGNATURES` or one of `_SUFFIXES`; None for a table."""
+    head = data[:_HEAD_BYTES].decode(text.wide_encoding(data) or "utf-8-sig", "replace").replace("\r\n", "\n")
+    suffix = Path(re.sub(r"\.(gz|bz2|xz)$", "", str(path).lower())).suffix
+    if "\0" in head[:4096]:
+        return None
+    if suffix in (".gal", ".gwt", ".kwt", ".adjlist"):
+        return suffix
+    for kind, signature in _SIGNATURES.items():
+        if re.match(signature, head):
+            return kind
+    for name, signature in _UNREAD.items():
+        if re.match(signature, head) or suffix == ".lgl":
+            kind = "LGL" if suffix == ".lgl" else name
+            raise InputError(f"{path} is {kind}, which is not read: export it as GraphML or as a table of edges.")
+    return suffix if suffix in _SUFFIXES else None
+
+
+def open_graph(
+    path: object, options: FileOptions, known: pd.Index | None = None, taken: tuple[str | None, ...] = ()
+) -> EdgeList | Table:
+    """Parse a graph file in any format.
+
+    Args:
+        path: the file.
+        options: what the user has said about it.
+        known: the distinct ids of the job's other file. They help to find a table's header and ends.
+        taken: the columns that the user has named as weights or distances.
+
+    Returns:
+        Its edges; or for a file of lines whose junctions have no ids, its table.
+    """
+    data = text.read_bytes(path)
+    kind = _format_of(data, path)
+    edges: EdgeList | Table | None = None
+    if kind == ".graphml":
+        edges = read_graphml(data, path, options)
+    elif kind is not None:
+        edges = _from_text(kind, text.to_utf8(data, path, options.encoding, hints=options.hints), path, options)
+    if edges is None:
+        edges = read_edge_table(path, data, options, pd.Index([], dtype=str) if known is None else known, taken)
+    if isinstance(edges, EdgeList) and not len(edges.namings[0].ids):
+        raise InputError(f"{path} has no nodes and no edges: export it again.")
+    return edges
+
+
+def _from_text(kind: str, data: bytes, path: object, options: FileOptions) -> EdgeList | None:
+    if kind == ".mtx":
+        return read_matrix_market(data, path, options)
+    if kind == ".inp":
+        return read_epanet(data, path, options)
+    if kind == ".kwt":
+        return neighbours.read_gwt(data.decode(), path, options, are_distances=False)
+    readers = {
+        ".gml": read_gml,
+        ".gal": neighbours.read_gal,
+        ".gwt": neighbours.read_gwt,
+        ".adjlist": neighbours.read_adjacency_list,
+        "winbugs": neighbours.read_winbugs,
+        "inla": neighbours.read_inla,
+        "dicts": neighbours.read_edge_dicts,
+    }
+    return readers[kind](data.decode(), path, options)
+
+
+def with_nodes(opened: EdgeList | Table) -> EdgeList:
+    """The edges of a file, for a job whose readings are on nodes."""
+    if isinstance(opened, Table):
+        raise InputError(
+            f"{opened.path} holds lines whose junctions have no ids: name their columns with --ends, or give "
+            "regress readings by edge or by coordinates (in Python, use MetricGraph)."
+        )
+    return opened
 
 
 def read_graph(
@@ -42,197 +129,37 @@ def read_graph(
     delimiter: str | None = None,
     decimal: str | None = None,
     header: bool | None = None,
+    contiguity: str = "queen",
+    layer: str | None = None,
 ) -> Graph:
-    """Read an edge table (delimited text, xlsx or Parquet), or a GraphML, GML, Matrix Market or GAL file; gzip is fine.
+    """Read a graph from a file, which may be compressed.
 
-    Labels are integers if every id is plainly one, and text otherwise. Matrix Market rows are numbered from 0.
+    The file may be an edge table or a square matrix (delimited text, xlsx or Parquet); GraphML, GML, Matrix Market,
+    GAL, GWT, an INLA or WinBUGS adjacency file, networkx's lists, or an EPANET network; or polygons in a shapefile,
+    GeoJSON, GeoPackage or GeoParquet file.
 
     Args:
+        path: the file.
         weight: the column of weights; "auto" finds it by its name, and None makes the graph unweighted.
-        distance: a column of distances instead, which become the weights 1 / distance. Of repeated rows the
+        directed: keep the directions of a format that does not say whether it has any.
+        distance: a column of distances instead, which become the weights 1 / distance. Of parallel edges the
             shortest counts.
-        ends: the two columns that an edge joins, if their names are unusual and they are not the first two.
-        directed: keep an edge table's or a matrix's directions.
-        encoding, delimiter, decimal, header: for files that leave these in doubt.
+        ends: the two columns that an edge joins, if the table does not show them.
+        encoding: of a file that is not Unicode.
+        delimiter: one character, or "tab" or "space".
+        decimal: "." or ",".
+        header: whether an edge table's first row holds names.
+        contiguity: for polygons, "queen" or "rook".
+        layer: of a GeoPackage or archive that has several.
+
+    Returns:
+        The graph. Its labels are integers if every id is plainly one, and text otherwise. The rows of a matrix with
+        no labels are numbered from 0.
     """
     check_choice("decimal", decimal, (None, ".", ","))
-    options = FileOptions(
-        encoding, delimiter, decimal, header=header, ends=None if ends is None else ",".join(map(str, ends))
-    )
-    graph = read_edges(path, options, weight, distance, directed)
-    return Graph(graph[1], values.typed(graph[0]), directed=graph[2])
-
-
-def read_edges(
-    path: Any,
-    options: FileOptions,
-    weight: str | None,
-    distance: str | None,
-    directed: bool,
-    nodes: Collection[str] = (),
-) -> tuple[pd.Index, sp.csr_array, bool]:
-    """Text ids, directed weights, and whether to keep their directions. `nodes` helps to tell a header from an edge."""
-    if distance is not None and weight not in ("auto", None):
-        raise InputError("Give a column of weights or one of distances, not both.")
-    data, kind = text.read_bytes(path), Path(str(path).lower().removesuffix(".gz")).suffix
-    if data.startswith(b"%%MatrixMarket") or kind in (".mtx", ".graphml", ".gml", ".gal"):
-        try:
-            if kind in (".graphml", ".gml"):
-                return _from_markup(path, data, kind, options, weight, distance)
-            data = text.to_utf8(data, path, options.encoding)
-            return (*(_from_gal(data) if kind == ".gal" else _from_matrix(data, weight, distance)), directed)
-        except InputError as error:
-            raise error if str(error).startswith(str(path)) else InputError(f"{path}: {error}") from None
-        except Exception as error:  # the libraries raise whatever their parsers do
-            raise InputError(
-                f"{path} is not a valid {kind[1:] or 'mtx'} file ({str(error)[:80]}): export it again."
-            ) from None
-    given = {simplified(name) for name in (options.ends or "").split(",") if not name.strip().isdecimal()} - {""}
-
-    def is_header(names: set[str]) -> bool:
-        return options.header is not False and bool(names & given or (names & {*_SOURCES} and names & {*_TARGETS}))
-
-    table = read_table(path, options, is_header, data=data)
-    if not table.named and len(table.cells) and _starts_with_header(table, nodes):
-        table.use_first_row_as_header()
-    if table.cells.shape[1] < 2 or not len(table.cells):
-        raise InputError(f"{path} has no edges: it needs two columns, source and target, and a row per edge.")
-    usable = [name for name in table.cells if name != "column 1" or table.cells.shape[1] == 2]  # not a row counter
-    ends = _ends(table, usable)
-    codes, labels = values.ids(table, *ends)
-    column = _table_weights(table, [name for name in usable if name not in ends], weight, distance)
-    weights = None if column is None else values.numbers(table, [column], required=True)[:, 0]
-    if weights is not None and (weights < 0).any():
-        table.complain(table.cells.index[weights < 0], column, "{} is negative; weights and distances must not be")
-    if distance:
-        nearest = pd.Series(_inverse(weights)).groupby(codes[0] * len(labels) + codes[1]).max()
-        codes, weights = np.array(np.divmod(nearest.index.to_numpy(), len(labels))), nearest.to_numpy()
-    return labels, from_edges(labels, codes[0], codes[1], weights), directed
-
-
-def _ends(table: Table, columns: list[str]) -> list[str]:
-    if table.options.ends is not None:
-        ends = [table.require(name.strip(), "--ends") for name in table.options.ends.split(",")]
-        if len(set(ends)) != 2 or len(ends) != 2:
-            raise InputError(f"--ends takes two columns of {table.path}, as in A,B, not {table.options.ends!r}.")
-        return ends
-    if (source := table.find(*_SOURCES)) and (target := table.find(*_TARGETS)):
-        return [source, target]
-    if len(columns) > 2 and simplified(columns[0]) in _EDGE_IDS and table.cells[columns[0]].is_unique:
-        third = simplified(columns[2])
-        if third not in _WEIGHT_NAMES and not _DISTANCE.search(third):
-            raise InputError(
-                f"{table.path}, column {columns[0]!r} could number the edges or hold one of their ends; "
-                f"settle it with --ends {columns[1]},{columns[2]} or --ends {columns[0]},{columns[1]}."
-            )
-    return columns[:2]
-
-
-def _table_weights(table: Table, others: list[str], weight: str | None, distance: str | None) -> str | None:
-    if distance is not None:
-        return table.require(distance, "--distance")
-    if weight != "auto":
-        return weight and table.require(weight, "--weight")
-    if table.named:
-        return _weight_column(table.path, others, weight)
-    if len(others) > 1:
-        raise InputError(f"{table.path} has {len(others) + 2} columns and no header: give --weight a number, or none.")
-    return others[0] if others else None
-
-
-def _starts_with_header(table: Table, nodes: Collection[str]) -> bool:
-    if table.options.header is not None or table.cells.shape[1] < 2:
-        return bool(table.options.header)
-    first, rest = values.clean_ids(table.cells.iloc[0]), table.cells.iloc[1:]
-    numeric = first.str.fullmatch(r"[+-]?[\d.,]+(?:[eE][+-]?\d+)?")
-    below = [len(rest) and values.looks_numeric(Table(table.path, rest, table.options), column) for column in rest]
-    if numeric[:2].all() or numeric[2:].any() or any(name in nodes for name in first[:2]):
-        return False
-    if any(rest.iloc[:, k].isin(table.cells.iloc[0, :2]).any() for k in (0, 1)):
-        return False
-    if any(below) or len(nodes):
-        return True
-    raise InputError(
-        f"{table.path}, line {table.cells.index[0]}: {listing(first)} could be column names or an edge; "
-        "settle it with --header or --no-header."
-    )
-
-
-def _weight_column(path: Any, columns: list[str], named: str | None) -> str | None:
-    if named != "auto":
-        return named
-    if found := [column for name in _WEIGHT_NAMES for column in columns if simplified(column) == name]:
-        return found[0]
-    if far := [column for column in columns if _DISTANCE.search(simplified(column))]:
-        raise InputError(
-            f"{path}, column {far[0]!r}: a distance is no weight, since a larger weight means more alike; "
-            f"give --distance {far[0]} to use 1/distance, --weight {far[0]} to use it as it is, or --weight none."
-        )
-    if columns:
-        text.note(
-            f"{path} has no weight column, so all edges count alike; --weight can name one of {listing(columns)}."
-        )
-    return None
-
-
-def _inverse(distances: Any) -> np.ndarray:
-    """Coinciding nodes count as a thousandth of the median distance apart."""
-    if not (np.isfinite(distances) & (distances >= 0)).all():
-        raise InputError("Distances must be finite and not negative.")
-    return 1 / np.maximum(distances, np.median(distances[distances > 0]) / 1000 if distances.any() else 1.0)
-
-
-def _from_markup(
-    path: Any, data: bytes, kind: str, options: FileOptions, weight: str | None, distance: str | None
-) -> tuple[pd.Index, sp.csr_array, bool]:
-    import networkx as nx
-
-    if kind == ".gml":
-        graph = nx.parse_gml(text.to_utf8(data, path, options.encoding).decode(), label=None)
-        names = [attributes.get("label", node) for node, attributes in graph.nodes(data=True)]
-    elif b"<!ENTITY" in data.replace(b"\0", b""):
-        raise InputError("It declares XML entities, which are not read: export it again without them.")
-    else:
-        names = list(graph := nx.read_graphml(io.BytesIO(data)))
-    labels, edges = (
-        values.clean_ids([str(name) for name in names]),
-        [attributes for *_, attributes in graph.edges(data=True)],
-    )
-    column = _weight_column(
-        path, sorted({key for attributes in edges for key in attributes} - {"id", "label"}), distance or weight
-    )
-    if distance is not None:
-        for attributes, value in zip(
-            edges, _inverse(np.array([each.get(distance, np.nan) for each in edges], float)), strict=True
-        ):
-            attributes[distance] = value
-    plain = Graph(graph, weight=column)
-    place = plain.positions(list(graph))
-    return labels, Graph(plain.weights[place][:, place], labels, directed=True).weights, plain.directed
-
-
-def _from_matrix(data: bytes, weight: str | None, distance: str | None) -> tuple[pd.Index, sp.csr_array]:
-    rows, cols, entries, *_ = scipy.io.mminfo(io.BytesIO(data))
-    if max(rows, cols) > MOST_NODES or entries > len(data):
-        raise InputError(
-            f"It declares {rows:,} nodes and {entries:,} entries; the limit is {MOST_NODES:,} nodes, "
-            "all entries present."
-        )
-    matrix = sp.coo_array(scipy.io.mmread(io.BytesIO(data)))
-    matrix.data = _inverse(matrix.data) if distance else matrix.data
-    return pd.RangeIndex(rows).astype(str), Graph(matrix, weight=weight, directed=True).weights
-
-
-def _from_gal(data: bytes) -> tuple[pd.Index, sp.csr_array]:
-    """A header with the number of nodes, then for each node its id, its number of neighbours, and their ids."""
-    header, _, body = data.decode().lstrip().partition("\n")
-    words, names, neighbours = iter(body.split()), [], []
-    for name in words:
-        names.append(name)
-        neighbours.append([next(words) for _ in range(int(next(words)))])
-    if len(names) != int(header.split()[len(header.split()) > 1]):
-        raise ValueError(f"it lists {len(names)} nodes, not as many as its header says")
-    table = pd.DataFrame(
-        {"source": np.repeat(names, list(map(len, neighbours))), "target": [n for each in neighbours for n in each]}
-    )
-    return values.clean_ids(names), Graph(table.astype(str), names, directed=True).weights
+    check_choice("contiguity", contiguity, ("queen", "rook"))
+    columns = None if ends is None else ",".join(map(str, ends))
+    options = FileOptions(encoding, delimiter, decimal, header=header, ends=columns, layer=layer, contiguity=contiguity)
+    edges = with_nodes(open_graph(path, options, taken=(weight, distance)))
+    labels = edges.namings[0].ids
+    return Graph(weigh(edges, labels, weight, distance), values.typed(labels), directed=edges.is_directed(directed))

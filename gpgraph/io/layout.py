@@ -1,91 +1,123 @@
-"""Where the table is in a text: its delimiter, its first row, and which lines are comments."""
+"""Which rows are titles, comments and the header. The rules are the same for text and for sheets."""
 
-import csv
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from gpgraph.errors import InputError
+from gpgraph.graphs.ends import simplified as simplified
 
-SPACES = " "
-_DELIMITERS = ("\t", ";", ",", "|", SPACES)
-_NAMED = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ",", "semicolon": ";"}
-_COMMENT = re.compile(r"[ \t]*(#|%|//)")
+MARKER = re.compile(r"[ \t]*(#|%|//)")
+HEAD_ROWS = 200  # enough to see the shape of a table
+_MOST_TITLE_ROWS = 40
 
-
-def simplified(name: object) -> str:
-    """A column's name with case, spaces and punctuation removed."""
-    return re.sub(r"[\W_]+", "", str(name).casefold())
+HeaderTest = Callable[[set[str]], bool]  # given a row's simplified cells
 
 
-def split(line: str, delimiter: str) -> list[str]:
-    line = line.strip().replace("\t", " ") if delimiter == SPACES else line
-    try:
-        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
-    except csv.Error:
-        return [line]
+@dataclass(slots=True)
+class Row:
+    """One record.
+
+    Attributes:
+        number: the line or sheet row on which it starts.
+        cells: its cells, as text.
+        marked: it starts with #, % or //, as a comment does, but so may an id.
+        remark: it is certainly no data, as when a space follows the marker.
+        unclosed: a quotation mark in it is never closed.
+    """
+
+    number: int
+    cells: list[str]
+    marked: bool = False
+    remark: bool = False
+    unclosed: bool = False
+
+    def is_comment(self, width: int) -> bool:
+        """`# a remark` is one. `#python,#java` is not, if it has as many cells as the table."""
+        return self.remark or (self.marked and len(self.cells) != width)
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether no cell has anything in it."""
+        return not any(cell.strip() for cell in self.cells)
 
 
-def is_comment(line: str, delimiter: str, width: int) -> bool:
-    """`# a remark` is one. `#python,#java` is not, if it has as many cells as the table."""
-    marker = _COMMENT.match(line)
-    return marker is not None and (line[marker.end() :][:1] in " \t#" or len(split(line, delimiter)) != width)
+@dataclass(frozen=True)
+class Start:
+    """Where a table begins.
+
+    Attributes:
+        first_line: the first line that may hold data.
+        names: the header's cells, or None if no row is certainly a header.
+        width: the number of columns.
+    """
+
+    first_line: int
+    names: list[str] | None
+    width: int
 
 
-@dataclass
-class Layout:
-    delimiter: str
-    start: int  # the number of lines before the first row
-    first: list[str]
-    named: bool  # whether the first row is certainly a header
-
-
-def find_layout(lines: list[str], path: object, delimiter: str | None, is_header: Callable[[set[str]], bool]) -> Layout:
-    """`is_header` recognises the header by its simplified names. Failing that, the first full row starts the table."""
-    if delimiter is None and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0] if lines else "")):
-        delimiter = declared[1]
-    delimiter = _NAMED.get(delimiter or "", delimiter)
-    if delimiter is not None and (len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\n\r'):
-        raise InputError(f"--delimiter must be one character, or tab or space, not {delimiter!r}.")
-    filled = [(k, line) for k, line in enumerate(lines) if line.strip(' \t,;|"') and not re.match('"?sep=', line)]
-    body = [line for _, line in filled if not _COMMENT.match(line)] or [line for _, line in filled]
-    if not body:
-        raise InputError(f"{path} is empty: it needs a row of column names and rows of data.")
-    shapes = {each: _shape(body, each) for each in ([delimiter] if delimiter else _DELIMITERS)}
-    # Text is full of spaces, so they are the delimiter only if nothing else comes close.
-    ranked = sorted(shapes, key=lambda each: -min(shapes[each][1], 0.7 if each != SPACES else 0.45))
-    for each in ranked:
-        for k, line in filled[:40]:
-            marker = _COMMENT.match(line)
-            cells = split(line[marker.end() :] if marker else line, each)
-            fits = len(cells) == shapes[each][0] or (
-                not marker and len(cells) > 1 and (each != SPACES or len(body) == 1)
-            )
-            if marker and body is not filled and any(is_header(set(map(simplified, split(b, each)))) for b in body[:5]):
-                continue
-            if (
-                fits
-                and (each == ranked[0] or shapes[each][1] > 0.4 or len(body) == 1)
-                and is_header(set(map(simplified, cells)))
-            ):
-                return Layout(each, k, cells, True)
-    delimiter = ranked[0]
-    width = shapes[delimiter][0]
-    for k, line in filled:
-        cells = split(line, delimiter)
-        title = width > 1 and (
-            not any(cells[1:]) or (len(cells) < width - 1) or (delimiter == SPACES and len(cells) != width)
-        )
-        if not (title or is_comment(line, delimiter, width)):
-            return Layout(delimiter, k, cells, False)
-    raise InputError(
-        f"{path} has no table that can be recognised: separate its columns with commas, or give --delimiter."
-    )
-
-
-def _shape(lines: list[str], delimiter: str) -> tuple[int, float]:
-    """The usual number of cells, and the share of lines that have it."""
-    counts = Counter(len(split(line, delimiter)) for line in lines)
+def shape(rows: Sequence[Row]) -> tuple[int, float]:
+    """The usual number of cells, and the share of the rows that have it, which is 0 for a single column."""
+    body = [row for row in rows if not row.marked] or rows
+    counts = Counter(len(row.cells) for row in body)
     width = max(counts, key=lambda count: (counts[count] * (count > 1), count))
-    return width, counts[width] / len(lines) * (width > 1)
+    return width, counts[width] / len(body) * (width > 1)
+
+
+def _names(row: Row, spaced: bool) -> list[str]:
+    cells = [cell.strip() for cell in row.cells]
+    if row.marked:
+        cells[0] = MARKER.sub("", cells[0], count=1).strip()
+    return cells[1:] if row.marked and spaced and not cells[0] else cells
+
+
+def find_header(rows: Sequence[Row], is_header: HeaderTest, spaced: bool = False) -> Start | None:
+    """The first row that `is_header` recognises. It may be a comment, if no row of the table itself is one.
+
+    Args:
+        rows: the first rows that are not blank.
+        is_header: recognises a header by its simplified names.
+        spaced: the delimiter is spaces, which also split titles into words.
+
+    Returns:
+        The table's start, or None.
+    """
+    width = shape(rows)[0]
+    body = [row for row in rows if not row.marked]
+    in_body = any(is_header(set(map(simplified, row.cells))) for row in body[:5])
+    for k, row in enumerate(rows[:_MOST_TITLE_ROWS]):
+        names = _names(row, spaced)
+        ragged = not row.marked and len(names) > 1 and (not spaced or len(body) == 1)
+        if row.unclosed or (row.marked and in_body) or not (len(names) == width or ragged):
+            continue
+        if is_header(set(map(simplified, names))):
+            if len(rows) > k + 1 and _names_the_index(rows[k + 1].cells, names):
+                continue
+            if k > 0 and _names_the_index(names, rows[k - 1].cells):
+                names = [own or above.strip() for own, above in zip(names, rows[k - 1].cells, strict=True)]
+            if not any(names[1:]) and width > 1 and any(_is_named(later, is_header) for later in rows[k + 1 : k + 3]):
+                continue  # a title of one word, such as "Stations"
+            return Start(row.number + 1 + sum(cell.count("\n") for cell in row.cells), names, len(names))
+    return None
+
+
+def _is_named(row: Row, is_header: HeaderTest) -> bool:
+    return any(row.cells[1:]) and is_header(set(map(simplified, row.cells)))
+
+
+def _names_the_index(cells: list[str], above: list[str]) -> bool:
+    """Under column names of several levels, pandas writes the index's name on a row of its own."""
+    alone = len(cells) == len(above) > 1 and not any(cells[1:]) and all(above[1:])
+    return alone and simplified(cells[0]) in ("time", "date", "timestamp", "datetime", "t", "node", "id")
+
+
+def find_first_row(rows: Sequence[Row], spaced: bool = False) -> Start | None:
+    """For a table with no recognised header: the first row that is neither a title nor a comment."""
+    width = shape(rows)[0]
+    for row in rows:
+        short = len(row.cells) != width if spaced else len(row.cells) < width - 1
+        title = width > 1 and (short or not any(cell.strip() for cell in row.cells[1:]))
+        if not (title or row.is_comment(width)):
+            return Start(row.number, None, len(row.cells))
+    return None

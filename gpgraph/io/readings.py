@@ -1,83 +1,136 @@
 """Tables of nodes, of features, and of readings over time, wide or long."""
 
 from collections.abc import Collection
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gpgraph.errors import InputError, listing
+from gpgraph.graphs.ends import named_ends
 from gpgraph.io import text, values
+from gpgraph.io.coordinates import COORDINATE_NAMES
 from gpgraph.io.layout import simplified
-from gpgraph.io.table import NODE_NAMES, TIME_NAMES, Table, read_table
+from gpgraph.io.matching import Naming, Standing, column_naming, match_ids, row_numbers, table_namings
+from gpgraph.io.table import NODE_NAMES, TIME_NAMES, UNNAMED, Table, read_table
 from gpgraph.io.text import FileOptions
-from gpgraph.io.times import read_times
+from gpgraph.io.times import STREAM, Times, read_times, time_column
+from gpgraph.io.units import drop_units
+from gpgraph.io.zones import ADVICE
 
 MOST_CELLS = 200_000_000
 _VALUE_NAMES = ("value", "reading", "y", "measurement")
 _FEATURE_NAMES = ("feature", "word", "term")
-_COORDINATES = {
-    "haversine": (("longitude", "lon", "lng", "long"), ("latitude", "lat")),
-    "euclidean": (("x", "easting", "xcoord"), ("y", "northing", "ycoord")),
-}
+_MOST_LONG_COLUMNS = 12  # a table with more, and no column called node, is wide
 
 
-def read_named(
-    path: Any, options: FileOptions, names: Collection[str], lenient: bool = False, nodes: Collection[str] = ()
+def _read_named(
+    path: object, options: FileOptions, names: Collection[str], lenient: bool = False, nodes: Collection[str] = ()
 ) -> Table:
     """The header is the first row with one of `names`, or else the first full one, unless it starts with a node."""
-    wanted = set(map(simplified, names))
+    wanted = set(map(simplified, names)) - {""}
     table = read_table(path, options, lambda found: bool(found & wanted), lenient)
-    if not table.named and len(table.cells) and values.clean_ids(table.cells.iloc[:1, 0])[0] not in nodes:
+    if not table.named and table.cells.size and values.clean_ids(table.row_text(0).iloc[:1])[0] not in nodes:
         table.use_first_row_as_header()
-    if not len(table.cells):
+    if not len(table.cells) or not (table.cells.size or table.geometry is not None):
         raise InputError(f"{path} has column names but no rows: add the data.")
-    if _starts_with_units(table):
-        text.note(f"{path}, line {table.cells.index[0]} is taken for a row of units, and left out.")
-        table.cells = table.cells.iloc[1:]
     return table
 
 
-def _starts_with_units(table: Table) -> bool:
-    """Words above columns of numbers, in a row that has no number, and no id or time like the other rows'."""
-    first, rest = table.cells.iloc[0].astype(str).str.strip(), replace(table, cells=table.cells.iloc[1:1000])
-    if not (table.named and len(rest.cells)) or first.str.match(r"[+\-−.]?\d").any():
-        return False
-    if first.iloc[0] and not rest.cells.iloc[:, 0].str.match(r"\s*\d").all():
-        return False
-    worded = first.index[1:][~first.iloc[1:].str.casefold().isin(values.MISSING)]
-    return len(worded) > 0 and all(values.looks_numeric(rest, column) for column in worded[:20])
+def read_node_table(
+    path: object, options: FileOptions, column: str | None, expected: Collection[str] = (), nodes: Collection[str] = ()
+) -> Table:
+    """A table with a row per node.
+
+    Args:
+        path: the file.
+        options: what the user has said about it.
+        column: the column of --node.
+        expected: other columns that it should have. They help to find the header.
+        nodes: the graph's ids, if they are known. The table then needs no header.
+
+    Returns:
+        The table, without any row of units.
+    """
+    table = _read_named(path, options, [*expected, column] if column else [*expected, *NODE_NAMES[:-1]], nodes=nodes)
+    if table.cells.size:
+        drop_units(table, [table.find(*filter(None, [column]), *NODE_NAMES) or table.cells.columns[0]])
+    return table
+
+
+def node_namings(table: Table, column: str | None, others: Collection[str] = ()) -> list[Naming]:
+    """The ways to name a table's rows, the likeliest first.
+
+    Args:
+        table: a row per node.
+        column: the column of --node, which then has no rivals.
+        others: the names of columns that have another use.
+
+    Returns:
+        At least one naming. Row numbers come first if the table starts with a reading or a coordinate.
+    """
+    if column:
+        return [column_naming(table, table.require(column, "--node"))]
+    taken = {table.find(name) for name in others} | {
+        name for name in table.cells if simplified(name) in COORDINATE_NAMES
+    }
+    namings = table_namings(table, taken)
+    if table.geometry is None and not any(
+        each.standing >= Standing.FIRST or each.column == table.cells.columns[0] for each in namings
+    ):
+        return [row_numbers(len(table.cells), Standing.COUNTER)[0], *(each for each in namings if each.column)]
+    return namings
+
+
+def chosen_ids(table: Table, naming: Naming) -> pd.Index:
+    """Each row's id under the naming that was chosen. A blank one is refused."""
+    if naming.column is None:
+        text.note(f"{table.path} has no column of node ids, so they are its {naming}; --node can name one.")
+        table.uses.append(f"nodes by {naming}")
+    else:
+        table.use("nodes", naming.column)
+        blank = np.asarray(naming.ids == "")
+        if blank.any():
+            table.complain(table.cells.index[blank], naming.column, "the id is blank; fill it in or delete the row")
+    return naming.ids
 
 
 def read_nodes(
-    path: Any, options: FileOptions, column: str | None, expected: Collection[str] = (), nodes: Collection[str] = ()
+    path: object, options: FileOptions, column: str | None, expected: Collection[str] = (), nodes: Collection[str] = ()
 ) -> tuple[Table, pd.Index]:
-    """The table and each row's id, from `column`, a column with a usual name, or the first.
+    """The table of `read_node_table`, and each row's id, from the column that agrees with `nodes` if they are given."""
+    table = read_node_table(path, options, column, expected, nodes)
+    namings = node_namings(table, column, expected)
+    known = [Naming(None, pd.Index(nodes, dtype=str), description="its ids")]
+    return table, chosen_ids(table, match_ids(namings, known, path, "the graph")[0])
 
-    If the graph's `nodes` are given, the table needs no header.
+
+def pairs_of_ends(table: Table, taken: Collection[str | None] = ()) -> list[str]:
+    """The two columns, if any, whose names say that a table's rows are edges and not nodes."""
+    if not table.named or table.find("node") or table.cells.shape[1] > 200:
+        return []
+    pairs = named_ends(name for name in table.cells if name not in taken)
+    return next(([str(a), str(b)] for a, b in pairs if all(values.could_be_ids(table, str(c)) for c in (a, b))), [])
+
+
+def read_node_features(path: object, options: FileOptions, nodes: pd.Index) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+    """Rows of node, feature and perhaps value.
+
+    Args:
+        path: the file.
+        options: what the user has said about it.
+        nodes: the graph's ids.
+
+    Returns:
+        (rows,) each of: the node, the number of the feature, and the value, which is 1 if there is no such column.
     """
-    table = read_named(path, options, [*expected, column] if column else [*expected, *NODE_NAMES[:-1]], nodes=nodes)
-    taken = {table.find(name) for name in expected}
-    usual = [found for name in NODE_NAMES if (found := table.find(name)) and found not in taken]
-    found = table.require(column, "--node") if column else [*usual, table.cells.columns[0]][0]
-    if (
-        not column
-        and not usual
-        and (found in taken or any(simplified(found) in names for pair in _COORDINATES.values() for names in pair))
-    ):
-        text.note(f"{path} has no column of node ids, so its rows are numbered from 0; --node can name one.")
-        return table, pd.RangeIndex(len(table.cells)).astype(str)
-    codes, distinct = values.ids(table, found)
-    return table, distinct[codes[0]]
-
-
-def read_node_features(path: Any, options: FileOptions, nodes: pd.Index) -> tuple[pd.Index, np.ndarray, np.ndarray]:
-    """Each row's node, the number of its feature, and its value, which is 1 if there is no such column."""
-    table, ids = read_nodes(path, options, None, _FEATURE_NAMES, nodes)
-    node = table.find(*NODE_NAMES) or table.cells.columns[0]
-    others = [name for name in table.cells if name not in (node, "column 1")]
-    feature, value = table.find(*_FEATURE_NAMES), table.find(*_VALUE_NAMES, "count", "weight")
+    table = read_node_table(path, options, None, _FEATURE_NAMES, nodes)
+    namings = node_namings(table, None, (*_FEATURE_NAMES, *_VALUE_NAMES))
+    firm = namings[0].column is not None and namings[0].ids.isin(nodes).any()
+    naming = namings[0] if firm else match_ids(namings, [Naming(None, nodes)], path, "the graph")[0]
+    ids = chosen_ids(table, naming)
+    others = [name for name in table.cells if name not in (naming.column, UNNAMED)]
+    feature = table.find(*_FEATURE_NAMES)
+    value = table.find(*_VALUE_NAMES, "count", "weight")
     if not (feature and value):
         if len(others) not in (1, 2):
             raise InputError(
@@ -89,75 +142,97 @@ def read_node_features(path: Any, options: FileOptions, nodes: pd.Index) -> tupl
     return ids, values.ids(table, feature)[0][0], amounts
 
 
-def coordinates(
-    table: Table, named: str | None, taken: Collection[str], required: bool
-) -> tuple[np.ndarray, str] | None:
-    """(rows, 2) positions, east then north, and their metric; None if the table has no such columns."""
-    if named is not None:
-        columns: list[Any] = [table.require(name.strip(), "--coordinates") for name in named.split(",")]
-        if len(columns) != 2:
-            raise InputError(f"--coordinates takes two columns, as in x,y, not {named!r}.")
-        columns = columns[::-1] if simplified(columns[0]) in _COORDINATES["haversine"][1] else columns
-        metric = "haversine" if simplified(columns[1]) in _COORDINATES["haversine"][1] else "euclidean"
-    else:
-        pairs: Any = {metric: [table.find(*names) for names in pair] for metric, pair in _COORDINATES.items()}
-        usable = [metric for metric, pair in pairs.items() if None not in pair and not set(pair) & set(taken)]
-        if not usable:
-            return None
-        metric, columns = usable[0], pairs[usable[0]]
-    points = values.numbers(table, columns, required)
-    if metric == "haversine" and (outside := np.abs(points[:, 1]) > 90).any():
-        table.complain(
-            table.cells.index[outside], columns[1], "{} is no latitude; check that the columns are not swapped"
-        )
-    return points, metric
+def read_timed_table(path: object, options: FileOptions, time: str | None, lenient: bool = False) -> Table:
+    """A table with a column of times, which `time` may name, and without any row of units."""
+    table = _read_named(path, options, [time] if time else TIME_NAMES, lenient)
+    if not table.cells.size:
+        raise InputError(f"{path} has no columns besides its shapes: it needs times and readings.")
+    drop_units(table, [table.find(*filter(None, [time]), *TIME_NAMES) or table.cells.columns[0]])
+    return table
 
 
-def read_features(path: Any, options: FileOptions, time: str | None) -> pd.DataFrame:
-    """Numbers by time."""
-    table = read_named(path, options, [time] if time else TIME_NAMES)
-    index, when = read_times(table, time if time and table.find(time) else None)
-    names = _without_words(table, [name for name in table.cells if name not in (*when, "column 1")])
+def features_by_time(table: Table, time: str | None) -> pd.DataFrame:
+    """The table's numbers, indexed by its times. `time` names their column, if the table has it."""
+    times = read_times(table, time if time and table.find(time) else None)
+    names = _without_words(table, [name for name in table.cells if name not in (*times.columns, UNNAMED)])
     if not names:
-        raise InputError(f"{path} has times but no features: add a column of numbers, or leave out --features.")
-    if index.has_duplicates:
-        table.complain(table.cells.index[index.duplicated()], when[0], "the time {} appears twice; keep one row for it")
-    return pd.DataFrame(values.numbers(table, names, required=True), index, names)
+        raise InputError(f"{table.path} has times but no features: add a column of numbers, or leave out --features.")
+    _first_of_each(table, times, times.index, times.index.notna(), "the time {}")
+    table.use("features", *names)
+    return pd.DataFrame(values.numbers(table, names, required=True), times.index, names)
 
 
 def _without_words(table: Table, columns: list[str]) -> list[str]:
     """Remarks and the like are left out. One row of a stream is too little to tell them from a bad reading."""
-    if len(table.cells) < 2 or not (words := values.wordy(table, columns)):
-        return columns
-    text.note(f"{table.path} has no numbers under {listing(words)}, so that is left out.")
+    words = values.wordy(table, columns) if len(table.cells) > 1 else []
+    if words:
+        text.note(f"{table.path} has no numbers under {listing(words)}, so that is left out.")
     return [name for name in columns if name not in words]
 
 
 def node_column(table: Table, named: str | None) -> str | None:
-    """A table of readings is long if it has one."""
+    """The column of nodes by its name. A table of readings is long if it has one."""
     if named and not table.options.node_elsewhere:
         return table.require(named, "--node")
     return table.find(*filter(None, [named]), *NODE_NAMES)
 
 
-def to_wide(table: Table, time: str | None, node: str | None, value: str | None) -> pd.DataFrame:
-    """Times by text ids, in the file's order of times. The index is named after the column of times."""
+def reading_namings(table: Table, time: str | None, node: str | None, value: str | None) -> list[Naming]:
+    """The ways in which a table of readings could name its nodes: by its header if wide, or in a column if long."""
     where = node_column(table, node)
-    if where == table.cells.columns[0] and not time and not table.find(*TIME_NAMES):
+    if node and where is not None and where == table.find(node):
+        return [column_naming(table, where)]
+    when = time_column(table, time)
+    timed = {when, *(name for name in table.cells if simplified(name) in TIME_NAMES)}
+    repeats = 2 * table.text(when).nunique() <= len(table.cells) or where is not None
+    ends = pairs_of_ends(table, timed)
+    if ends and repeats and table.text(ends[0]).isin(table.text(ends[1])).any():
+        raise InputError(
+            f"{table.path} has readings on edges ({listing(ends)}), which only regress takes: give a row per node, "
+            "or name the column of nodes with --node."
+        )
+    taken = {*timed, UNNAMED, table.find(*filter(None, [value]), *_VALUE_NAMES)}
+    if where is not None:
+        return [each for each in table_namings(table, taken) if each.column] or [column_naming(table, where)]
+    header = Naming(None, values.clean_ids([name for name in table.cells if name not in (*timed, UNNAMED)]))
+    if not repeats or table.cells.shape[1] > _MOST_LONG_COLUMNS:
+        return [header]
+    return [header, *(each for each in table_namings(table, taken) if each.column)]
+
+
+def times_of(table: Table, time: str | None, where: str | None) -> Times:
+    """The times of a table of readings, whose column of nodes, if it is long, is `where`."""
+    if where is not None and where == time_column(table, time):
         raise InputError(
             f"{table.path} has a row per node but no column of times: name it with --time, "
             "or transpose the table so that each row is a time."
         )
-    index, when = read_times(table, time)
-    others = [name for name in table.cells if name not in (*when, where, "column 1")]
+    return read_times(table, time, where)
+
+
+def to_wide(table: Table, times: Times, where: str | None, value: str | None) -> pd.DataFrame:
+    """Readings as times by text ids, in the file's order of times.
+
+    Args:
+        table: wide or long.
+        times: its times.
+        where: its column of nodes, if it is long.
+        value: the column of --value.
+
+    Returns:
+        The readings. The index is named after the column of times.
+    """
+    others = [name for name in table.cells if name not in (*times.columns, where, UNNAMED)]
     if where is not None:
-        return _from_long(table, index, when[0], where, _value_column(table, others, value)).rename_axis(when[0])
-    if value or (index.dropna().has_duplicates and len(others) < 5 and values.wordy(table, others)):
+        wide = _from_long(table, times, where, _value_column(table, others, value))
+    elif value or (times.index.dropna().has_duplicates and len(others) < 5 and values.wordy(table, others)):
         raise InputError(
             f"{table.path} has no column called node: if it has a row per reading, give --node one of "
             f"{listing(others)}{', and otherwise leave out --value' if value else ''}."
         )
-    return _from_wide(table, index, when[0], _without_words(table, others)).rename_axis(when[0])
+    else:
+        wide = _from_wide(table, times, _without_words(table, others))
+    return wide.rename_axis(times.columns[0])
 
 
 def _value_column(table: Table, others: list[str], named: str | None) -> str:
@@ -169,26 +244,42 @@ def _value_column(table: Table, others: list[str], named: str | None) -> str:
     return found
 
 
-def _first_of_each(table: Table, keys: pd.Index, usable: np.ndarray, when: str, subject: str) -> np.ndarray:
-    if (repeated := keys.duplicated() & usable).any():
-        table.complain(table.cells.index[repeated], when, f"{subject} appears twice; keep one row for it")
+def _first_of_each(table: Table, times: Times, keys: pd.Index, usable: np.ndarray, subject: str) -> np.ndarray:
+    repeated = keys.duplicated() & usable
+    if repeated.any():
+        by_the_clock = isinstance(times.index, pd.DatetimeIndex) and times.index.tz is None and not times.whole_days
+        advice = f", or if the clocks went back, {ADVICE}" if by_the_clock else ""
+        table.complain(
+            table.cells.index[repeated], times.columns[0], f"{subject} appears twice; keep one row for it{advice}"
+        )
     return usable & ~repeated
 
 
-def _from_wide(table: Table, index: pd.Index, when: str, columns: list[str]) -> pd.DataFrame:
+def _measured(table: Table, columns: list[str]) -> np.ndarray:
+    """A stream looks for placeholders among all its recent rows instead."""
+    return values.bare_numbers(table, columns) if table.path == STREAM else values.readings(table, columns)
+
+
+def _from_wide(table: Table, times: Times, columns: list[str]) -> pd.DataFrame:
     if not columns:
         raise InputError(f"{table.path} has no readings: it needs a column of times, then one for each node.")
-    if (ids := values.clean_ids(columns)).has_duplicates:
+    ids = values.clean_ids(columns)
+    if ids.has_duplicates:
         raise InputError(f"{table.path} has two columns for the node {ids[ids.duplicated()][0]!r}: merge them.")
-    readings, keep = values.numbers(table, columns), _first_of_each(table, index, index.notna(), when, "the time {}")
-    return pd.DataFrame(readings[keep], index[keep], ids)
+    table.uses.append("a column for each node")
+    readings = _measured(table, columns)
+    keep = _first_of_each(table, times, times.index, times.index.notna(), "the time {}")
+    return pd.DataFrame(readings[keep], times.index[keep], ids)
 
 
-def _from_long(table: Table, index: pd.Index, when: str, where: str, what: str) -> pd.DataFrame:
+def _from_long(table: Table, times: Times, where: str, what: str) -> pd.DataFrame:
+    table.use("nodes", where)
+    table.use("readings", what)
     (cols,), ids = values.ids(table, where)
-    readings, keys = values.numbers(table, [what])[:, 0], pd.MultiIndex.from_arrays([index, cols])
-    keep = _first_of_each(table, keys, index.notna() & (cols >= 0), when, "this node's reading at {}")
-    rows, distinct = pd.factorize(index[keep])
+    readings = _measured(table, [what])[:, 0]
+    keys = pd.MultiIndex.from_arrays([times.index, cols])
+    keep = _first_of_each(table, times, keys, times.index.notna() & (cols >= 0), "this node's reading at {}")
+    rows, distinct = pd.factorize(times.index[keep])
     if len(distinct) * len(ids) > MOST_CELLS:
         raise InputError(
             f"{table.path} spans {len(distinct):,} times by {len(ids):,} nodes, "
@@ -200,6 +291,9 @@ def _from_long(table: Table, index: pd.Index, when: str, where: str, what: str) 
 
 
 def read_readings(
-    path: Any, options: FileOptions, time: str | None, node: str | None, value: str | None, lenient: bool = False
+    path: object, options: FileOptions, time: str | None, node: str | None, value: str | None, lenient: bool = False
 ) -> pd.DataFrame:
-    return to_wide(read_named(path, options, [time] if time else TIME_NAMES, lenient), time, node, value)
+    """A file of readings on its own, as `to_wide` gives them. The three columns are as the flags name them."""
+    table = read_timed_table(path, options, time, lenient)
+    where = node_column(table, node)
+    return to_wide(table, times_of(table, time, where), where, value)

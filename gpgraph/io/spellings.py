@@ -1,11 +1,15 @@
 """Spellings of time that a date parser would refuse or misread, rewritten as ones that it reads."""
 
+import numpy as np
 import pandas as pd
 
 from gpgraph.io.text import note
 
 _YEAR, _MONTH, _DAY = r"(?:19|20)\d\d", r"(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])"
 _COMPACT = rf"({_YEAR})({_MONTH})({_DAY})(?:([01]\d|2[0-4])([0-5]\d)?([0-5]\d)?)?"
+SPAN = r" (?P<start>[0-9]?[0-9]:[0-9][0-9])(?P<end> ?[-–] ?[0-9]?[0-9]:[0-9][0-9])$"
+_USUAL_SHIFT, _LONGEST_SHIFT = 8, 12  # hours; a longer span is less likely than an offset
+_SERIALS = (10_000, 73_050)  # 1927 to 2099; smaller numbers are likelier to be years or steps
 
 
 def _mostly(cells: pd.Series, pattern: str) -> bool:
@@ -62,25 +66,46 @@ def _monday(year: int, week: int) -> str:
     return f"{pd.Timestamp.fromisocalendar(year, 1, 1) + pd.Timedelta(weeks=week - 1):%Y-%m-%d}"
 
 
-def starts_of_spans(cells: pd.Series) -> pd.Series:
-    """The start of 1995-96, which is no month, and of 18:00-19:00, whose end is no time zone."""
-    seasons = cells.str.extract(rf"^({_YEAR})[-/–](\d\d|{_YEAR})$").astype(float)
+def starts_of_spans(cells: pd.Series, live: bool = False, spans: bool = False) -> pd.Series:
+    """The start of 1995-96, which is no month, and of 18:00-19:00, whose end is no offset from UTC.
+
+    Args:
+        cells: distinct times, as text.
+        live: they are one row of a stream.
+        spans: the stream's earlier rows had spans.
+
+    Returns:
+        The cells, with each span cut to its start.
+    """
+    seasons = cells.str.extract(rf"^({_YEAR})[-/–]([0-9][0-9]|{_YEAR})$").astype(float)
     if len(cells) > 1 and ((seasons[1] - seasons[0]) % 100 == 1).all():
         return cells.str[:4]
-    span = r" (?P<start>\d\d:\d\d)(?P<end> ?[-–] ?\d\d:\d\d)$"
-    clocks = cells.str.extract(span).dropna().drop_duplicates()
-    if clocks.empty or _are_offsets(clocks.start, clocks.end):
+    clocks = cells.str.extract(SPAN).dropna()
+    if clocks.empty or (not spans and _are_offsets(clocks.drop_duplicates(), len(clocks) > 1, live)):
         return cells
-    return cells.str.replace(span, r" \1", regex=True)
+    return cells.str.replace(SPAN, r" \1", regex=True)
 
 
-def _are_offsets(starts: pd.Series, ends: pd.Series) -> bool:
+def _are_offsets(clocks: pd.DataFrame, several: bool, live: bool) -> bool:
     """Whether the ends of distinct clocks such as 01:00-05:00 are offsets from UTC. A doubtful case gets a note."""
-    if not ends.str.fullmatch(r" ?-(?:(?:0[1-9]|1[0-2]):00|0[239]:30)").all():
+    if not clocks["end"].str.fullmatch(r" ?-(?:(?:0[1-9]|1[0-2]):00|0[239]:30)").all():
         return False
-    if ends.duplicated().any() or (ends.str[-5:] <= starts).all():
+    hours = clocks["end"].str[-5:-3].astype(int) - clocks["start"].str[:-3].astype(int)
+    if clocks["end"].duplicated().any() or not (hours % 24).between(1, _LONGEST_SHIFT).any():
         return True
-    if len(ends) > 2:
+    if len(clocks) > 2:
         return False
-    note("A time like 01:00-05:00 is read with an offset from UTC: if it is a span, write only its start.")
+    example = "".join(clocks.iloc[0])
+    if several and len(clocks) == 1 and hours.iloc[0] < 0:
+        note(f"{example} is read as a span over the night, from its start: if it has an offset, write its seconds.")
+        return False
+    if several or live or hours.iloc[0] > 0 or hours.iloc[0] % 24 <= _USUAL_SHIFT:
+        note("A time like 01:00-05:00 is read with an offset from UTC: if it is a span, write only its start.")
     return True
+
+
+def serial_dates(numbers: pd.Index) -> pd.DatetimeIndex | None:
+    """The dates that a spreadsheet counts in days from 1899-12-30, or None if the numbers are not all such."""
+    if not (_SERIALS[0] <= numbers.min() and numbers.max() <= _SERIALS[1]):
+        return None
+    return pd.Timestamp("1899-12-30") + pd.to_timedelta(np.round(numbers.to_numpy(float) * 86_400), "s")

@@ -1,55 +1,131 @@
 """Readings from a live stream, read no further ahead than each answer needs."""
 
 import io
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, groupby, islice
 
+import numpy as np
 import pandas as pd
 
 from gpgraph.errors import InputError
 from gpgraph.io import text
-from gpgraph.io.layout import SPACES, Layout, find_layout, simplified
+from gpgraph.io.formats.delimited import MOST_LINE_BYTES, SPACES, find_dialect, tokenize
+from gpgraph.io.layout import simplified
+from gpgraph.io.placeholders import note_placeholders
 from gpgraph.io.readings import node_column, to_wide
-from gpgraph.io.table import TIME_NAMES, Table, table_of_line
+from gpgraph.io.table import TIME_NAMES, Table, cells_of_rows, named_cells
 from gpgraph.io.text import FileOptions
-from gpgraph.io.times import read_times
+from gpgraph.io.times import STREAM as STREAM
+from gpgraph.io.times import Times, read_times
+from gpgraph.io.zones import both_readings, zone_named
 
-STREAM = "standard input"
 Lines = Iterator[tuple[int, str]]
+
+_MOST_TITLE_LINES = 100
+_RECENT_ROWS = 200  # among which a placeholder must stand out
+
+
+class Stream:
+    """One time's readings as soon as they are complete: at once if wide, and when the next time begins if long.
+
+    Args:
+        source: the stream, which has a header and then one row on each line.
+        options: what the user has said about it.
+        time: the column of --time.
+        node: the column of --node.
+        value: the column of --value.
+
+    Attributes:
+        table: stands for the stream in messages, and collects what its columns are used for.
+        times: of the latest row.
+    """
+
+    def __init__(
+        self, source: io.BufferedReader, options: FileOptions, time: str | None, node: str | None, value: str | None
+    ) -> None:
+        self._source = source
+        self._flags = time, node, value
+        self.table = Table(STREAM, pd.DataFrame(), options, lenient=True)
+        self.times: Times | None = None
+        self._latest: pd.Timestamp | None = None
+        self._read_then: set[str] = set()  # the nodes of the latest instant
+
+    def __iter__(self) -> Iterator[pd.DataFrame]:
+        time, node, value = self._flags
+        options = self.table.options
+        self.table.delimiter, names, lines = _header(
+            enumerate(_lines(self._source, options.encoding), 1), options, time
+        )
+        where = node_column(self._row("", 0, names), node)
+        rows = (self._row(line, number, names) for number, line in lines)
+        timed = ((self._times(row, where), row) for row in rows if len(row.cells))
+        timed = ((times, row) for times, row in timed if not times.index.hasnans)
+        recent: deque[np.ndarray] = deque(maxlen=_RECENT_ROWS)
+        for times, table in timed if where is None else self._by_time(timed):
+            wide = to_wide(table, times, where, value)
+            self.table.uses[:] = dict.fromkeys(self.table.uses)
+            recent.append(wide.to_numpy().ravel())
+            note_placeholders(np.concatenate(recent), STREAM, True, latest=recent[-1])
+            yield wide
+
+    def _row(self, line: str, number: int, names: list[str]) -> Table:
+        """One line as a table of its own; empty if it is blank, a comment or malformed."""
+        cells = cells_of_rows(tokenize(line, self.table.delimiter, number), len(names), self.table)
+        return replace(self.table, cells=named_cells(STREAM, cells, names))
+
+    def _by_time(self, timed: Iterator[tuple[Times, Table]]) -> Iterator[tuple[Times, Table]]:
+        for _, group in groupby(timed, lambda pair: pair[0].index[0]):
+            times, rows = zip(*group, strict=True)
+            cells = pd.concat([row.cells for row in rows])
+            yield replace(times[0], index=times[0].index.repeat(len(rows))), replace(self.table, cells=cells)
+
+    def _times(self, row: Table, where: str | None) -> Times:
+        """A time in the hour that the clocks repeat is its second showing, if the first would be a step back."""
+        times = read_times(row, self._flags[0], where, self.times)
+        index = times.index
+        if index.hasnans:
+            return times
+        self.times = times
+        if not isinstance(index, pd.DatetimeIndex) or index.tz is None or row.options.timezone is None:
+            return times
+        node = "" if where is None else row.text(where).iloc[0].strip()
+        stepped_back = self._latest is not None and index[0] < self._latest
+        if not times.zoned and (stepped_back or (index[0] == self._latest and node in self._read_then)):
+            index = both_readings(index.tz_localize(None), zone_named(row.options.timezone))[1]
+        if index[0] != self._latest:
+            self._read_then.clear()
+        self._latest = index[0]
+        self._read_then.add(node)
+        return replace(times, index=index)
 
 
 def stream_readings(
     source: io.BufferedReader, options: FileOptions, time: str | None, node: str | None, value: str | None
 ) -> Iterator[pd.DataFrame]:
-    """One time's readings as soon as they are complete: at once if wide, and when the next time begins if long."""
-    layout, lines = _header(enumerate(_lines(source, options.encoding), 1), options, time)
-    like = Table(STREAM, pd.DataFrame(), options, layout.delimiter, lenient=True)
-    rows = (table for number, line in lines if len((table := table_of_line(line, number, layout, like)).cells))
-    if node_column(table_of_line("", 0, layout, like), node) is None:
-        yield from (to_wide(table, time, node, value) for table in rows)
-        return
-    timed = ((stamp, table) for table in rows if pd.notna(stamp := read_times(table, time)[0][0]))
-    for _, group in groupby(timed, lambda pair: pair[0]):
-        yield to_wide(replace(like, cells=pd.concat([table.cells for _, table in group])), time, node, value)
+    """The one-row tables of a `Stream` with these arguments."""
+    return iter(Stream(source, options, time, node, value))
 
 
-def _header(lines: Lines, options: FileOptions, time: str | None) -> tuple[Layout, Lines]:
-    """The layout and the lines after it. A row of unusual names is the header only if no likelier one follows it."""
-    wanted, candidate = set(map(simplified, [time] if time else TIME_NAMES)), None
-    for number, line in islice(lines, 100):
+def _header(lines: Lines, options: FileOptions, time: str | None) -> tuple[str, list[str], Lines]:
+    """The delimiter, the names and the later lines. Unusual names are the header only if no likelier ones follow."""
+    wanted = set(map(simplified, [time] if time else TIME_NAMES))
+    candidate = None
+    for number, line in islice(lines, _MOST_TITLE_LINES):
         try:
-            layout = find_layout([line], STREAM, options.delimiter, lambda found: bool(found & wanted))
+            dialect = find_dialect(line, STREAM, options.delimiter, lambda found: bool(found & wanted))
         except InputError:
             continue
-        if layout.named:
-            return layout, lines
+        if dialect.start.names is not None:
+            return dialect.delimiter, dialect.start.names, lines
         if candidate is not None:
-            return candidate, chain([(number, line)], lines)
-        if layout.delimiter != SPACES and len(layout.first) > 1:
-            if layout.first[0][:1].isdigit():  # a time, so the readings have begun
+            return *candidate, chain([(number, line)], lines)
+        cells = next(tokenize(line, dialect.delimiter)).cells
+        if dialect.delimiter != SPACES and len(cells) > 1:
+            if cells[0].strip()[:1].isdigit():  # a time, so the readings have begun
                 break
-            candidate = layout
+            candidate = dialect.delimiter, cells
     raise InputError(f"{STREAM} has no header: start it with a line such as time,A,B or time,node,value.")
 
 
@@ -58,7 +134,7 @@ def _lines(source: io.BufferedReader, encoding: str | None) -> Iterator[str]:
         text.check_encoding(encoding)
     encoding = text.wide_encoding(source.peek(4)) or encoding
     stream = io.TextIOWrapper(source, encoding or "utf-8", errors="replace" if encoding else "surrogateescape")
-    while line := stream.readline(text.MOST_LINE_BYTES):
+    while line := stream.readline(MOST_LINE_BYTES):
         try:
             line.encode()
         except UnicodeError:  # one line is too little to tell code pages apart

@@ -1,44 +1,76 @@
-"""The one reader of tables. Cells stay text until a caller says what a column is."""
+"""The one reader of tables. A format's parser gives typed cells; titles, comments and the header are found after."""
 
-import io
-import re
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import pyarrow
-import pyarrow.csv
-import pyarrow.parquet
 
 from gpgraph.errors import InputError, listing
 from gpgraph.io import text
-from gpgraph.io.layout import SPACES, Layout, find_layout, is_comment, simplified, split
+from gpgraph.io.cells import as_text, from_frame, is_blank, spelled
+from gpgraph.io.formats import delimited
+from gpgraph.io.formats.gis import gis_format, read_shapes
+from gpgraph.io.formats.parquet import is_parquet, read_parquet
+from gpgraph.io.formats.workbook import Sheet, read_sheet
+from gpgraph.io.layout import HEAD_ROWS, MARKER, HeaderTest, Row, find_first_row, find_header, simplified
 from gpgraph.io.text import FileOptions
+
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
 
 NODE_NAMES = ("node", "nodeid", "id", "station", "stationid", "sensor", "sensorid", "site", "siteid", "vertex", "name")
 TIME_NAMES = ("time", "date", "timestamp", "datetime", "t", "day", "hour", "step", "period", "month", "year")
+UNNAMED = "column 1"  # a first column with no name, such as the index that pandas and R write
+MOST_COLUMNS = 100_000
 
 
 @dataclass
 class Table:
-    """`cells` is text, indexed by line number. With `lenient`, a bad row or cell is noted and skipped, not refused."""
+    """A file's table.
 
-    path: Any
+    Attributes:
+        path: where it came from.
+        cells: typed cells, indexed by line number.
+        options: what the user has said about the file.
+        delimiter: of a text file. It hints at the decimal mark.
+        named: whether the columns have names of their own, rather than "1", "2", ...
+        lenient: a bad row or cell is noted and skipped, not refused.
+        geometry: a shape for each row of a GIS file, indexed as `cells`.
+        numbered: the format numbers its rows from 0, so those numbers may be the ids.
+        unit: what the index of `cells` counts, for messages.
+        uses: for the summary, what each column has been used for.
+    """
+
+    path: object
     cells: pd.DataFrame
     options: FileOptions
     delimiter: str = ","
     named: bool = True
     lenient: bool = False
+    geometry: "GeoSeries | None" = None
+    numbered: bool = False
+    unit: str = "line"
+    uses: list[str] = field(default_factory=list)
+
+    def text(self, column: str) -> pd.Series:
+        """A column as text, with "" for a blank."""
+        return as_text(self.cells[column])
+
+    def row_text(self, position: int) -> pd.Series:
+        """A row as trimmed text, indexed by column."""
+        cells = self.cells.iloc[position : position + 1].to_numpy(object)[0]
+        return pd.Series([spelled(cell).strip() for cell in cells], self.cells.columns, dtype=str)
 
     def find(self, *names: str) -> str | None:
-        """The column called by the earliest of `names`, whatever its case and punctuation."""
+        """The column called by the earliest of `names`, whatever its case and punctuation, or None."""
+        plain = [simplified(column) for column in self.cells]
         for name in names:
-            same = [c for c in self.cells if c == name] or [
-                c for c in self.cells if simplified(c) == simplified(name) != ""
-            ]
+            if name in self.cells:
+                return name
+            wanted = simplified(name)
+            same = [column for column, own in zip(self.cells, plain, strict=True) if own == wanted != ""]
             if len(same) > 1:
                 raise InputError(
                     f"{self.path} has the columns {listing(same)}, which could each be {name!r}: rename one."
@@ -48,154 +80,154 @@ class Table:
         return None
 
     def require(self, name: str, flag: str) -> str:
-        if (found := self.find(name)) is None:
+        """The column called `name`, which the user gave as `flag`."""
+        found = self.find(name)
+        if found is None:
             raise InputError(f"{self.path} has no column {name!r}: give {flag} one of {listing(self.cells, 12)}.")
         return found
 
-    def complain(self, lines: Any, column: str | None, problem: str) -> None:
+    def use(self, role: str, *columns: str) -> None:
+        """Record for the summary that `role` comes from these columns."""
+        names = listing(columns) if self.named else "column " + ", ".join(columns)
+        if f"{role} from {names}" not in self.uses:
+            self.uses.append(f"{role} from {names}")
+
+    def complain(self, lines: Sequence[int] | pd.Index, column: str | None, problem: str) -> None:
         """Refuse the first of `lines`, or if lenient report it. `{}` in `problem` stands for the cell."""
-        line = lines[0]
-        place = f"{self.path}, line {line}" + (f" (and {len(lines) - 1} more)" if len(lines) > 1 else "")
+        place = f"{self.path}, {self.unit} {lines[0]}"
+        if len(lines) > 1:
+            place += f" (and {len(lines) - 1} more)"
         if column is not None:
-            place, problem = (
-                f"{place}, column {column!r}",
-                problem.replace("{}", listing([self.cells.at[line, column]]), 1),
-            )
+            place += f", column {column!r}"
+            problem = problem.replace("{}", listing([spelled(self.cells.at[lines[0], column])]), 1)
         if not self.lenient:
             raise InputError(f"{place}: {problem}.")
         text.note(f"{place}: skipped, because {problem}.")
 
     def use_first_row_as_header(self) -> None:
-        self.cells = _named(self.path, self.cells.iloc[1:], list(self.cells.iloc[0]))
+        """Name the columns after their first cells."""
+        self.cells = named_cells(self.path, self.cells.iloc[1:], list(self.row_text(0)))
         self.named = True
 
 
 def read_table(
-    path: Any,
-    options: FileOptions,
-    is_header: Callable[[set[str]], bool],
-    lenient: bool = False,
-    data: bytes | None = None,
+    path: object, options: FileOptions, is_header: HeaderTest, lenient: bool = False, data: bytes | None = None
 ) -> Table:
-    """Delimited text, xlsx or Parquet, possibly gzipped. If `is_header` recognises no row, the table is not `named`."""
+    """Read delimited text, xlsx, Parquet or a GIS file, possibly gzipped. The content, not the name, says which.
+
+    Args:
+        path: the file.
+        options: what the user has said about it.
+        is_header: recognises the header. If it recognises no row, the table is not `named`.
+        lenient: see `Table`.
+        data: the file's content, if it has been read already.
+
+    Returns:
+        The table, without blank rows and comments.
+    """
     data = text.read_bytes(path) if data is None else data
-    if data.startswith(b"PAR1") and data.endswith(b"PAR1"):
-        return Table(path, _read_parquet(data, path), options, lenient=lenient)
+    table = Table(path, pd.DataFrame(), options, lenient=lenient)
+    kind = gis_format(data)
+    if kind is not None:
+        return table_of_frame(read_shapes(data, path, kind, options), table, numbered=True)
+    if is_parquet(data):
+        frame, numbered = read_parquet(data, path)
+        return table_of_frame(frame, table, numbered)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old Excel file: save it as xlsx or CSV.")
-    workbook = data.startswith(b"PK\x03\x04")
-    data = text.workbook_text(data, path) if workbook else text.to_utf8(data, path, options.encoding)
-    head = data[: 2 * text.MOST_LINE_BYTES if b"\n" not in data[:4096] else 2**18].split(b"\n", 200)
-    if len(head[0]) > text.MOST_LINE_BYTES:
-        raise InputError(
-            f"{path}, line 1: longer than the limit of {text.MOST_LINE_BYTES:,} bytes; check that it is a table."
-        )
-    lines = [
-        line.decode(errors="ignore") for line in (head[:-1] if len(head) > 200 or len(data) > 2**18 else head) or head
-    ]
-    layout = find_layout(lines, path, "\t" if workbook else options.delimiter, is_header)
-    if len(layout.first) > text.MOST_COLUMNS:
-        raise InputError(f"{path} has more than the limit of {text.MOST_COLUMNS:,} columns: use a row per reading.")
-    table = Table(path, pd.DataFrame(), options, layout.delimiter, layout.named, lenient)
-    table.cells = _parse(data, layout, table)
+        raise InputError(f"{path} is an old or encrypted Excel file: save it as xlsx or CSV.")
+    if data.startswith(b"PK\x03\x04"):
+        return _from_sheet(read_sheet(data, path), table, is_header)
+    return _from_text(text.to_utf8(data, path, options.encoding, hints=options.hints), table, is_header)
+
+
+def table_of_frame(frame: pd.DataFrame, table: Table, numbered: bool = False) -> Table:
+    """Fill an empty `table` from a format that has its own column names."""
+    frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+    if hasattr(frame, "set_geometry"):
+        table.geometry = frame.geometry
+        frame = pd.DataFrame(frame.loc[:, [str(dtype) != "geometry" for dtype in frame.dtypes]])
+    table.cells = named_cells(table.path, from_frame(frame), [spelled(name) for name in frame])
+    table.numbered = numbered or table.geometry is not None
+    table.unit = "row"
     return table
 
 
-def _parse(data: bytes, layout: Layout, table: Table) -> pd.DataFrame:
-    width, skip = len(layout.first), layout.start + layout.named
-    body = (data.split(b"\n", skip)[skip:] or [b""])[0]
-    if any(marker in body for marker in (b"#", b"%", b"//")):
-
-        def blank_if_comment(match: re.Match[bytes]) -> bytes:
-            return b"" if is_comment(match[0].decode(), layout.delimiter, width) else match[0]
-
-        body = re.sub(rb"(?m)^[ \t]*(?:#|%|//).*$", blank_if_comment, body)
-    cells = _tokenize(body, layout.delimiter, width) if not table.lenient or b'"' not in body else None
-    if cells is None:  # some row is too long, or a quote is left open: find which
-        rows = [_fitted(line, skip + k + 1, layout, table) for k, line in enumerate(body.decode().split("\n"))]
-        cells = pd.DataFrame(rows, columns=range(width), dtype=str)
-    cells.index = pd.RangeIndex(skip + 1, skip + 1 + len(cells))
-    maybe_blank = cells[cells[width - 1].str.strip() == ""]
-    if len(maybe_blank):
-        empty = np.all([column.str.strip() == "" for _, column in maybe_blank.items()], axis=0)
-        short = maybe_blank.index[~empty]
-        if layout.delimiter == SPACES and width > 2 and len(short) and b'""' not in body:
-            table.complain(short, None, "a cell is missing, and spaces cannot show which; write NA in its place")
-            empty[:] = True
-        cells = cells.drop(maybe_blank.index[empty])
-    return _named(table.path, cells, layout.first if layout.named else [str(k + 1) for k in range(width)])
+def _from_sheet(sheet: Sheet, table: Table, is_header: HeaderTest) -> Table:
+    cells = pd.DataFrame(sheet, pd.RangeIndex(1, len(sheet) + 1), dtype=object)
+    blank = pd.DataFrame({k: is_blank(column) for k, column in cells.items()}, cells.index)
+    margin = int(blank.all().to_numpy().argmin())  # blank columns on the left
+    cells = cells.iloc[:, margin:][~blank.all(axis=1)]
+    remark = as_text(cells.iloc[:, 0]).str.match(MARKER.pattern) & blank.iloc[:, margin + 1 :].all(axis=1)[cells.index]
+    head = [
+        Row(number, [spelled(cell) for cell in row], remark=bool(remark[number]))
+        for number, *row in cells.iloc[:HEAD_ROWS].itertuples(name=None)
+    ]
+    start = find_header([row for row in head if not row.remark] or head, is_header) if head else None
+    if start is None and head:
+        start = find_first_row(head)
+    if start is None:
+        raise InputError(f"{table.path} has no table that can be recognised: give it a row of column names.")
+    # A line break within a header's cell takes no row of a sheet.
+    first = start.first_line - sum(name.count("\n") for name in start.names or ())
+    return _finished(table, cells[(cells.index >= first) & ~remark], start.names)
 
 
-def _tokenize(body: bytes, delimiter: str, width: int) -> pd.DataFrame | None:
-    """None if some row does not fit."""
-    if delimiter != SPACES and b'"' not in body:
-        with suppress(pyarrow.ArrowInvalid):  # far quicker, but it takes no blank or short rows
-            names = [str(k) for k in range(width)]
-            cells = pyarrow.csv.read_csv(
-                pyarrow.py_buffer(body),
-                pyarrow.csv.ReadOptions(column_names=names),
-                pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
-                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pyarrow.large_string())),
-            )
-            return cells.to_pandas().set_axis(range(width), axis=1)
-    # A full row of our own comes first, since pandas takes the width from there and would cut longer rows silently.
-    source = io.BytesIO(delimiter.join("x" * width).encode() + b"\n" + body)
-    options: Any = {
-        "header": None,
-        "dtype": str,
-        "na_filter": False,
-        "skip_blank_lines": False,
-        "skipinitialspace": True,
-    }
-    try:
-        return pd.read_csv(source, sep=r"\s+" if delimiter == SPACES else delimiter, **options).iloc[1:]
-    except pd.errors.ParserError:
-        return None
-
-
-def _fitted(line: str, number: int, layout: Layout, table: Table) -> list[str]:
-    cells, width = split(line, layout.delimiter), len(layout.first)
-    if line.count('"') % 2 and any(cell.lstrip().startswith('"') for cell in line.split(layout.delimiter)):
-        table.complain([number], None, "a quotation mark is never closed; close or remove it")
-    elif any(cells[width:]):
-        table.complain(
-            [number],
-            None,
-            f"there are {len(cells)} cells for {width} columns; quote any that contain {layout.delimiter!r}",
+def _from_text(data: bytes, table: Table, is_header: HeaderTest) -> Table:
+    head = delimited.head_of(data, table.path)
+    dialect = delimited.find_dialect(head, table.path, table.options.delimiter, is_header)
+    start = dialect.start
+    if start.width > MOST_COLUMNS:
+        raise InputError(f"{table.path} has more than the limit of {MOST_COLUMNS:,} columns: use a row per reading.")
+    table.delimiter = dialect.delimiter
+    body = delimited.from_line(data, start.first_line)
+    cells = delimited.regular_cells(body, dialect.delimiter, start.width)
+    if cells is None:
+        text.check_size(table.path, start.width * body.count(b"\n"))  # short rows are filled with blanks
+        cells = cells_of_rows(
+            delimited.tokenize(body.decode(), dialect.delimiter, start.first_line), start.width, table
         )
     else:
-        return (cells + [""] * width)[:width]
-    return [""] * width
+        cells.index = pd.RangeIndex(start.first_line, start.first_line + len(cells))
+        suspects = cells[is_blank(cells[start.width - 1])]
+        if len(suspects):
+            cells = cells.drop(suspects.index[np.all([is_blank(column) for _, column in suspects.items()], axis=0)])
+    return _finished(table, cells, start.names)
 
 
-def table_of_line(line: str, number: int, layout: Layout, like: Table) -> Table:
-    """One more row of a stream, as a table of its own; empty if it is blank, a comment or malformed."""
-    cells = [] if is_comment(line, layout.delimiter, len(layout.first)) else _fitted(line, number, layout, like)
-    rows = pd.DataFrame([cells] * any(cells), index=[number] * any(cells), columns=range(len(layout.first)), dtype=str)
-    return Table(
-        like.path, _named(like.path, rows, layout.first, True), like.options, layout.delimiter, True, like.lenient
-    )
+def cells_of_rows(rows: Iterable[Row], width: int, table: Table) -> pd.DataFrame:
+    """Records as `width` columns of text. Comments and blank rows are dropped, and `table` complains of bad ones."""
+    kept = {}
+    for row in rows:
+        count = len(row.cells)
+        if row.is_comment(width) or row.is_blank:
+            continue
+        if row.unclosed:
+            problem = "a quotation mark is never closed; close or remove it"
+        elif count > width and any(cell.strip() for cell in row.cells[width:]):
+            problem = f"there are {count} cells for {width} columns; quote any that contain {table.delimiter!r}"
+        elif count < width and width > 2 and table.delimiter == delimited.SPACES:
+            problem = "a cell is missing, and spaces cannot show which; write NA in its place"
+        else:
+            kept[row.number] = row.cells if count == width else (row.cells + [""] * width)[:width]
+            continue
+        table.complain([row.number], None, problem)
+    return pd.DataFrame(list(kept.values()), pd.Index(list(kept), dtype=int), range(width), dtype=str)
 
 
-def _named(path: Any, cells: pd.DataFrame, names: list[str], keep_empty: bool = False) -> pd.DataFrame:
-    """Columns with neither a name nor content are dropped."""
+def _finished(table: Table, cells: pd.DataFrame, names: list[str] | None) -> Table:
+    table.named = names is not None
+    if names is None:  # a delimiter at the end of every line makes no column
+        while cells.shape[1] > 2 and is_blank(cells.iloc[:, -1]).all():
+            cells = cells.iloc[:, :-1]
+    table.cells = named_cells(table.path, cells, names or [str(k + 1) for k in range(cells.shape[1])])
+    return table
+
+
+def named_cells(path: object, cells: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """`cells` under `names`. Columns with neither a name nor content are dropped."""
     names = [name.strip() for name in names]
-    kept = [k for k, name in enumerate(names) if name or (keep_empty and k == 0) or (cells.iloc[:, k] != "").any()]
-    labels = pd.Index([names[k] or f"column {k + 1}" for k in kept])
+    kept = [k for k, name in enumerate(names) if name or not is_blank(cells.iloc[:, k]).all()]
+    labels = pd.Index([names[k] or f"column {k + 1}" for k in kept], dtype=str)
     if labels.has_duplicates:
         raise InputError(f"{path} has more than one column called {listing(labels[labels.duplicated()])}: rename one.")
     return cells.iloc[:, kept].set_axis(labels, axis=1)
-
-
-def _read_parquet(data: bytes, path: Any) -> pd.DataFrame:
-    try:
-        file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
-        text.check_size(path, 2 * file.metadata.num_rows * file.metadata.num_columns)
-        frame = file.read().to_pandas(integer_object_nulls=True)
-    except InputError:
-        raise
-    except (ValueError, OSError):
-        raise InputError(f"{path} is a damaged Parquet file: write it again.") from None
-    frame = frame.reset_index(drop=frame.index.name is None and frame.index.dtype.kind == "i")
-    cells = frame.astype(str).where(frame.notna(), "").set_axis(pd.RangeIndex(1, len(frame) + 1))
-    return _named(path, cells, [str(name) for name in frame])

@@ -1,23 +1,25 @@
-"""From a path to UTF-8 text: limits, compression, workbooks and encodings."""
+"""From a path to UTF-8 text: limits, compression and encodings."""
 
+import bz2
 import codecs
-import csv
 import gzip
 import io
+import lzma
 import re
+import unicodedata
 import warnings
-import zipfile
 import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 from gpgraph.errors import GPGraphWarning, InputError
 
 MOST_BYTES = 2**30
-MOST_COLUMNS = 100_000
-MOST_LINE_BYTES = 2**24
+_SAMPLE_BYTES = 2**22  # of a file, to tell its code page
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,12 +27,28 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "koi8_r", "cp932", "gb18030", "big5", "cp949", "cp874"]
+_OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "koi8_r", "cp932", "gb18030", "big5", "cp949", "cp874"]
+# These differ too little to be guessed, but matching words can still prove one of them.
+_ONLY_BY_PROOF = ["cp1250", "cp1254", "cp1257", "cp1258", "iso8859_2", "iso8859_5", "iso8859_7", "iso8859_15"]
+_ONLY_BY_PROOF += ["cp850", "cp852", "cp866", "koi8_u", "mac_roman", "mac_cyrillic", "euc_jp"]
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What a job's files and flags show about the code page of a file that does not state one.
+
+    Attributes:
+        words: the words beyond ASCII whose spelling is certain.
+        legacy: samples of all the files that are not Unicode, so that one guess serves them all.
+    """
+
+    words: frozenset[str] = frozenset()
+    legacy: bytes = b""
 
 
 @dataclass(frozen=True)
 class FileOptions:
-    """What to assume where a file does not say. Each but the last is also a command-line flag."""
+    """What to assume where a file does not say. Each but the last two is also a command-line flag."""
 
     encoding: str | None = None
     delimiter: str | None = None
@@ -38,41 +56,72 @@ class FileOptions:
     dates: str | None = None
     header: bool | None = None
     missing: str | None = None
-    timezone: str | None = None
     ends: str | None = None
+    timezone: str | None = None
+    layer: str | None = None
+    contiguity: str = "queen"
     node_elsewhere: bool = False  # --node has been found in a list of stations, so the readings may lack it
+    hints: Callable[[], Hints] = Hints  # called only for a file in a code page
 
 
 def note(message: str) -> None:
+    """Tell the user of an assumption, as a `GPGraphWarning`."""
     warnings.warn(message, GPGraphWarning, stacklevel=3)
 
 
-def optional(module: str, path: Any, extra: str = "files") -> Any:
+def optional(module: str, path: object, extra: str = "files") -> ModuleType:
+    """Import a module that `path` needs, or say which of gpgraph's extras has it."""
     try:
         return import_module(module)
     except ImportError:
-        raise InputError(f"{path} needs the package {module.split('.')[0]}: install gpgraph's {extra} extra.") from None
+        package = module.split(".")[0]
+        raise InputError(
+            f"{path} needs the package {package}: install gpgraph's {extra} extra, as in pip install '.[{extra}]'."
+        ) from None
 
 
-def check_size(path: Any, size: float) -> None:
+@contextmanager
+def parsing(refusal: str) -> Iterator[None]:
+    """Around another library's parser, which may raise anything on a damaged file: raise `refusal` instead."""
+    try:
+        yield
+    except (InputError, MemoryError, GPGraphWarning):
+        raise
+    except Exception:
+        raise InputError(refusal) from None
+
+
+def check_size(path: object, size: float) -> None:
+    """Refuse content of more than `MOST_BYTES`."""
     if size > MOST_BYTES:
         raise InputError(f"{path} is over the limit of {MOST_BYTES / 2**30:g} GiB, unpacked: split it, or use Python.")
 
 
-def read_bytes(path: Any) -> bytes:
-    """The content, unpacked if it is gzip."""
+def _unpacking(file: io.BufferedReader) -> io.BufferedIOBase:
+    start = file.peek(10)
+    if start.startswith(b"\x1f\x8b"):
+        return gzip.GzipFile(fileobj=file)
+    if re.match(rb"BZh\d1AY&SY", start):
+        return bz2.BZ2File(file)
+    return lzma.LZMAFile(file) if start.startswith(b"\xfd7zXZ\0") else file
+
+
+def read_bytes(path: object) -> bytes:
+    """The content, unpacked if it is gzip, bzip2 or xz."""
+    chunks = []
+    size = 0
     try:
-        check_size(path, Path(path).stat().st_size)
-        with open(path, "rb") as file:
-            source: Any = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-            chunks, size = [], 0
+        check_size(path, Path(str(path)).stat().st_size)
+        with open(str(path), "rb") as file:
+            source = _unpacking(file)
             while chunk := source.read(2**26):
                 chunks.append(chunk)
-                check_size(path, size := size + len(chunk))
-    except (gzip.BadGzipFile, EOFError, zlib.error):
-        raise InputError(f"{path} is a damaged gzip file: compress it again.") from None
-    except OSError as error:
-        raise InputError(f"{path} cannot be read ({error.strerror}): check the path.") from None
+                size += len(chunk)
+                check_size(path, size)
+    except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
+        if isinstance(error, OSError) and error.strerror:
+            raise InputError(f"{path} cannot be read ({error.strerror}): check the path.") from None
+        raise InputError(f"{path} is a damaged compressed file: compress it again.") from None
     return b"".join(chunks)
 
 
@@ -86,6 +135,7 @@ def wide_encoding(head: bytes) -> str | None:
 
 
 def check_encoding(encoding: str) -> None:
+    """Refuse a name that is no text encoding."""
     try:
         "".encode(encoding)
         b"a".decode(encoding, "ignore")
@@ -93,8 +143,25 @@ def check_encoding(encoding: str) -> None:
         raise InputError(f"The encoding {encoding!r} is not known: use a name such as utf-8 or cp1252.") from None
 
 
-def to_utf8(data: bytes, path: Any, encoding: str | None, fix: str = "name the --encoding") -> bytes:
-    """With no byte-order mark, and with every line ending in a line feed."""
+def to_utf8(
+    data: bytes,
+    path: object,
+    encoding: str | None,
+    fix: str = "name the --encoding",
+    hints: Callable[[], Hints] = Hints,
+) -> bytes:
+    """Text in any encoding, as UTF-8 with no byte-order mark and with every line ending in a line feed.
+
+    Args:
+        data: the file's content.
+        path: for messages.
+        encoding: the user's choice, for a file that does not mark its own.
+        fix: what the user can do about a wrong guess.
+        hints: gives the evidence for a code page.
+
+    Returns:
+        The text.
+    """
     if encoding is not None:
         check_encoding(encoding)
     marked = wide_encoding(data) or ("utf-8" if data.startswith(codecs.BOM_UTF8) else None)
@@ -103,12 +170,13 @@ def to_utf8(data: bytes, path: Any, encoding: str | None, fix: str = "name the -
         try:
             data = data.decode(encoding or "utf-8").encode()
         except UnicodeError as error:
-            if encoding is not None or _mostly_utf8(data):
+            proven = None if encoding else _proven_code_page(data, hints().words)
+            if encoding is not None or (proven is None and _mostly_utf8(data)):
                 line = data[: getattr(error, "start", 0)].count(b"\n") + 1
                 raise InputError(
                     f"{path}, line {line}: this is not {encoding or 'UTF-8'} text; retype it, or {fix}."
                 ) from None
-            data = _decode_legacy(data, path, fix).encode()
+            data = _decode_legacy(data, path, fix, proven or _guessed_code_page(hints().legacy or data)).encode()
     if b"\0" in data:
         raise InputError(f"{path} is not a text file: save it as CSV, xlsx or Parquet.")
     data = data.replace(codecs.BOM_UTF8, b"") if marked else data
@@ -121,17 +189,35 @@ def _mostly_utf8(data: bytes) -> bool:
     return len(decoded) - len(decoded.encode("ascii", "ignore")) > 2 * decoded.count("\ufffd")
 
 
-def _decode_legacy(data: bytes, path: Any, fix: str) -> str:
+def words_of(text: str) -> set[str]:
+    """The words that have a character beyond ASCII."""
+    words = re.findall(r"[\w\x80-\U0010ffff]+", unicodedata.normalize("NFC", text))
+    return {word for word in words if not word.isascii()}
+
+
+def _proven_code_page(data: bytes, words: frozenset[str]) -> str | None:
+    """The code page under which the data have the most of `words`, if that is more than they have as UTF-8."""
+    if not words:
+        return None
+    sample = b"\n".join(line for line in data[:_SAMPLE_BYTES].splitlines() if not line.isascii())[: _SAMPLE_BYTES // 16]
+    names = ["utf-8", "cp1252", *_OTHER_SCRIPTS, *_ONLY_BY_PROOF]
+    best = max(names, key=lambda name: len(words & words_of(sample.decode(name, "replace"))))
+    return None if best == "utf-8" else best
+
+
+def _guessed_code_page(data: bytes) -> str | None:
     """Accents scattered through Latin text are taken for Windows-1252; runs of such bytes for another script."""
     from charset_normalizer import from_bytes
 
-    runs = re.findall(rb"[\x80-\xff]+", data[: 2**22])
-    encoding: str | None = "cp1252"
-    if sum(map(len, runs)) > 2 * len(runs):
-        best = from_bytes(
-            b" ".join(re.findall(rb"[^\s,;]*[\x80-\xff][^\s,;]*", data[: 2**20])), cp_isolation=_CODE_PAGES
-        ).best()
-        encoding = None if best is None else best.encoding
+    runs = re.findall(rb"[\x80-\xff]+", data[:_SAMPLE_BYTES])
+    if sum(map(len, runs)) <= 2 * len(runs):
+        return "cp1252"
+    words = [word for word in re.findall(rb"[^\s,;]+", data[: _SAMPLE_BYTES // 4]) if not word.isascii()]
+    best = from_bytes(b" ".join(words), cp_isolation=_OTHER_SCRIPTS).best()
+    return None if best is None else best.encoding
+
+
+def _decode_legacy(data: bytes, path: object, fix: str, encoding: str | None) -> str:
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeError:
@@ -139,27 +225,3 @@ def _decode_legacy(data: bytes, path: Any, fix: str) -> str:
     example = re.search(r"\w{0,12}[^\x00-\x7f]\w{0,12}", text)
     note(f"{path} is not UTF-8 and was read as {encoding}, giving {example and example[0]!r}; if wrong, {fix}.")
     return text
-
-
-def workbook_text(data: bytes, path: Any) -> bytes:
-    """The first sheet that has anything in it, as tab-separated text."""
-    openpyxl, out = optional("openpyxl", path), io.StringIO()
-    try:
-        check_size(path, sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist()))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()
-            for row in sheet.iter_rows(values_only=True):
-                csv.writer(out, delimiter="\t", lineterminator="\n").writerow(row)
-                check_size(path, out.tell())
-            if out.getvalue().strip():
-                break
-    except InputError:
-        raise
-    except Exception:  # openpyxl lets through whatever its zip and XML parsers raise
-        raise InputError(f"{path} is not a readable xlsx workbook: save it again as xlsx or CSV.") from None
-    if len(book.worksheets) > 1:
-        note(f"{path} has {len(book.worksheets)} sheets; only {sheet.title!r} was read.")
-    return out.getvalue().encode()

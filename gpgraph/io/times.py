@@ -2,109 +2,203 @@
 
 import re
 import warnings
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from gpgraph.errors import InputError
+from gpgraph.errors import LARGEST, InputError
 from gpgraph.io.layout import simplified
-from gpgraph.io.spellings import spelled_out, starts_of_spans
-from gpgraph.io.table import TIME_NAMES, Table
+from gpgraph.io.spellings import SPAN, serial_dates, spelled_out, starts_of_spans
+from gpgraph.io.table import TIME_NAMES, UNNAMED, Table
 from gpgraph.io.text import note
+from gpgraph.io.zones import split_zones, to_instants, zone_named
 
 _THREE_PARTS = re.compile(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d{2})(?!\d)[,T]? ?(.*)")
 _SHORT_YEAR = re.compile(r"(?<!\d)\d\d?[- ][A-Za-z]{3}[- ]\d\d(?![\d:])")
+_DATE_LIKE = r"\d+[-/.]\d+[-/.]\d"
+STREAM = "standard input"
 _DATE_NAMES = ("date", "month", "yearmonth", "yyyymm")
 _ORDERS = {"dmy": (3, 2, 1), "mdy": (3, 1, 2), "ymd": (1, 2, 3)}  # the groups that hold year, month and day
 
 
-def read_times(table: Table, named: str | None) -> tuple[pd.Index, list[str]]:
-    """Each row's time, and the columns that it came from: one, a date and a time of day, or a year, month, ..."""
-    if not named and len(parts := _calendar_columns(table)) > 1:
-        cells = [table.cells[name].str.strip().str.removesuffix(".0").str.zfill(2) for name in parts]
-        year, month, day, hour, minute = cells + ["01", "00", "00"][len(cells) - 2 :]
-        joined, columns = year + "-" + month + "-" + day + " " + hour + ":" + minute, parts
-    else:
-        day, clock = table.find("date", "day"), table.find("time", "hour")
-        if named or not (day and clock) or not (hours := _times_of_day(table.cells[day], table.cells[clock])).any():
-            column = table.require(named, "--time") if named else table.find(*TIME_NAMES) or table.cells.columns[0]
-            return _times(table, column), [column]
-        joined, columns = table.cells[day].str.strip() + " " + hours, [day, clock]
-    return _times(replace(table, cells=joined.to_frame(columns[0])), columns[0]), columns
+@dataclass(frozen=True)
+class Times:
+    """A table's times.
+
+    Attributes:
+        index: (rows,) dates, numbers or names. A bad time is missing, if the table is lenient.
+        columns: where they came from: one column, a date and a time of day, or a year, month, ...
+        whole_days: they are dates with no time of day.
+        spans: they were written as spans, such as 06:00-14:00.
+        zoned: they were written with their offsets or zones.
+    """
+
+    index: pd.Index
+    columns: list[str]
+    whole_days: bool = False
+    spans: bool = False
+    zoned: bool = False
+
+
+def time_column(table: Table, named: str | None) -> str:
+    """The column that `named` says, or one with a usual name, or the first that is not a count of the rows."""
+    if named:
+        return table.require(named, "--time")
+    first, *others = table.cells.columns
+    if first == UNNAMED and others and table.text(first).str.fullmatch(r"[0-9]{1,7}").all():
+        first = others[0] if table.text(others[0]).iloc[:100].str.contains(_DATE_LIKE).all() else first
+    return table.find(*TIME_NAMES) or first
+
+
+def read_times(table: Table, named: str | None, node: str | None = None, before: Times | None = None) -> Times:
+    """Each row's time.
+
+    Args:
+        table: the table.
+        named: the column of --time.
+        node: the column of nodes, if the table has a row per reading.
+        before: in a stream, the times of the row before.
+
+    Returns:
+        The times. A cell that is stored as a date is taken as it is.
+    """
+    if table.options.timezone is not None:
+        zone_named(table.options.timezone)
+    columns, joined = ([], None) if named else _joined_columns(table)
+    columns = columns or [time_column(table, named)]
+    nodes = None if node is None else pd.factorize(table.text(node).str.strip())[0]
+    own = replace(table, cells=table.cells[columns[:1]] if joined is None else joined.to_frame(columns[0]))
+    table.use("times", *columns)
+    return replace(_times(own, columns[0], nodes, before), columns=columns)
+
+
+def _joined_columns(table: Table) -> tuple[list[str], pd.Series | None]:
+    """The columns of a time that is spread over several, and their cells joined."""
+    parts = _calendar_columns(table)
+    if len(parts) > 1:
+        cells = [table.text(name).str.strip().str.removesuffix(".0").str.zfill(2) for name in parts]
+        joined = cells[0] + "-" + cells[1] + "-" + (cells[2] if len(cells) > 2 else "01")
+        if len(cells) > 3:
+            joined += " " + cells[3] + ":" + (cells[4] if len(cells) > 4 else "00")
+        return parts, joined
+    day = table.find("date", "day")
+    clock = table.find("time", "hour")
+    if day is None or clock is None:
+        return [], None
+    days = table.text(day).str.strip().str.replace(r"[ T]0?0:00(?::00)?$", "", regex=True)
+    serials = _as_serials(days, table, day) if simplified(day) == "date" else None
+    if serials is not None:
+        days = pd.Series(serials.strftime("%Y-%m-%d"), days.index).fillna("")
+    hours = _times_of_day(days, table.text(clock).str.strip())
+    return ([], None) if hours is None else ([day, clock], days + " " + hours)
 
 
 def _calendar_columns(table: Table) -> list[str]:
     """Columns of year, month and perhaps day, hour and minute, unless another holds the whole time."""
-    parts, found = ("year", "month", "day", "hour", "minute"), []
-    for name in () if table.find(*(name for name in TIME_NAMES if name not in parts)) else parts:
-        if (column := table.find(name)) is None:
+    parts = ("year", "month", "day", "hour", "minute")
+    found: list[str] = []
+    if table.find(*(name for name in TIME_NAMES if name not in parts)):
+        return found
+    for name in parts:
+        column = table.find(name)
+        if column is None:
             break
-        if table.cells[column].str.contains(r"\d[-/:]\d").any():
+        if table.text(column).str.contains(r"\d[-/:]\d").any():
             return []
         found.append(column)
     return found
 
 
-def _times_of_day(days: pd.Series, cells: pd.Series) -> pd.Series:
-    """Clock times as they are and whole hours as such; all blank if the column holds neither."""
-    cells = cells.str.strip()
+def _times_of_day(days: pd.Series, cells: pd.Series) -> pd.Series | None:
+    """Clock times as they are, and whole hours or a spreadsheet's fractions of a day as such; otherwise None."""
+    if cells.str.match(r"\d\d?:\d\d").any():
+        return cells
+    if days.str.contains(r":|^\d{1,7}$").any():
+        return None
+    if cells.str.fullmatch(r"0|0\.[0-9]+").all() and cells.str.len().max() > 1:
+        seconds = pd.to_timedelta(np.round(cells.astype(float) * 86_400).clip(upper=86_399), "s")
+        return (pd.Timestamp(0) + seconds).dt.strftime("%H:%M:%S")
+    cells = cells.str.removesuffix(".0")
     hours = cells.str.fullmatch(r"[01]?\d|2[0-4]")
-    if hours.mean() > 0.5 and not days.str.contains(r":|^\d{1,7}$").any():
-        return (cells.str.zfill(2) + ":00").where(hours, "?:?")
-    return cells if cells.str.match(r"\d\d?:\d\d").any() else cells.str[:0]
+    return (cells.str.zfill(2) + ":00").where(hours, "?:?") if hours.mean() > 0.5 else None
 
 
-def _times(table: Table, column: str) -> pd.Index:
-    """Dates if the column holds dates, numbers if numbers, and else the text itself. A bad time is NaN if lenient."""
-    codes, distinct = pd.factorize(table.cells[column].str.strip())
-    dated = simplified(column) in _DATE_NAMES or bool(table.options.dates)
-    cells = starts_of_spans(spelled_out(pd.Series(distinct, dtype=str), dated, table.options.dates == "ymd"))
-    parsed: Any = pd.Index(cells.where(cells != ""))
-    if cells.str.fullmatch(r"[+-]?\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?").mean() > 0.5:
-        parsed = pd.Index(pd.to_numeric(cells.str.replace(",", "."), errors="coerce"))
-        parsed = parsed.where(np.isfinite(parsed))
-        parsed = parsed.astype("int64") if not parsed.hasnans and (parsed % 1 == 0).all() else parsed
-    elif cells.str.contains(r"\d[-/.:T ]\d|\d\W*[A-Za-z]{3}|[A-Za-z]{3}\W+\d").mean() > 0.5:
-        dates = _dates(cells, table, column)
-        parsed = dates if dates.notna().mean() > 0.5 or cells.str.match(r"\d+[-/.]\d+[-/.]\d").any() else parsed
-    if parsed.dtype.kind not in "iufM":
+def _as_serials(cells: pd.Series, table: Table, column: str) -> pd.DatetimeIndex | None:
+    if not cells.str.fullmatch(r"[0-9]{5}(?:[.,][0-9]+)?").mean() > 0.5 or cells.str.fullmatch(r"[0-9]{6}").any():
+        return None
+    dates = serial_dates(pd.Index(pd.to_numeric(cells.str.replace(",", "."), errors="coerce")))
+    if dates is not None:
         note(
-            f"{table.path}, column {column!r} holds no dates or numbers, so each row counts as the step after the last."
+            f"{table.path}, column {column!r} is read as a spreadsheet's serial numbers, in which 45292 is 2024-01-01."
         )
-    if table.options.timezone and parsed.dtype.kind == "M":
-        zone = table.options.timezone
-        parsed = parsed.tz_convert(zone) if parsed.tz else parsed.tz_localize(zone, "NaT", "NaT")
-    result = parsed[codes]
-    if result.hasnans:
-        like = "2024-01-31 18:00" if parsed.dtype.kind == "M" else "the others"
-        table.complain(
-            table.cells.index[result.isna()], column, f"{{}} is no time; write it like {like}, or delete the row"
-        )
-    return result
+    return dates
 
 
-def _plain_clocks(cells: pd.Series) -> pd.Series:
-    """18.00 as 18:00, and GMT+1 as +01:00, whose sign the parser would reverse. A zone name that all share is cut."""
-    cells = cells.str.replace(r"(\d[ T]\d\d?)\.(\d\d)$", r"\1:\2", regex=True)
-    cells = cells.str.replace(
-        r" ?(?:GMT|UTC) ?([+-])(\d\d?):?(\d\d)?(?: \(.*\))?$", lambda m: f"{m[1]}{m[2]:0>2}:{m[3] or '00'}", regex=True
-    )
-    zones = cells.str.extract(r"\d:\d\d(?: ?[AP]M)? ([A-Z]{2,4}T)$")[0]
-    if zones.nunique() == 1 and (zone := zones.dropna().iloc[0]) != "GMT":
-        return cells.str.removesuffix(f" {zone}")
-    return cells.where(zones.isna() | (zones == "GMT"), "")
+def _times(table: Table, column: str, nodes: np.ndarray | None, before: Times | None) -> Times:
+    """Dates if the column holds dates, numbers if numbers, and else the text itself."""
+    stored = table.cells[column]
+    if stored.dtype.kind == "M":
+        codes, distinct = pd.factorize(stored, use_na_sentinel=False)
+        parsed = distinct if distinct.tz is None else distinct.tz_convert("UTC").tz_localize(None)
+        zones = pd.DataFrame({"offset": np.nan if distinct.tz is None else 0.0, "name": ""}, range(len(distinct)))
+        written = starts = pd.Series([], dtype=str)
+    else:
+        codes, distinct = pd.factorize(table.text(column).str.strip())
+        written = pd.Series(distinct, dtype=str)
+        starts = starts_of_spans(written, table.path == STREAM, before is not None and before.spans)
+        zones = split_zones(starts)
+        parsed = _parsed(zones["local"], table, column)
+        parsed = parsed if parsed.dtype.kind in "iufM" else pd.Index(written.where(written != ""))
+    index = parsed[codes]
+    if index.hasnans:
+        like = "2024-01-31 18:00" if index.dtype.kind == "M" else "the others"
+        problem = f"{{}} is no time; write it like {like}, or delete the row"
+        table.complain(table.cells.index[index.isna()], column, problem)
+    if not isinstance(index, pd.DatetimeIndex):
+        return Times(index, [column])
+    zoned = bool(zones["offset"].notna().any() or (zones["name"] != "").any())
+    at_midnight = (index.dropna() == index.dropna().normalize()).all()
+    clockless = not zoned and not written.str.contains(r":|\dT\d|^\d{10}").any()
+    whole_days = bool(at_midnight and clockless and (before is None or before.whole_days))
+    spans = bool(written.str.extract(SPAN)["start"].notna().any()) and not starts.equals(written)
+    if not whole_days:  # days stay evenly spaced, however many hours they have
+        index = to_instants(table, column, index, zones.iloc[codes], nodes)
+    return Times(index, [column], whole_days, spans, zoned)
 
 
-def _to_datetime(cells: pd.Series, **options: Any) -> pd.DatetimeIndex:
-    midnight = cells.str.contains(end_of_day := r"(?<=[ T])24:00")
+def _parsed(cells: pd.Series, table: Table, column: str) -> pd.Index:
+    """Distinct cells with no zones, as dates or numbers if most are."""
+    dated = simplified(column) in _DATE_NAMES or bool(table.options.dates)
+    serials = _as_serials(cells, table, column) if re.search("date|datum", simplified(column)) else None
+    if serials is not None:
+        return serials
+    cells = spelled_out(cells, dated, table.options.dates == "ymd")
+    is_number = cells.str.fullmatch(r"[+-]?[0-9]+(?:[.,][0-9]+)?(?:[eE][+-]?[0-9]+)?")
+    if is_number.mean() > 0.5:
+        numbers = pd.Index(pd.to_numeric(cells.where(is_number).str.replace(",", "."), errors="coerce"))
+        numbers = numbers if numbers.dtype.kind == "i" else numbers.astype(float).where(abs(numbers) < LARGEST)
+        whole = not numbers.hasnans and (numbers % 1 == 0).all() and abs(numbers).max() < 2**63
+        return numbers.astype("int64") if whole else numbers
+    if cells.str.contains(r"\d[-/.:T ]\d|\d\W*[A-Za-z]{3}|[A-Za-z]{3}\W+\d").mean() > 0.5:
+        dates = _dates(cells, table, column)
+        if dates.notna().mean() > 0.5 or cells.str.match(_DATE_LIKE).any():
+            return dates
+    note(f"{table.path}, column {column!r} holds no dates or numbers, so each row counts as the step after the last.")
+    return pd.Index(cells)
+
+
+def _to_datetime(cells: pd.Series, form: str) -> pd.DatetimeIndex:
+    """With 24:00 as the next day's start. The zones are already off, so the parser need not know them."""
+    end_of_day = r"(?<=[ T])24:00"
+    midnight = cells.str.contains(end_of_day).to_numpy()
     cells = cells.str.replace(end_of_day, "00:00", regex=True) if midnight.any() else cells
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        zoned = cells.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|UTC|GMT|[+-]\d\d:?\d\d|[+-]\d\d)$").any()
-        dates = pd.DatetimeIndex(pd.to_datetime(cells, errors="coerce", utc=bool(zoned), **options))
-    return dates + pd.to_timedelta(midnight.to_numpy(int), "D") if midnight.any() else dates
+        dates = pd.to_datetime(cells.where(cells.str.contains(r"\d")), errors="coerce", utc=True, format=form)
+    dates = pd.DatetimeIndex(dates).tz_localize(None)
+    dates = dates.where((dates.year > 1) & (dates.year < 9999))  # the limits mark "no date" in databases
+    return dates + pd.to_timedelta(midnight.astype(int), "D") if midnight.any() else dates
 
 
 def _order(matches: list[re.Match[str]], table: Table, column: str) -> str:
@@ -131,9 +225,10 @@ def _order(matches: list[re.Match[str]], table: Table, column: str) -> str:
 
 
 def _dates(cells: pd.Series, table: Table, column: str) -> pd.DatetimeIndex:
-    if not (iso := _to_datetime(cells, format="ISO8601")).hasnans:
+    iso = _to_datetime(cells, "ISO8601")
+    if not iso.hasnans:
         return iso
-    cells = _plain_clocks(cells)
+    cells = cells.str.replace(r"(\d[ T]\d\d?)\.(\d\d)$", r"\1:\2", regex=True)  # 18.00 is 18:00
     matches = [_THREE_PARTS.match(cell) for cell in cells]
     groups = _ORDERS[_order([match for match in matches if match], table, column)]
 
@@ -144,7 +239,7 @@ def _dates(cells: pd.Series, table: Table, column: str) -> pd.DatetimeIndex:
         year += 0 if year > 99 else 2000
         return f"{year}-{month:02}-{day:02} {match[4]}".strip() if month <= 12 and day <= 31 else ""
 
-    dates = _to_datetime(pd.Series(list(map(rewritten, cells, matches)), dtype=str), format="mixed")
+    dates = _to_datetime(pd.Series(list(map(rewritten, cells, matches)), dtype=str), "mixed")
     short = [
         len(match[groups[0]]) < 4 if match else bool(_SHORT_YEAR.search(cell))
         for cell, match in zip(cells, matches, strict=True)
@@ -154,7 +249,8 @@ def _dates(cells: pd.Series, table: Table, column: str) -> pd.DatetimeIndex:
 
 def _in_their_century(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
     """Two-digit years as one unbroken run that ends between 1950 and 2049."""
-    if not len(short := np.unique(dates.dropna().year % 100)):
+    short = np.unique(dates.dropna().year % 100)
+    if not len(short):
         return dates
     last = short[np.diff(short, append=short[0] + 100).argmax()]
     last += 2000 if last < 50 else 1900

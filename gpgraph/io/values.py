@@ -1,13 +1,16 @@
-"""What a column of text means: ids, numbers or class labels. Nothing ambiguous is guessed."""
+"""What a column of cells means: ids, numbers or class labels. Nothing ambiguous is guessed."""
 
 import unicodedata
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pyarrow
 
 from gpgraph.errors import LARGEST, InputError, listing
+from gpgraph.io.cells import as_text, split_numbers
+from gpgraph.io.placeholders import note_placeholders
 from gpgraph.io.table import Table
 from gpgraph.io.text import note
 
@@ -33,16 +36,22 @@ MISSING = (
 )
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{0}]\d{{3}})+"
 _SPACERS = "'’ \u00a0\u202f"
-_NUMERIC = rf"[+\-−]?[.,]?\d[\d.,{_SPACERS}]*(?:[eE][+-]?\d+)?"
+NUMERIC = rf"[<≤]? ?[+\-−]?[.,]?\d[\d.,{_SPACERS}]*(?:[eE][+-]?\d+)?"
 _WHOLE = r"0|-?[1-9][0-9]{0,17}"
 
 
-def clean_ids(cells: Any) -> pd.Index:
+_BELOW = r"^\s*(?:<=?|≤)\s*"
+_SAMPLE_ROWS = 10_000  # enough to tell what kind of column it is
+
+
+def clean_ids(cells: Iterable[str]) -> pd.Index:
     """Ids as they are matched: trimmed, and with `7.0` as `7` unless others among them are true decimals."""
     ids = pd.Index(cells, dtype=str).str.strip()
     joined = "".join(ids.to_numpy(object))
     if not joined.isascii():
         ids = pd.Index([unicodedata.normalize("NFC", each).strip("\u200b") for each in ids], dtype=str)
+    if "'" in joined:  # the apostrophe that keeps a spreadsheet from running an id as a formula
+        ids = ids.str.replace(r"^'([=+\-@])", r"\1", regex=True)
     if ".0" in joined and not ids.str.fullmatch(r"-?\d+\.\d*[1-9]\d*").any():
         ids = ids.str.replace(r"^(-?(?:0|[1-9]\d*))\.0+$", r"\1", regex=True)
     if ",0" in joined and not ids.str.fullmatch(r"-?\d+,\d*[1-9]\d*").any():
@@ -56,10 +65,20 @@ def typed(ids: pd.Index) -> pd.Index:
 
 
 def ids(table: Table, *columns: str) -> tuple[np.ndarray, pd.Index]:
-    """(columns, rows) codes, and the distinct ids. A blank id is refused, or if lenient gets the code -1."""
-    codes, distinct = pd.factorize(pd.concat([table.cells[column] for column in columns], ignore_index=True))
-    cleaned = clean_ids(distinct)
-    if not cleaned.equals(distinct) or (cleaned == "").any():
+    """Columns of ids.
+
+    Args:
+        table: a blank id is refused, or if the table is lenient gets the code -1.
+        columns: one or more of its columns.
+
+    Returns:
+        (columns, rows) codes, and the distinct ids as text.
+    """
+    whole = all(table.cells[column].dtype == np.int64 for column in columns)
+    cells = [table.cells[column] if whole else table.text(column) for column in columns]
+    codes, distinct = pd.factorize(pd.concat(cells, ignore_index=True))
+    cleaned = distinct.astype(str) if whole else clean_ids(distinct)
+    if not whole and (not cleaned.equals(distinct) or (cleaned == "").any()):
         merged, cleaned = pd.factorize(cleaned.where(cleaned != ""))
         codes = merged[codes]
     codes = codes.reshape(len(columns), -1)
@@ -69,42 +88,96 @@ def ids(table: Table, *columns: str) -> tuple[np.ndarray, pd.Index]:
     return codes, cleaned
 
 
+def could_be_ids(table: Table, column: str) -> bool:
+    """Whether a column's first rows have no blank, and are not measurements with fractions."""
+    cells = as_text(table.cells[column].iloc[:1000]).str.strip()
+    fractional = cells.str.fullmatch(r"[+-]?\d*[.,]\d*[1-9]\d*(?:[eE][+-]?\d+)?").any()
+    return not (cells == "").any() and not (fractional and cells.str.fullmatch(NUMERIC).all())
+
+
 def _is_missing(cells: pd.Series, table: Table, tokens: tuple[str, ...] = MISSING) -> pd.Series:
     own = [token.strip().casefold() for token in (table.options.missing or "").split(",")]
     return cells.str.casefold().isin([*tokens, *own])
 
 
 def numbers(table: Table, columns: list[str], required: bool = False) -> np.ndarray:
-    """(rows, columns) numbers, with NaN for blanks and the usual marks of a missing value."""
-    cells = (
-        pd.concat([table.cells[column] for column in columns], ignore_index=True)
-        if columns
-        else pd.Series([], dtype=str)
-    )
-    values = _plain_numbers(cells, table)
-    if values is None:
-        codes, distinct = pd.factorize(cells)
-        tidy = pd.Series(distinct).str.strip().str.replace("−", "-")
-        missing = _is_missing(tidy, table).to_numpy()
-        parsed = _parse_numbers(tidy.where(~missing, ""), table, columns)
-        values = np.where(np.isnan(parsed) & ~missing, np.inf, parsed)[codes]
-    values = values.reshape(len(columns), len(table.cells)).T.copy()
-    for token in pd.to_numeric(pd.Series((table.options.missing or "").split(",")), errors="coerce").dropna():
-        values[values == token] = np.nan
-    bad = (np.abs(values) >= LARGEST) | (np.isnan(values) & required)
-    for k in np.flatnonzero(bad.any(axis=0)):
-        fix = "correct it" if required else "correct it, leave it blank, or name it with --missing"
-        table.complain(table.cells.index[bad[:, k]], columns[k], f"{{}} is not a usable number; {fix}")
-    values[bad] = np.nan
-    for marker in (-999, -9999, -999.9, -99999, 9.96921e36):
-        if (values == marker).any():
-            note(f"{table.path} has the value {marker}, read as a number; if it marks gaps, give --missing={marker}.")
+    """Columns of numbers. A cell that is stored as a number is taken as it is; only text is parsed.
+
+    Args:
+        table: a cell that is no number is refused, or if the table is lenient is missing.
+        columns: its columns.
+        required: a missing value is refused too.
+
+    Returns:
+        (rows, columns) numbers, with NaN for blanks and the marks of a missing value.
+    """
+    values = bare_numbers(table, columns, required)
+    for k, column in enumerate(columns):
+        note_placeholders(values[:, k], f"{table.path}, column {column!r}", readings=False)
     return values
 
 
 def readings(table: Table, columns: list[str]) -> np.ndarray:
-    """(rows, columns) measurements, with NaN where there is none."""
-    return numbers(table, columns)
+    """(rows, columns) measurements of one kind, as `numbers` gives them, with a note on any that may mark a gap."""
+    values = bare_numbers(table, columns)
+    note_placeholders(values, f"{table.path}, column {columns[0]!r}" if len(columns) == 1 else table.path, True)
+    return values
+
+
+def censored(table: Table, column: str) -> tuple[np.ndarray, np.ndarray]:
+    """Measurements among which `<0.5` means "below a detection limit of 0.5".
+
+    Args:
+        table: the table.
+        column: its column of readings.
+
+    Returns:
+        (rows,) each reading or limit, with NaN where there is none; and (rows,) whether it is a limit.
+    """
+    below = table.text(column).str.contains(_BELOW + r"[\d.,+-]")
+    limits = table.text(column).str.replace(_BELOW, "", regex=True)
+    cells = table.cells.assign(**{column: table.cells[column].astype(object).where(~below, limits)})
+    values = readings(replace(table, cells=cells), [column])[:, 0]
+    return values, below.to_numpy() & ~np.isnan(values)
+
+
+def bare_numbers(table: Table, columns: list[str], required: bool = False) -> np.ndarray:
+    """As `numbers`, with no note on placeholders."""
+    values = np.empty((len(table.cells), len(columns)))
+    texts = {}
+    for k, column in enumerate(columns):
+        values[:, k], unread = split_numbers(table.cells[column])
+        if unread is not None:
+            texts[k] = unread
+    if texts:
+        parsed = _text_numbers(pd.concat(texts.values(), ignore_index=True), table, columns)
+        stored = values[:, list(texts)]
+        values[:, list(texts)] = np.where(np.isnan(stored), parsed.reshape(len(texts), -1).T, stored)
+    for token in (table.options.missing or "").split(","):
+        mark = pd.to_numeric(token, errors="coerce")
+        if not (required and mark == 0):  # zeros may mark gaps in the readings, and be true covariates
+            values[values == mark] = np.nan
+    bad = (np.abs(values) >= LARGEST) | (np.isnan(values) & required)
+    for k in np.flatnonzero(bad.any(axis=0)):
+        lines = table.cells.index[bad[:, k]]
+        fix = "correct it" if required else "correct it, leave it blank, or name it with --missing"
+        if not required and table.text(columns[k])[lines[:1]].str.contains(_BELOW).all():
+            fix = "if it is below a detection limit, use regress with --likelihood censored"
+        table.complain(lines, columns[k], f"{{}} is not a usable number; {fix}")
+    values[bad] = np.nan
+    return values
+
+
+def _text_numbers(cells: pd.Series, table: Table, columns: list[str]) -> np.ndarray:
+    """With NaN for a missing value, and infinity for a cell that is no number."""
+    values = _plain_numbers(cells, table)
+    if values is not None:
+        return values
+    codes, distinct = pd.factorize(cells)
+    tidy = pd.Series(distinct).str.strip().str.replace("−", "-")
+    missing = _is_missing(tidy, table).to_numpy()
+    parsed = _parse_numbers(tidy.where(~missing, ""), table, columns)
+    return np.where(np.isnan(parsed) & ~missing, np.inf, parsed)[codes]
 
 
 def _plain_numbers(cells: pd.Series, table: Table) -> np.ndarray | None:
@@ -138,16 +211,22 @@ def _clear_marks(cells: pd.Series) -> dict[str, int]:
     return found
 
 
+def _text_cells(table: Table) -> pd.Series:
+    """A sample of the cells that are stored as text."""
+    cells = table.cells.iloc[:1000, :200].to_numpy(object).ravel()
+    return pd.Series([cell.strip() for cell in cells if isinstance(cell, str)], dtype=str)
+
+
 def _decimal_mark(cells: pd.Series, table: Table, columns: list[str]) -> str:
     unclear = cells[cells.str.fullmatch(_GROUPED.format(",." if table.delimiter == ";" else ","))]
     clear = _clear_marks(cells)
     if not any(clear.values()) and cells.str.fullmatch(_GROUPED.format(",.")).any():  # other columns may settle it
-        clear = _clear_marks(pd.Series(table.cells.iloc[:1000, :200].to_numpy().ravel(), dtype=str).str.strip())
+        clear = _clear_marks(_text_cells(table))
     if not any(clear.values()) and len(unclear):
         column = next(
             column
             for column in columns
-            if table.cells[column].str.strip().eq(unclear.iloc[0]).any() or column == columns[-1]
+            if table.text(column).str.strip().eq(unclear.iloc[0]).any() or column == columns[-1]
         )
         raise InputError(
             f"{table.path}, column {column!r}: {unclear.iloc[0]!r} could be a decimal or a thousand; "
@@ -158,17 +237,17 @@ def _decimal_mark(cells: pd.Series, table: Table, columns: list[str]) -> str:
 
 def looks_numeric(table: Table, column: str) -> bool:
     """Whether most filled cells are numbers, so that the rest are mistakes and not categories."""
-    cells = table.cells[column].iloc[:10_000].str.strip()
+    cells = as_text(table.cells[column].iloc[:_SAMPLE_ROWS]).str.strip()
     cells = cells[~_is_missing(cells, table)]
-    return not len(cells) or cells.str.fullmatch(_NUMERIC).mean() > 0.5
+    return not len(cells) or cells.str.fullmatch(NUMERIC).mean() > 0.5
 
 
 def wordy(table: Table, columns: list[str]) -> list[str]:
     """Those columns that have words in them, and no number at all."""
-    first = pd.Series(table.cells[columns].iloc[0], dtype=str)  # rules out most of a wide table at once
+    first = table.row_text(0)[columns]  # rules out most of a wide table at once
     found = []
-    for column in first.index[~first.str.fullmatch(_NUMERIC)]:
-        cells = table.cells[column].str.strip()
+    for column in first.index[~first.str.fullmatch(NUMERIC)]:
+        cells = table.text(column).str.strip()
         if not cells.str.match(r"\W*\d").any() and not _is_missing(cells, table).all():
             found.append(column)
     return found
@@ -179,7 +258,7 @@ def labels(table: Table, column: str) -> pd.Series:
 
     Where blanks mark the unknown, `NA` and `None` are labels like any other.
     """
-    cells = pd.Series(clean_ids(table.cells[column]), table.cells.index)
+    cells = pd.Series(clean_ids(table.text(column)), table.cells.index)
     unknown = _is_missing(cells, table, ("",) if (cells == "").any() else MISSING)
     if len(marks := cells[unknown & (cells != "")].unique()) and not table.options.missing:
         note(f"{table.path}, column {column!r}: {', '.join(marks)} is taken to mean unknown, since no cell is blank.")
@@ -189,6 +268,12 @@ def labels(table: Table, column: str) -> pd.Series:
             "give --missing."
         )
     classes = pd.Series(cells[~unknown].unique(), dtype=str)
+    codes = classes[classes.str.fullmatch(r"-1|-9|-?99+")]
+    if len(codes) == 1 and len(classes) > 2:
+        code = codes.iloc[0]
+        note(
+            f"{table.path}, column {column!r}: {code} is taken for a class; if it means unknown, give --missing={code}."
+        )
     if len(alike := classes[classes.str.normalize("NFKC").str.casefold().str.rstrip(".").duplicated(keep=False)]):
         note(f"{table.path}, column {column!r}: {listing(alike)} are separate classes; if not, spell them alike.")
     return cells.where(~unknown)

@@ -249,7 +249,7 @@ def test_dates_as_loggers_write_them(header, cells, expected, file):
         ("week,a,b", ["202401", "202402"]),
         ("t,year,month", ["1.2000"]),
         ("t,a,b", ["2023.08", "2024.25"]),
-        ("date,a,b", ["42005", "42006"]),
+        ("step,a,b", ["42005", "42006"]),
         ("time,a,b", ["1012000", "1022000", "1032000"]),
     ],
 )

@@ -1,0 +1,236 @@
+"""A job's graph, joined by its ids to the job's table of nodes or readings."""
+
+import dataclasses
+import re
+from collections.abc import Iterable
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from gpgraph.cli.jobs import INPUTS, Fitting, ReadingFiles
+from gpgraph.cli.report import Report
+from gpgraph.errors import InputError, counted, listing
+from gpgraph.graphs import Graph, knn_graph, perturbed_mst, terrain_distances
+from gpgraph.graphs.builders import pairwise_distances
+from gpgraph.io import values
+from gpgraph.io.coordinates import Positions, note_if_degrees, positions
+from gpgraph.io.edges import EdgeList, weigh
+from gpgraph.io.graphs import open_graph
+from gpgraph.io.hints import gather_hints
+from gpgraph.io.layout import simplified
+from gpgraph.io.matching import Naming
+from gpgraph.io.table import Table
+from gpgraph.io.text import FileOptions, Hints, note
+
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
+
+_MOST_MST_NODES = 5000
+_SUMMARIES = ("total", "totals", "grandtotal", "sum", "average", "mean")
+
+
+def file_options(job: ReadingFiles, labels: Iterable[str] = ()) -> FileOptions:
+    """The job's flags about files. Its other files, its flags and any `labels` help to tell a code page."""
+    flags = job.model_dump()
+
+    @cache
+    def hints() -> Hints:
+        paths = [flags[name] for name in (*INPUTS, "junctions") if flags.get(name) and name not in ("model", "resume")]
+        spelled = [value for name, value in flags.items() if isinstance(value, str) and name not in INPUTS]
+        return gather_hints(paths, [*spelled, *labels], flags.get("layer"))
+
+    own = {field.name: flags[field.name] for field in dataclasses.fields(FileOptions) if field.name in flags}
+    return FileOptions(**own, hints=hints)
+
+
+def as_text(graph: Graph) -> pd.Index:
+    """A graph's labels as a file would spell them."""
+    return values.clean_ids([str(label) for label in graph.nodes])
+
+
+def is_built(job: Fitting) -> bool:
+    """Whether EDGES is no file, but asks for a graph from coordinates."""
+    return re.fullmatch(r"mst|knn(:.*|[=-]?\d*)", job.edges) is not None and not Path(job.edges).is_file()
+
+
+def open_edges(job: Fitting, known: pd.Index | None) -> EdgeList | Table:
+    """Parse EDGES, with the distinct ids of the other file as evidence."""
+    return open_graph(job.edges, file_options(job), known, (job.weight, job.distance))
+
+
+def say_uses(report: Report, *tables: Table) -> None:
+    """Put in the summary which columns of each file were used for what."""
+    for table in tables:
+        if table.uses:
+            report.say("Columns", f"{table.path}: {'; '.join(dict.fromkeys(table.uses))}")
+
+
+@dataclasses.dataclass
+class Joined:
+    """A job's graph, and where its nodes are if that is known.
+
+    Attributes:
+        graph: the graph.
+        ids: the nodes as text: those of the table in its order, and then those that only the graph's file has.
+        edges: the file's edges, unless the graph was built from coordinates.
+        own: the file's ids of its nodes, in its order.
+        geometry: a shape for each node, in the graph's order.
+        positions: a point for each node, in the graph's order.
+    """
+
+    graph: Graph
+    ids: pd.Index
+    edges: EdgeList | None = None
+    own: pd.Index | None = None
+    geometry: "GeoSeries | None" = None
+    positions: Positions | None = None
+
+    def place(self, table: Table | None, ids: pd.Index, found: Positions | None) -> None:
+        """Take the nodes' places from the table whose rows have `ids`, or from the graph's file.
+
+        Polygons are preferred to points, and a source that places every node to one that does not.
+        """
+        sources = [(table, ids, found)]
+        if self.edges is not None and self.edges.nodes is not None and self.own is not None:
+            of_file = (self.edges.nodes, self.own, positions(self.edges.nodes, crs=self.edges.crs))
+            has_shapes = table is not None and table.geometry is not None and found is not None and not found.columns
+            is_polygons = self.edges.nodes.geometry is not None
+            sources.insert(0 if is_polygons and not (has_shapes and table.geometry.area.any()) else 1, of_file)
+        labels = self.ids[np.argsort(self.graph.positions(values.typed(self.ids)))]
+        least = None
+        for source, own, points in sources:
+            if source is None or points is None:
+                continue
+            first = np.flatnonzero(~own.duplicated())
+            rows = np.append(first, -1)[own[first].get_indexer(labels)]
+            placed = np.where(rows[:, None] >= 0, points.points[rows], np.nan)
+            lost = int(np.isnan(placed).any(axis=1).sum())
+            if least is None or lost < least[0]:
+                least = lost, source
+                self.positions = dataclasses.replace(points, points=placed)
+                shapes = None if points.columns else source.geometry
+                self.geometry = None if shapes is None else shapes.reset_index(drop=True).reindex(rows)
+        if self.geometry is not None:
+            self.geometry.index = self.graph.nodes
+        if least is not None and least[0]:
+            note(f"{least[1].path} has no coordinates for {counted(least[0], 'node')}, which no map can place.")
+
+    @property
+    def coordinates(self) -> np.ndarray | None:
+        """(nodes, 2) east and north in the graph's order, or None unless every node has them."""
+        return None if self.positions is None or np.isnan(self.positions.points).any() else self.positions.points
+
+    @property
+    def geographic(self) -> bool:
+        """Whether the coordinates are degrees."""
+        return self.positions is not None and self.positions.geographic
+
+    def shapes(self, nodes: Iterable[object]) -> "GeoSeries | None":
+        """The shape, or else the point, of each of these nodes; None if there are no places."""
+        if self.geometry is not None:
+            return self.geometry.iloc[self.graph.positions(nodes)]
+        if self.positions is None:
+            return None
+        from gpgraph.graphs.lines import geo_module
+
+        geopandas = geo_module("geopandas")
+        points = self.positions.points[self.graph.positions(nodes)]
+        found = geopandas.GeoSeries(geopandas.points_from_xy(*points.T), crs=self.positions.crs)
+        return found.where(np.isfinite(points).all(axis=1))
+
+
+def built_graph(job: Fitting, report: Report, ids: pd.Index, found: Positions | None) -> Joined:
+    """The graph of `knn:K` or `mst` on the rows of NODES, which have these `ids` and positions."""
+    nodes = getattr(job, "nodes", None)
+    if found is None:
+        where = f"{nodes} has no" if nodes else "--nodes must give a file of"
+        raise InputError(
+            f"{where} coordinates, which {job.edges} needs: name the columns latitude,longitude or x,y, "
+            "or give --coordinates."
+        )
+    points = found.points[~ids.duplicated()][:, ::-1]
+    if job.edges == "mst":
+        if len(points) > _MOST_MST_NODES:
+            raise InputError(
+                f"mst is limited to {_MOST_MST_NODES:,} nodes, and {nodes} has {len(points):,}: use knn:8."
+            )
+        distances = terrain_distances(points) if found.geographic else pairwise_distances(points)
+        built = perturbed_mst(distances, random_state=job.seed)
+    elif re.fullmatch(r"knn:[0-9]{1,9}", job.edges) and 0 < int(job.edges[4:]) < len(points):
+        built = knn_graph(points, int(job.edges[4:]), "haversine" if found.geographic else "euclidean")
+    else:
+        raise InputError(
+            f"{job.edges} needs a number of neighbours below the {len(points):,} nodes of {nodes}, as in knn:8."
+        )
+    note_if_degrees(found, nodes)
+    return _described(report, Joined(Graph(built.weights, values.typed(ids.unique())), ids.unique()))
+
+
+def joined_graph(
+    job: Fitting, report: Report, edges: EdgeList, naming: Naming, ids: pd.Index, source: object
+) -> Joined:
+    """The graph of a file, with the nodes of a table added.
+
+    Args:
+        job: its flags say how to weigh the edges.
+        report: for the summary.
+        edges: the file's edges.
+        naming: the file's ids.
+        ids: the table's.
+        source: the table's path.
+
+    Returns:
+        The graph on `ids` followed by the nodes that only the file has.
+    """
+    own = naming.ids
+    ids = ids.unique()
+    _report_strays(job, report, source, ids, own)
+    entries = weigh(edges, own, None if job.weight.lower() == "none" else job.weight, job.distance).tocoo()
+    both = ids.append(own[ids.get_indexer(own) < 0])
+    place = both.get_indexer(own)
+    weights = sp.csr_array((entries.data, (place[entries.row], place[entries.col])), shape=(len(both), len(both)))
+    if naming.column or naming.description:
+        edges.table.uses.append(f"nodes {'from' if naming.column else 'by'} {naming}")
+    say_uses(report, edges.table)
+    graph = Graph(weights, values.typed(both), directed=edges.is_directed(job.directed))
+    return _described(report, Joined(graph, both, edges, own))
+
+
+def _described(report: Report, joined: Joined) -> Joined:
+    graph = joined.graph
+    report.say("Graph", f"{repr(graph)[6:-1]}, {counted(graph.components.max() + 1, 'component')}")
+    return joined
+
+
+def _report_strays(job: Fitting, report: Report, source: object, ids: pd.Index, linked: pd.Index) -> None:
+    """Nodes that only one of the two files has."""
+    lonely = ids[linked.get_indexer(ids) < 0]
+    extra = linked[ids.get_indexer(linked) < 0]
+    if len(ids) and len(lonely) == len(ids):
+        raise InputError(
+            f"{source} ({listing(ids, 3)}) and {job.edges} ({listing(linked, 3)}) share no node: "
+            "use the same ids in both."
+        )
+    if len(lonely) and lonely[-1] == ids[-1] and simplified(ids[-1]) in _SUMMARIES:
+        raise InputError(
+            f"{source} ends with {ids[-1]!r}, which is not in {job.edges} and looks like a summary of the rest: "
+            "delete it, or rename it if it is a node."
+        )
+    padded = lonely[lonely.str.lstrip("0").isin(extra.str.lstrip("0"))]
+    if len(padded):
+        raise InputError(
+            f"{source} ({listing(padded, 3)}) and {job.edges} write some ids with different leading zeros, which a "
+            "spreadsheet may have dropped: write them alike."
+        )
+    if len(lonely):
+        note(
+            f"{job.edges} lacks {counted(len(lonely), 'node')} of {source}, kept with no neighbours: {listing(lonely)}."
+        )
+    if len(extra) and len(ids) and source == getattr(job, "readings", None):  # the usual case, so no cause for a note
+        report.say("Unobserved", f"{counted(len(extra), 'node')} with no readings in {source}: {listing(extra)}")
+    elif len(extra) and len(ids):
+        note(f"{source} lacks {counted(len(extra), 'node')} of {job.edges}, predicted all the same: {listing(extra)}.")

@@ -1,0 +1,86 @@
+"""Numbers that may stand for a missing value. They are read as numbers, with a note that points to --missing."""
+
+import re
+
+import numpy as np
+
+from gpgraph.errors import counted
+from gpgraph.io.text import note
+
+_NEVER_MEASURED = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -32768)
+# Runs of nines or eights, and the ends of the range of an integer or a float, as loggers and netCDF write them.
+_CODE = re.compile(
+    r"-9|-?(?:9{2,7}|8{3,7})(?:\.9+|\.8+)?|-?3276[78]|255|65535|-?214748364[78]|-?(?:9\.9692|3\.4028|1e\+[23]).*"
+)
+
+# A gap to the other readings is measured in their range on that side: twice the way from their median to their edge.
+_CODE_GAP = 0.5  # enough for a number that looks like a code, or one that recurs
+_FAR_GAP = 5.0  # for any number
+_FEW_VALUES = 8  # with fewer distinct values the range is uncertain, so gaps must be ten times as wide
+_RECURRING = 3
+
+
+def _beyond_a_gap(distinct: np.ndarray, counts: np.ndarray, sign: int, codes_only: bool) -> np.ndarray:
+    """Those of the highest values that a wide gap separates from the rest. `sign * distinct` ascends."""
+    rising = sign * distinct
+    most = min(max(3, len(rising) // 10), (len(rising) - 1) // 2, 1000)
+    for size in range(most, 0, -1):
+        rest = rising[:-size]
+        reach = 2 * (rest[-1] - (rest[(len(rest) - 1) // 2] + rest[len(rest) // 2]) / 2)
+        gap = (rising[-size] - rest[-1]) / reach if reach > 0 else 0.0
+        if gap <= _CODE_GAP:
+            continue
+        if all(_CODE.fullmatch(f"{value:.10g}") for value in distinct[-size:]):
+            return distinct[-size:]
+        recurs = size == 1 and counts[-1] >= _RECURRING and len(rest) >= _FEW_VALUES and gap > 2 * _CODE_GAP
+        if not codes_only and (recurs or gap > _FAR_GAP * (1 if len(rest) >= _FEW_VALUES else 10)):
+            return distinct[-size:]
+    return distinct[:0]
+
+
+def _is_lone_negative(distinct: np.ndarray, counts: np.ndarray) -> bool:
+    """A whole negative number that recurs among readings that are never negative, as -1 or -99 does."""
+    recurs = len(distinct) > _FEW_VALUES and counts[0] >= _RECURRING and counts[0] > 2 * counts[1:4].mean()
+    return bool(recurs and distinct[0] < 0 <= distinct[1] and distinct[0] % 1 == 0)
+
+
+def _zeros_pile_up(distinct: np.ndarray, counts: np.ndarray) -> bool:
+    """Exact zeros that outnumber all the other small readings, which are rare: unlike counts or rainfall."""
+    positive = distinct > 0
+    zeros = counts[distinct == 0].sum()
+    if zeros < _RECURRING or positive.sum() < _FEW_VALUES or (distinct < 0).any():
+        return False
+    total = counts[positive].sum()
+    median = distinct[positive][np.searchsorted(counts[positive].cumsum(), total / 2)]
+    small = counts[positive & (distinct <= median / 4)].sum()
+    return bool(median / 4 >= np.diff(distinct).min() and zeros > 2 * small and small < total / 20)
+
+
+def note_placeholders(values: np.ndarray, source: object, readings: bool, latest: np.ndarray | None = None) -> None:
+    """Name the values that look like marks of a gap.
+
+    Args:
+        values: numbers of one kind, in any shape, with NaN for a known gap.
+        source: where they are, for the note.
+        readings: they are measurements, so that anything far from the rest is suspect. Covariates and weights
+            often have long tails, so among them only numbers that look like codes are.
+        latest: in a stream, the newest of the values; only these are named.
+    """
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    low = _beyond_a_gap(distinct[::-1], counts[::-1], -1, not readings)
+    high = _beyond_a_gap(distinct, counts, 1, not readings)
+    suspect = np.isin(distinct, [*_NEVER_MEASURED, *low, *high])
+    if readings and _is_lone_negative(distinct, counts):
+        suspect[0] = True
+    if readings and _zeros_pile_up(distinct[~suspect], counts[~suspect]):
+        suspect |= distinct == 0
+    named = np.flatnonzero(suspect if latest is None else suspect & np.isin(distinct, latest))
+    if not len(named):
+        return
+    marks = [repr(float(value)).removesuffix(".0") for value in distinct[named[np.argsort(-counts[named])[:5]]]]
+    found = f"the value {', '.join(marks)}{', ...' * (len(named) > 5)}"
+    if latest is None:
+        found += f" in {counted(counts[named].sum(), 'cell')}"
+    if latest is None and not suspect.all():
+        found += f", apart from the rest ({distinct[~suspect][0]:.4g} to {distinct[~suspect][-1]:.4g})"
+    note(f"{source} has {found}, read as a number; if it marks gaps, give --missing={','.join(marks)}.")
