@@ -35,7 +35,7 @@ _SUMMARIES = ("total", "totals", "grandtotal", "sum", "average", "mean")
 
 def file_options(job: ReadingFiles, labels: Iterable[str] = ()) -> FileOptions:
     """The job's flags about files. Its other files, its flags and any `labels` help to tell a code page."""
-    flags = job.model_dump()
+    flags = vars(job)
 
     @cache
     def hints() -> Hints:

@@ -2,6 +2,7 @@
 
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -75,6 +76,7 @@ def open_graph(
     Returns:
         Its edges; or for a file of lines whose junctions have no ids, its table.
     """
+    options = replace(options, layer=options.layer or "edges")  # as OSMnx calls it
     data = text.read_bytes(path)
     kind = _format_of(data, path)
     edges: EdgeList | Table | None = None

@@ -36,12 +36,11 @@ def table_of(opened: EdgeList | Table) -> Table:
 
 
 def is_drawn(opened: EdgeList | Table) -> bool:
-    """Whether the file says where its edges run."""
+    """Whether the file says where on the ground its edges run, as opposed to where in a diagram."""
     table = table_of(opened)
-    if table.geometry is not None or _text_lines(table) is not None:
+    if isinstance(opened, Table) or table.geometry is not None or _text_lines(table) is not None:
         return True
-    nodes = opened.nodes if isinstance(opened, EdgeList) else None
-    return nodes is not None and nodes.geometry is None and positions(nodes) is not None
+    return opened.nodes is not None and (opened.crs is not None or opened.distances_in is not None)
 
 
 def _text_lines(table: Table) -> str | None:

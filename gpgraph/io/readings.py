@@ -1,6 +1,7 @@
 """Tables of nodes, of features, and of readings over time, wide or long."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -51,6 +52,7 @@ def read_node_table(
     Returns:
         The table, without any row of units.
     """
+    options = replace(options, layer=options.layer or "nodes")  # as OSMnx calls it
     table = _read_named(path, options, [*expected, column] if column else [*expected, *NODE_NAMES[:-1]], nodes=nodes)
     if table.cells.size:
         drop_units(table, [table.find(*filter(None, [column]), *NODE_NAMES) or table.cells.columns[0]])

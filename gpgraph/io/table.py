@@ -143,7 +143,7 @@ def read_table(
 def table_of_frame(frame: pd.DataFrame, table: Table, numbered: bool = False) -> Table:
     """Fill an empty `table` from a format that has its own column names."""
     frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
-    if hasattr(frame, "set_geometry"):
+    if hasattr(type(frame), "active_geometry_name"):
         table.geometry = frame.geometry
         frame = pd.DataFrame(frame.loc[:, [str(dtype) != "geometry" for dtype in frame.dtypes]])
     table.cells = named_cells(table.path, from_frame(frame), [spelled(name) for name in frame])

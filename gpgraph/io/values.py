@@ -211,17 +211,27 @@ def _clear_marks(cells: pd.Series) -> dict[str, int]:
     return found
 
 
-def _text_cells(table: Table) -> pd.Series:
-    """A sample of the cells that are stored as text."""
-    cells = table.cells.iloc[:1000, :200].to_numpy(object).ravel()
-    return pd.Series([cell.strip() for cell in cells if isinstance(cell, str)], dtype=str)
+def _other_numbers(table: Table) -> pd.Series:
+    """A sample of the text in the columns that hold nothing but numbers. A remark such as "1,2" proves nothing."""
+    found = [pd.Series([], dtype=str)]
+    for _, column in table.cells.iloc[:1000, :200].items():
+        cells = split_numbers(column)[1]
+        if cells is not None and (cells.str.strip().str.fullmatch(NUMERIC) | _is_missing(cells, table)).all():
+            found.append(cells.str.strip())
+    return pd.concat(found)
 
 
 def _decimal_mark(cells: pd.Series, table: Table, columns: list[str]) -> str:
     unclear = cells[cells.str.fullmatch(_GROUPED.format(",." if table.delimiter == ";" else ","))]
     clear = _clear_marks(cells)
     if not any(clear.values()) and cells.str.fullmatch(_GROUPED.format(",.")).any():  # other columns may settle it
-        clear = _clear_marks(_text_cells(table))
+        clear = _clear_marks(_other_numbers(table))
+        dotted = cells[cells.str.fullmatch(_GROUPED.format("."))]
+        if clear[","] > clear["."] and len(dotted):
+            note(
+                f"{table.path} has decimal commas in other columns, so {dotted.iloc[0]} is read as "
+                f"{dotted.iloc[0].replace('.', '')}; if that is wrong, give --decimal ."
+            )
     if not any(clear.values()) and len(unclear):
         column = next(
             column
