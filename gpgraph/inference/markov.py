@@ -23,7 +23,7 @@ _REHEARSAL_FLOPS = 0.05  # the share of the whole graph's limit that one factori
 _REHEARSAL_NATS = 3.0  # a lead on the patches, which the whole graph would multiply
 _DECISIVE_NATS = 6.0  # a lead in leave-one-out likelihood that chance does not explain
 _TOLERANCE_NATS = 1e-3
-_REHEARSED_TOLERANCE_NATS = 0.05  # this far from the mode is a third of a posterior standard deviation
+_REHEARSED_TOLERANCE_NATS = 0.125  # this far from the mode is half a posterior standard deviation
 _FEW_PARAMETERS = 12  # L-BFGS learns the curvature of so many in a few steps; more need a guess at it
 _MANY_PARAMETERS_TOLERANCE_NATS = 0.02
 _AS_GIVEN = 0  # stands for ν where there is none to choose
@@ -65,7 +65,7 @@ def fit_markov(model: MarkovGraphGP, choose_nu: bool, most_flops: float, tick: T
     small = _rehearsal(model)
     skipped: list[int] = []
     if small is not None:
-        rehearsed, skipped = _fit_each(small, starts, most_flops * _REHEARSAL_FLOPS, tick)
+        rehearsed, skipped = _fit_each(small, starts, most_flops * _REHEARSAL_FLOPS, tick, _REHEARSED_TOLERANCE_NATS)
         while len(rehearsed) > 1 and not _can_try(model, _winner(rehearsed), most_flops):
             skipped.append(_winner(rehearsed))
             del rehearsed[skipped[-1]]
@@ -120,7 +120,7 @@ def _can_try(model: MarkovGraphGP, nu: int, most_flops: float) -> bool:
 
 
 def _fit_each(
-    model: MarkovGraphGP, starts: dict[int, _Start], most_flops: float, tick: Tick
+    model: MarkovGraphGP, starts: dict[int, _Start], most_flops: float, tick: Tick, least_tolerance: float = 0.0
 ) -> tuple[dict[int, _Candidate], list[int]]:
     """Fit each ν, in rising order. Also returns one that cost too much."""
     fits: dict[int, _Candidate] = {}
@@ -133,7 +133,7 @@ def _fit_each(
         if nu != _AS_GIVEN:
             _materns(model)[0].nu = float(nu)
         try:
-            result = _optimise(model, start.covariance, tick)
+            result = _optimise(model, start.covariance, tick, least_tolerance)
             held_out = model.posterior().leave_one_out_score() if len(starts) > 1 else 0.0
         except NumericalError:
             break
@@ -151,21 +151,28 @@ def cold_search(model: ExactGraphGP, tick: Tick) -> tuple[LBFGS, float]:
     return LBFGS(curvature_guess(objective, len(model.train_y)), tick), _MANY_PARAMETERS_TOLERANCE_NATS
 
 
-def _optimise(model: MarkovGraphGP, covariance: Tensor | None, tick: Tick) -> FitResult:
+def _optimise(model: MarkovGraphGP, covariance: Tensor | None, tick: Tick, least_tolerance: float) -> FitResult:
     if covariance is None:
         search, tolerance = cold_search(model, tick)
     else:
         search = LBFGS(covariance, tick)
         tolerance = _REHEARSED_TOLERANCE_NATS
+    tolerance = max(tolerance, least_tolerance)
     fractional = [matern for matern in _materns(model) if matern.method == "rational"]
     if not fractional:
-        return search.run(Objective(model), tolerance)
+        return _run(model, search, tolerance)
     given_poles = [matern.poles for matern in fractional]
     try:
         return _optimise_in_rounds(model, fractional, search, tolerance, tick)
     finally:
         for matern, poles in zip(fractional, given_poles, strict=True):
             matern.poles = poles
+
+
+def _run(model: MarkovGraphGP, search: LBFGS, tolerance: float, max_steps: int = 500) -> FitResult:
+    """With a whole Hessian from the rehearsal, the gain that it promises is trusted without a step to confirm it."""
+    rehearsed = search.covariance is not None and search.covariance.dim() == 2
+    return search.run(Objective(model), tolerance, max_steps, patience=0 if rehearsed else 1)
 
 
 def _optimise_in_rounds(
@@ -181,7 +188,7 @@ def _optimise_in_rounds(
     for _ in range(_MOST_ROUNDS):
         for matern in automatic:
             matern.poles = matern.poles_needed()
-        result = search.run(Objective(model), tolerance, _STEPS_PER_ROUND)
+        result = _run(model, search, tolerance, _STEPS_PER_ROUND)
         finished = result.converged or result.gain < tolerance
         pressing = [each for each in fractional if each.raw_nu.requires_grad and each.nu > each.largest_nu - _AT_LIMIT]
         for matern in pressing:

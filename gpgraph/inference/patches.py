@@ -12,6 +12,7 @@ from gpgraph.graphs import Graph
 from gpgraph.inference.objective import Objective
 from gpgraph.kernels import GraphMaternKernel, IdentityKernel, LaplacianSpectralKernel
 from gpgraph.kernels.terms import summands
+from gpgraph.linalg.spectral import spectral_measure
 from gpgraph.models.markov import MarkovGraphGP, field_terms
 
 _PATCH_NODES = 4000  # enough that most of a patch lies several lengthscales from its edge
@@ -56,6 +57,8 @@ def on_patches(model: MarkovGraphGP, least_nodes: int) -> MarkovGraphGP | None:
     for term in field_terms(small.covar_module):
         term.graph = patches
         term._renumbering = renumbering
+        if isinstance(term, LaplacianSpectralKernel):  # the normalisation is undone afterwards, so a rough one will do
+            spectral_measure(patches, term.laplacian == "normalized", probes=1)
     return small
 
 

@@ -69,6 +69,11 @@ def reordered(graph: Graph, matrix: sp.csr_array) -> sp.csr_array:
     return sp.csr_array(matrix[order][:, order])
 
 
+def local_laplacian(graph: Graph, normalized: bool) -> sp.csr_array:
+    """The Laplacian in `local_order`."""
+    return graph.cached(("local laplacian", normalized), lambda: reordered(graph, graph.laplacian(normalized)))
+
+
 def pattern_of(graph: Graph, power: int) -> sp.csr_array:
     """The pattern of (I + L)^power, in `local_order`."""
     step = graph.cached("step", lambda: reordered(graph, graph.adjacency + sp.eye_array(len(graph))).astype(bool))

@@ -40,6 +40,15 @@ def requested_library() -> str | None:
     return library
 
 
+def lower_triangle(matrix: sp.sparray) -> sp.csr_array:
+    """The stored entries on and below the diagonal. SciPy's own `tril` takes several times as long."""
+    matrix = sp.csr_array(matrix)
+    rows = np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
+    kept = np.flatnonzero(matrix.indices <= rows)
+    indptr = np.searchsorted(kept, matrix.indptr).astype(matrix.indptr.dtype)
+    return sp.csr_array((matrix.data[kept], matrix.indices[kept], indptr), shape=matrix.shape)
+
+
 class Pattern:
     """The places where a symmetric matrix may be non-zero. A matrix is then a vector of `entries`, one triangle's.
 
@@ -60,7 +69,8 @@ class Pattern:
     def __init__(
         self, matrix: sp.sparray, order: np.ndarray | None = None, library: str | None = None, fill: Fill | None = None
     ) -> None:
-        self.upper = sp.csc_array(sp.tril(matrix, format="csr").astype(bool).sorted_indices().T)
+        self.upper = sp.csc_array(lower_triangle(matrix).astype(bool, copy=False).T)
+        self.upper.sort_indices()
         self.size = matrix.shape[0]
         self.count = self.upper.nnz
         self.order = np.arange(self.size) if order is None else np.asarray(order, dtype=np.int64)
@@ -91,6 +101,13 @@ class Pattern:
     def find(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """The entry for each pair of variables, or -1 where the pattern has none."""
         return _compiled.find_entries(*self._arrays, self.position[rows], self.position[cols])
+
+    def entries_of(self, matrix: sp.csr_array) -> np.ndarray:
+        """The (count,) entries of a symmetric matrix that lies within the pattern, with its rows already in `order`."""
+        part = lower_triangle(matrix).tocoo()
+        entries = np.zeros(self.count)
+        entries[_compiled.find_entries(*self._arrays, part.row.astype(np.int64), part.col.astype(np.int64))] = part.data
+        return entries
 
     @cached_property
     def _arrays(self) -> tuple[np.ndarray, np.ndarray]:
@@ -146,6 +163,11 @@ class Pattern:
         """(size,) the variable that is eliminated at each step. Known once something has been factorised."""
         return self.order[self._analysis.permutation]
 
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """(size,) the step at which each variable is eliminated."""
+        return inverse_permutation(self.eliminated)
+
     def factor(self, entries: Tensor) -> "Factor":
         """Factorise the matrix with these (count,) entries. The latest factor is kept, and reused for equal entries.
 
@@ -195,7 +217,7 @@ class Factor:
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """P⁻¹ right, for (size, columns) `right`."""
-        x = np.ascontiguousarray(right[self.pattern.eliminated], dtype=float)
+        x = np.ascontiguousarray(np.take(right, self.pattern.eliminated, axis=0), dtype=float)
         self._decomposition.solve(x)
         return self._restored(x)
 
@@ -206,9 +228,7 @@ class Factor:
         return self._restored(x)
 
     def _restored(self, x: np.ndarray) -> np.ndarray:
-        result = np.empty_like(x)
-        result[self.pattern.eliminated] = x
-        return result
+        return np.take(x, self.pattern.steps, axis=0)
 
     @cached_property
     def inverse(self) -> np.ndarray:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from gpgraph.errors import InputError, TooLargeError
 from gpgraph.graphs import Graph
-from gpgraph.linalg.fill import local_order, pattern_of, predict_fill, reordered
+from gpgraph.linalg.fill import local_laplacian, local_order, pattern_of, predict_fill
 from gpgraph.linalg.pattern import Factor, Pattern, requested_library
 
 
@@ -102,15 +102,12 @@ class Pencil(SparseFamily):
     """
 
     def __init__(self, graph: Graph, normalized: bool, degree: int, library: str) -> None:
-        self._laplacian = graph.cached(("laplacian", normalized), lambda: graph.laplacian(normalized))
-        order = local_order(graph)
-        self.pattern = Pattern(pattern_of(graph, degree), order, library, predict_fill(graph, degree))
+        self._laplacian = local_laplacian(graph, normalized)
+        self.pattern = Pattern(pattern_of(graph, degree), local_order(graph), library, predict_fill(graph, degree))
         self._values = np.zeros((degree + 1, self.pattern.count))
         self._values[0, self.pattern.diagonal] = 1.0
-        local = graph.cached(("local laplacian", normalized), lambda: reordered(graph, self._laplacian))
-        for values, power in zip(self._values[1:], accumulate([local] * degree, operator.matmul), strict=True):
-            part = sp.tril(power, format="coo")
-            values[self.pattern.find(order[part.row], order[part.col])] = part.data
+        for k, power in enumerate(accumulate([self._laplacian] * degree, operator.matmul), start=1):
+            self._values[k] = self.pattern.entries_of(power)
 
     @staticmethod
     def of(graph: Graph, normalized: bool, degree: int) -> "Pencil":
@@ -146,7 +143,7 @@ class Pencil(SparseFamily):
 
     def quadratic(self, coefficients: Tensor, columns: np.ndarray) -> Tensor:
         """Uᵀ M U as a sum of (L^i U)ᵀ (L^j U), which keeps the digits that forming M would lose when U is smooth."""
-        powers = [torch.from_numpy(columns)]
+        powers = [torch.from_numpy(np.take(columns, self.pattern.order, axis=0))]
         total = torch.zeros((), dtype=torch.float64)
         for k, coefficient in enumerate(coefficients):
             if k % 2:

@@ -16,6 +16,7 @@ from gpgraph import _memory
 from gpgraph.graphs import Graph
 from gpgraph.graphs.graph import inverse_or_zero
 from gpgraph.linalg.dense import eigh, randn
+from gpgraph.linalg.fill import local_laplacian, local_order
 
 PROBES = 256
 """Draws behind an estimated variance. Its relative standard error is at most sqrt(2 / PROBES), or 9%."""
@@ -57,7 +58,7 @@ class MatrixFreeOperator(SpectralOperator):
 
     @property
     def measure(self) -> tuple[Tensor, Tensor]:
-        return self.graph.cached(("measure", self.normalized), lambda: _spectral_measure(self.graph, self.normalized))
+        return spectral_measure(self.graph, self.normalized)
 
     @abstractmethod
     def _multiplier(self, kernel: Any, root: bool) -> Callable[[np.ndarray], np.ndarray]:
@@ -124,16 +125,24 @@ def _in_parallel(work: Callable[[slice], None], columns: int) -> None:
         list(pool.map(work, slices(columns, 32 if columns > 128 else 16)))
 
 
-def _spectral_measure(graph: Graph, normalized: bool) -> tuple[Tensor, Tensor]:
+def spectral_measure(graph: Graph, normalized: bool, probes: int | None = None) -> tuple[Tensor, Tensor]:
     """The eigenvalues of a small graph; otherwise stochastic Lanczos quadrature, with the null space exact.
 
-    Saved amplitudes are relative to this estimate, so its seed and sizes are part of the file format.
+    Saved amplitudes are relative to this estimate, so its seed and sizes are part of the file format. A graph keeps its
+    first measure, so `probes` is only for one that is never saved.
     """
-    laplacian, n = graph.laplacian(normalized), len(graph)
-    if n <= EXACT_SPECTRUM_NODES:
-        return eigh(torch.from_numpy(laplacian.toarray()))[0].clamp_min(0), torch.full((n,), 1 / n, dtype=torch.float64)
-    points, weights = estimated_measure(laplacian, graph.null_space(normalized), probes_for(n))
-    return torch.from_numpy(points), torch.from_numpy(weights)
+
+    def compute() -> tuple[Tensor, Tensor]:
+        n = len(graph)
+        if n <= EXACT_SPECTRUM_NODES:
+            values = eigh(torch.from_numpy(graph.laplacian(normalized).toarray()))[0]
+            return values.clamp_min(0), torch.full((n,), 1 / n, dtype=torch.float64)
+        laplacian = local_laplacian(graph, normalized)
+        null = graph.null_space(normalized)
+        points, weights = estimated_measure(laplacian, null, probes or probes_for(n), local_order(graph))
+        return torch.from_numpy(points), torch.from_numpy(weights)
+
+    return graph.cached(("measure", normalized), compute)
 
 
 def probes_for(nodes: int) -> int:
@@ -141,8 +150,13 @@ def probes_for(nodes: int) -> int:
     return int(np.clip(200_000 // nodes, 1, 32))
 
 
-def estimated_measure(laplacian: sp.csr_array, null: sp.csr_array, probes: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points and weights that stand for the eigenvalues, given the (nodes, components) basis of the null space."""
+def estimated_measure(
+    laplacian: sp.csr_array, null: sp.csr_array, probes: int, order: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights that stand for the eigenvalues, given the (nodes, components) basis of the null space.
+
+    `order` gives the node behind each row of `laplacian`, if that has been reordered.
+    """
     n, components = null.shape
     points = [np.zeros(1)]
     weights = [np.array([components / n])]
@@ -150,6 +164,7 @@ def estimated_measure(laplacian: sp.csr_array, null: sp.csr_array, probes: int) 
     for _ in range(probes if components < n else 0):
         current = np.sign(random.random_sample(n) - 0.5)
         current -= null @ (null.T @ current)
+        current = current if order is None else current[order]
         nodes, shares = _lanczos_quadrature(laplacian, current / np.linalg.norm(current))
         points.append(nodes)
         weights.append(shares * (1 - components / n) / probes)
