@@ -11,7 +11,7 @@ from torch import Tensor
 
 from gpgraph import _memory
 from gpgraph._hyperparameters import Hyperparameter
-from gpgraph.errors import InputError, NumericalError, check_count, listing
+from gpgraph.errors import InputError, NumericalError, check_count, check_range, listing
 from gpgraph.graphs.graph import Graph, as_graph, inverse_or_zero
 from gpgraph.graphs.sources import to_numpy
 from gpgraph.kernels.base import NodeKernel
@@ -119,15 +119,29 @@ class RootKernel(NodeKernel):
 class SmoothedFeatureKernel(RootKernel):
     """A linear kernel on node features that have been averaged over `hops` steps of the graph.
 
-    `features` is (nodes, d), dense or sparse. Non-negative, mostly zero features are taken for word counts and get
-    tf-idf weights; others are standardised. The mean prior variance is 1.
+    Non-negative, mostly zero features are taken for word counts and get tf-idf weights; others are standardised. The
+    mean prior variance is 1.
+
+    Args:
+        graph: a `Graph`, or anything that `Graph` accepts.
+        features: (nodes, d), dense or sparse, or a DataFrame indexed by label.
+        hops: the number of steps.
+        restart: the share of a node's own features that each step puts back. With it, many steps give personalised
+            PageRank, which reaches far without blurring everything (Gasteiger et al., 2019).
+        **kwargs: GPyTorch's `batch_shape` and `active_dims`.
+
+    Example:
+        >>> import networkx as nx
+        >>> SmoothedFeatureKernel(nx.path_graph(3), [[1.0], [2.0], [6.0]]).root.shape
+        torch.Size([3, 1])
     """
 
-    def __init__(self, graph: Any, features: Any, hops: int = 2, **kwargs: Any) -> None:
+    def __init__(self, graph: Any, features: Any, hops: int = 2, *, restart: float = 0.0, **kwargs: Any) -> None:
         from sklearn.feature_extraction.text import TfidfTransformer
         from sklearn.preprocessing import StandardScaler, normalize
 
         check_count("hops", hops, 0)
+        check_range("restart", restart, 0.0, 1.0, closed=True)
         graph = as_graph(graph)
         x = node_matrix("features", features, graph)
         words = x.min() >= 0 and (x > 0).mean() < 0.25
@@ -136,8 +150,10 @@ class SmoothedFeatureKernel(RootKernel):
             len(graph)
         )
         scale = sp.diags_array(looped.sum(axis=1) ** -0.5)
+        step = (1 - restart) * scale @ looped @ scale
+        own = restart * x
         for _ in range(hops):
-            x = scale @ (looped @ (scale @ x))
+            x = step @ x + own
         x = normalize(x) if words else x
         x -= x.mean(axis=0)
         super().__init__(x / (np.sqrt((x**2).sum(axis=1).mean()) or 1.0), **kwargs)

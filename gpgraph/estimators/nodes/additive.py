@@ -16,7 +16,7 @@ from gpgraph.graphs.features import NodeFeatures
 from gpgraph.graphs.structure import twin_classes
 from gpgraph.inference.additive import PATCH_READINGS
 from gpgraph.inference.planning import Planner
-from gpgraph.kernels.effects import CurvesKernel, InteractionKernel, SmoothEffectsKernel, TwinKernel
+from gpgraph.kernels.effects import CurvesKernel, InteractionKernel, SmoothEffectsKernel
 from gpgraph.kernels.learned import LearnedSpectrumKernel, MarkovSpectrumKernel
 from gpgraph.linalg.fill import is_affordable
 
@@ -32,9 +32,11 @@ _SMOOTH_FLOPS = 2e10
 _ROUGH_FLOPS = 2e11
 # Polynomial kernel columns are kept for every node, which is possible for this many readings.
 _CHEBYSHEV_READINGS = 1000
+# The polynomial's degree grows with the lengthscale.
+_CHEBYSHEV_LENGTHSCALE = 20.0
 # The basis of the smooth effects costs two sparse solves a column. These bound nodes times columns, and the columns.
 _BASIS_CELLS = 2e7
-_FEWEST_ANCHORS = 50
+_FEWEST_ANCHORS = 100
 _ANCHORS_TO_LEARN = 200
 _ANCHORS_TO_PREDICT = 500
 # Twins get a term of their own only if at least this many readings repeat a twin's.
@@ -50,77 +52,87 @@ def check_options(laplacian: str | None, solver: str) -> None:
         raise InputError("solver='columns' is for the Matérn kernel: with kernel='auto', use 'sparse' or 'auto'.")
 
 
-def additive_terms(
-    points: Points,
-    features: NodeFeatures,
-    solver: str,
-    num_eigenpairs: int | None,
-    passes: int = 1,
-    readings: np.ndarray | None = None,
-) -> Prepared:
-    """Choose the terms and their solver.
+def choose_solver(points: Points, solver: str, num_eigenpairs: int | None, passes: int, markov: bool = True) -> str:
+    """The solver that was asked for, or else the quick one that allows the richest terms.
 
     Args:
         points: where the readings were taken.
-        features: from `features_of`.
         solver, num_eigenpairs: the estimator's.
         passes: how many times more factorisations the fit takes than one with a Gaussian likelihood.
-        readings: their values, if they are continuous, so that equal ones must be repeats.
+        markov: whether the model can use the sparse solver at all.
     """
+    if solver != "auto" or num_eigenpairs is not None:
+        return "lowrank" if solver == "auto" else solver
     graph = points.graph
-    if solver == "auto":
-        solver = "lowrank" if num_eigenpairs is not None else _choose_solver(graph, len(points), passes)
-    lengthscale = _LENGTHSCALE * reach(graph, points.rows)
-    notes = []
-    if solver == "dense":
-        field = LearnedSpectrumKernel(graph, lengthscale=lengthscale)
-        terms = [InteractionKernel(field, SmoothEffectsKernel(features)) if len(features) else _sized(field, 0.5)]
-    else:
-        if solver == "lowrank":
-            terms = [_sized(LearnedSpectrumKernel(graph, lengthscale=lengthscale), 0.3)]
-        elif solver == "chebyshev":
-            terms = [_sized(MarkovSpectrumKernel(graph), 0.3)]
-        else:
-            order = 2 if is_affordable(graph, 2, _SMOOTH_FLOPS / passes) else 1
-            terms = [_sized(MarkovSpectrumKernel(graph, order, lengthscale=lengthscale), 0.3)]
-            notes.append(f"the spectrum is one over a polynomial of degree {order}, and there is no interaction term")
-        if len(features):
-            learned_from = len(graph) * (min(1.0, PATCH_READINGS / len(points)) if passes == 1 else passes)
-            anchors = _anchors(features, points, learned_from, min(_ANCHORS_TO_LEARN, len(points) // 2 + 1))
-            terms.append(_sized(SmoothEffectsKernel(features, anchors), 0.15))
-            notes.append("the smooth effects are interpolated between some of the readings (Nyström)")
-    if features.curved:
-        terms.append(CurvesKernel(features))
-    if readings is not None and solver != "lowrank" and twins_repeat(graph, points.rows, readings):
-        terms.append(_sized(TwinKernel(graph), 0.1))
-    kernel = AdditiveKernel(*terms).double()
-    planner = Planner(graph, kernel, len(points), passes)
-    solver, approximations = planner.prepare(solver, num_eigenpairs)
-    return Prepared(kernel, planner, solver, (*notes, *approximations))
-
-
-def _choose_solver(graph: Graph, readings: int, passes: int) -> str:
-    if len(graph) <= _DENSE_NODES and readings <= (_DENSE_READINGS if passes == 1 else _DENSE_SITES):
+    readings = len(points)
+    is_small = len(graph) <= _DENSE_NODES and readings <= _DENSE_READINGS
+    if is_small and (passes == 1 or readings <= _DENSE_SITES):
         return "dense"
-    if is_affordable(graph, 2, _SMOOTH_FLOPS / passes):
+    if markov and is_affordable(graph, 2, _SMOOTH_FLOPS / passes):
         return "sparse"
-    if len(graph) <= _SLOW_DENSE_NODES and readings * passes <= _DENSE_READINGS:
+    if is_small or (len(graph) <= _SLOW_DENSE_NODES and readings * passes <= _DENSE_READINGS):
         return "dense"
-    if is_affordable(graph, 1, _ROUGH_FLOPS / passes):
+    if passes > 1 and readings <= _DENSE_SITES:
+        return "chebyshev"
+    if markov and is_affordable(graph, 1, _ROUGH_FLOPS / passes):
         return "sparse"
     return "chebyshev" if readings <= _CHEBYSHEV_READINGS else "lowrank"
 
 
-def _sized(kernel: Kernel, variance: float) -> ScaleKernel:
+def graph_field(
+    points: Points, solver: str, passes: int, lengthscale: float | None = None
+) -> LearnedSpectrumKernel | MarkovSpectrumKernel:
+    """The richest field that `solver` takes. By default its lengthscale starts at about the gap between readings."""
+    graph = points.graph
+    lengthscale = lengthscale or _LENGTHSCALE * reach(graph, points.rows)
+    if solver in ("dense", "lowrank"):
+        return LearnedSpectrumKernel(graph, lengthscale=lengthscale)
+    if solver == "chebyshev":
+        return MarkovSpectrumKernel(graph, lengthscale=min(lengthscale, _CHEBYSHEV_LENGTHSCALE))
+    order = 2 if is_affordable(graph, 2, _SMOOTH_FLOPS / passes) else 1
+    return MarkovSpectrumKernel(graph, order, lengthscale=lengthscale)
+
+
+def field_and_effects(field: Kernel, features: NodeFeatures, points: Points, solver: str, passes: int) -> list[Kernel]:
+    """The field and the effects of the features, each with an amplitude. Only dense algebra allows an interaction."""
+    if not len(features):
+        return [sized(field, 0.5)]
+    if solver in ("dense", "chebyshev"):
+        terms = [InteractionKernel(field, SmoothEffectsKernel(features))]
+    else:
+        learned_from = len(points.graph) * (min(1.0, PATCH_READINGS / len(points)) if passes == 1 else passes)
+        most = min(_ANCHORS_TO_LEARN, _anchors_within(len(points.graph)), len(points) // 2 + 1)
+        anchors = _anchors(features, points, min(most, _anchors_within(learned_from)))
+        terms = [sized(field, 0.3), sized(SmoothEffectsKernel(features, anchors), 0.15)]
+    return [*terms, CurvesKernel(features)] if features.curved else terms
+
+
+def prepared(terms: list[Kernel], points: Points, solver: str, num_eigenpairs: int | None, passes: int) -> Prepared:
+    """The sum of the terms, set up for `solver`."""
+    kernel = (AdditiveKernel(*terms) if len(terms) > 1 else terms[0]).double()
+    planner = Planner(points.graph, kernel, len(points), passes)
+    solver, notes = planner.prepare(solver, num_eigenpairs)
+    for part in kernel.modules():
+        if isinstance(part, MarkovSpectrumKernel):
+            notes.append(f"the field's spectrum is one over a polynomial of degree {part.order}")
+        if isinstance(part, SmoothEffectsKernel) and part.has_basis:
+            notes.append("the smooth effects are a basis of limited rank, and do not interact with the field")
+    return Prepared(kernel, planner, solver, tuple(notes))
+
+
+def sized(kernel: Kernel, variance: float) -> ScaleKernel:
     """`kernel` under an amplitude that starts at `variance`, and may shrink a hundredfold at little cost."""
     result = scaled(kernel, variance)
     Slot(result, "outputscale").set_prior(LogNormalPrior(np.log(variance), 2.0))
     return result
 
 
-def _anchors(features: NodeFeatures, points: Points, nodes: float, most: int) -> np.ndarray:
+def _anchors_within(nodes: float) -> int:
+    return max(int(_BASIS_CELLS / nodes), _FEWEST_ANCHORS)
+
+
+def _anchors(features: NodeFeatures, points: Points, count: int) -> np.ndarray:
     """The scores of some distinct training points. The choice does not depend on the order of the rows."""
-    count = min(max(int(_BASIS_CELLS / nodes), _FEWEST_ANCHORS), most)
     distinct = np.unique(features.at(np.column_stack([points.coordinates, points.covariates])), axis=0)
     return distinct[np.random.RandomState(0).permutation(len(distinct))[:count]]
 
@@ -129,7 +141,7 @@ def refine_anchors(terms: Prepared, points: Points) -> None:
     """Give the smooth effects a finer basis, once the hyperparameters are learned and only one solve is left."""
     for part in terms.kernel.modules():
         if isinstance(part, SmoothEffectsKernel) and part.has_basis and terms.solver == "sparse":
-            part.anchors = _anchors(part.features, points, len(points.graph), _ANCHORS_TO_PREDICT)
+            part.anchors = _anchors(part.features, points, min(_anchors_within(len(points.graph)), _ANCHORS_TO_PREDICT))
 
 
 def twins_repeat(graph: Graph, rows: np.ndarray, readings: np.ndarray) -> bool:
@@ -142,10 +154,12 @@ def twins_repeat(graph: Graph, rows: np.ndarray, readings: np.ndarray) -> bool:
 
 
 def features_of(points: Points, encoder: CovariateEncoder, table: pd.DataFrame | None) -> NodeFeatures:
-    """The features for a model of readings at `points`.
+    """The features for a model of readings at `points`. The arguments are those of `known_covariates`."""
+    return NodeFeatures.of(points.graph, known_covariates(points, encoder, table), encoder.columns, points.covariates)
 
-    Neighbourhoods are averaged over the nodes at which a covariate is known: those that have a value in `table`, or
-    for a covariate that came in `X`, those with a reading.
+
+def known_covariates(points: Points, encoder: CovariateEncoder, table: pd.DataFrame | None) -> np.ndarray:
+    """The (nodes, encoded columns) covariates, with NaN where one is unknown. One from `X` is known at the readings.
 
     Args:
         points: with their encoded covariates.
@@ -165,4 +179,4 @@ def features_of(points: Points, encoder: CovariateEncoder, table: pd.DataFrame |
             known[usable, span] = rule.encode(column[usable], graph.nodes[usable], True)
             if rule.has_gaps:
                 known[:, span.stop - 1] = ~usable
-    return NodeFeatures.of(graph, known, encoder.columns, points.covariates)
+    return known

@@ -6,6 +6,7 @@ from functools import partial
 import pandas as pd
 
 from gpgraph.estimators.nodes import additive, assessment
+from gpgraph.estimators.nodes.prepared import Prepared
 from gpgraph.estimators.nodes.regression import Regression
 from gpgraph.estimators.nodes.regression_fit import RegressionFit
 from gpgraph.graphs.features import NodeFeatures
@@ -38,8 +39,7 @@ def fit_auto(regression: Regression, table: pd.DataFrame | None) -> RegressionFi
     if regression.observations is None:
         fit = _fit_gaussian(regression, features)
     else:
-        options = (regression.solver, regression.num_eigenpairs, regression.passes)
-        fit = regression.fit(lambda _: additive.additive_terms(readings.points, features, *options))
+        fit = regression.fit(lambda _: _prepare(regression, features))
     if not regression.optimize:
         return fit
 
@@ -50,6 +50,18 @@ def fit_auto(regression: Regression, table: pd.DataFrame | None) -> RegressionFi
     if assessment.earns_its_place(fit, plain):
         return fit
     return replace(plain, approximations=(*plain.approximations, _PLAIN_NOTE))
+
+
+def _prepare(regression: Regression, features: NodeFeatures) -> Prepared:
+    points = regression.readings.points
+    passes = regression.passes
+    solver = additive.choose_solver(points, regression.solver, regression.num_eigenpairs, passes)
+    terms = additive.field_and_effects(additive.graph_field(points, solver, passes), features, points, solver, passes)
+    # Equal counts may be chance, and twins have too high a rank for the lowrank solver.
+    may_have_twins = regression.observations is None and solver != "lowrank"
+    if may_have_twins and additive.twins_repeat(points.graph, points.rows, regression.readings.y):
+        terms.append(additive.sized(TwinKernel(points.graph), 0.1))
+    return additive.prepared(terms, points, solver, regression.num_eigenpairs, passes)
 
 
 def _fit_plain(regression: Regression) -> RegressionFit:
@@ -72,7 +84,7 @@ def _recalibrated(fit: RegressionFit, regression: Regression) -> RegressionFit:
 def _fit_gaussian(regression: Regression, features: NodeFeatures) -> RegressionFit:
     points = regression.readings.points
     y = regression.readings.y
-    terms = additive.additive_terms(points, features, regression.solver, regression.num_eigenpairs, readings=y)
+    terms = _prepare(regression, features)
     options = candidates(regression.transform, y)
     learns_noise = regression.noise_std is None
     if not (regression.optimize and learns_noise and regression.readings.measurements.noise_std is None):

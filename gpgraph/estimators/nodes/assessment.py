@@ -62,14 +62,16 @@ def _rescaling(residuals: np.ndarray, shape: Transform | None) -> tuple[float, f
 
 
 def earns_its_place(rich: RegressionFit, plain: RegressionFit) -> bool:
-    """Whether `rich` predicts left-out readings better than `plain`, by more than chance and its hyperparameters give.
-
-    The gain in log density must exceed one nat for each further hyperparameter, plus one standard error and a margin.
-    """
+    """Whether `rich` predicts left-out readings decisively better than `plain`."""
     with np.errstate(invalid="ignore", divide="ignore"):
         gains = rich.left_out()[0].log_density(rich.y) - plain.left_out()[0].log_density(plain.y)
+    extra = effective_parameters(rich.kernel, rich.likelihood) - effective_parameters(plain.kernel, plain.likelihood)
+    return is_decisive(gains, extra)
+
+
+def is_decisive(gains: np.ndarray, parameters: float) -> bool:
+    """Whether gains in held-out log density exceed a nat for each further hyperparameter, and one standard error."""
     gains = gains[np.isfinite(gains)]
     if not len(gains):
         return False
-    extra = effective_parameters(rich.kernel, rich.likelihood) - effective_parameters(plain.kernel, plain.likelihood)
-    return bool(gains.sum() > max(extra, 1.0) + gains.std() * np.sqrt(len(gains)) + _DECISIVE_NATS)
+    return bool(gains.sum() > max(parameters, 1.0) + gains.std() * np.sqrt(len(gains)) + _DECISIVE_NATS)

@@ -1,7 +1,6 @@
 """`GraphGPClassifier`: a few labelled nodes in, class probabilities at every node out."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -14,33 +13,18 @@ from sklearn.base import ClassifierMixin
 from torch import Tensor
 
 from gpgraph._typing import GraphLike, Nodes, RandomState
-from gpgraph.data.locations import locate
+from gpgraph.data.locations import locate, with_features
 from gpgraph.data.readings import learn_covariates
 from gpgraph.errors import InputError, check_choice, check_count, listing
 from gpgraph.estimators.estimator import as_seed, hyperparameters, with_gradients
-from gpgraph.estimators.kernels import make_kernel, reach, scaled, widen, with_amplitude, with_covariates
+from gpgraph.estimators.nodes.additive_classification import covariate_table, fit_auto
 from gpgraph.estimators.nodes.base import NodeEstimator
-from gpgraph.estimators.nodes.classifier_fit import ClassifierFit, Inducing, Sites, variational_parameters
+from gpgraph.estimators.nodes.classification import LIKELIHOODS, Classification
+from gpgraph.estimators.nodes.classifier_fit import ClassifierFit
 from gpgraph.graphs.alignment import check_order
 from gpgraph.graphs.graph import as_graph
 from gpgraph.graphs.sources import as_labels
-from gpgraph.inference.calibration import calibrate, left_out_inducing, left_out_sites
-from gpgraph.inference.objective import set_default_priors
-from gpgraph.inference.planning import Planner
-from gpgraph.inference.progress import progress_bar
-from gpgraph.inference.training import train
-from gpgraph.inference.variational import fit_full_batch, fit_minibatches
-from gpgraph.kernels import LaplacianSpectralKernel, SmoothedFeatureKernel
-from gpgraph.kernels.evaluation import unscaled
-from gpgraph.likelihoods import RobustMaxLikelihood, SoftmaxLikelihood
-from gpgraph.models import MarkovGraphGP, VariationalGraphGP, greedy_inducing_points
-
-_LIKELIHOODS = {"robust-max": RobustMaxLikelihood, "softmax": SoftmaxLikelihood}
-_FULL_BATCH_LABELS = 600
-_DEFAULT_EIGENVECTORS = 1000
-_DEFAULT_BATCH = 512
-_SOFTMAX_VARIANCE = 4.0  # of the latent functions, at the start
-_PASSES = 30  # a fit takes about this many times the factorisations of a Gaussian regression
+from gpgraph.models import MarkovGraphGP, VariationalGraphGP
 
 
 class GraphGPClassifier(ClassifierMixin, NodeEstimator[ClassifierFit]):
@@ -51,10 +35,12 @@ class GraphGPClassifier(ClassifierMixin, NodeEstimator[ClassifierFit]):
 
     Args:
         graph: a `Graph`, or anything that `Graph` accepts.
-        kernel: a name or a GPyTorch kernel, as for `GraphGPRegressor`.
+        kernel: a name or a GPyTorch kernel, as for `GraphGPRegressor`. "auto" gives the terms of the additive model,
+            and is also the better choice with very few labels or many components.
         solver: as for `GraphGPRegressor`.
         features: a dense or sparse matrix with a row for each node of `graph.nodes`, or a DataFrame indexed by label.
-            They are smoothed over the graph and add a linear kernel.
+            They are smoothed over the graph and add a linear kernel. With `kernel="auto"`, a table of up to 50 columns
+            also gets smooth effects, and may hold categories and missing values.
         likelihood: "robust-max" or "softmax". The sparse solver needs softmax, and "auto" picks it only there.
         laplacian: for a kernel given by name; "normalized" by default, since it keeps hubs from dominating.
         num_eigenpairs: the rank of the "lowrank" solver.
@@ -112,101 +98,35 @@ class GraphGPClassifier(ClassifierMixin, NodeEstimator[ClassifierFit]):
         Returns:
             The estimator.
         """
-        check_choice("likelihood", self.likelihood, ("auto", *_LIKELIHOODS))
+        check_choice("likelihood", self.likelihood, ("auto", *LIKELIHOODS))
         for name in ("num_inducing", "batch_size"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
         graph = as_graph(self.graph)
-        points, encoder = learn_covariates(*locate(graph, X))
+        is_additive = isinstance(self.kernel, str) and self.kernel == "auto"
+        table = covariate_table(graph, self.features) if is_additive else None
+        points, given = locate(graph, X)
+        points, encoder = learn_covariates(points, with_features(given, table, points), allow_gaps=is_additive)
         check_order("y", y, points.labels, X)
         classes, labels = _number_classes(y, points.labels)
-
-        on_graph = make_kernel(self.kernel, graph, self.laplacian, preferred="normalized")
-        kernel = on_graph
-        if self.features is not None:
-            kernel = with_amplitude(kernel, 0.5) + scaled(SmoothedFeatureKernel(graph, self.features), 0.5)
-        kernel = with_covariates(kernel, points.covariates.shape[1]).double()
-        may_be_sparse = self.likelihood != "robust-max" and not self._asks_for_minibatches
-        planner = Planner(graph, kernel, len(labels), passes=_PASSES, markov=may_be_sparse)
-        solver, notes = planner.prepare(self.solver, self.num_eigenpairs)
-        if isinstance(self.kernel, str):
-            widen(on_graph, reach(graph, points.rows))
-        if len(labels) == len(classes):  # labels that all differ could only teach that neighbours do
-            on_graph.requires_grad_(False)
-            notes.append("with one label per class, the kernel is not learned nor the confidence checked")
-
-        name = self.likelihood
-        if name == "auto":
-            name = "softmax" if solver == "sparse" else "robust-max"
-        kernel = with_amplitude(kernel, 1.0 if name == "robust-max" else _SOFTMAX_VARIANCE)
-        if name == "robust-max" and hasattr(kernel, "raw_outputscale"):
-            kernel.raw_outputscale.requires_grad_(False)  # only the order of the latent functions matters
-        targets = _SOFTMAX_VARIANCE * (np.eye(len(classes))[labels] - 1 / len(classes))
-        start = ClassifierFit(
-            graph=graph,
-            seed=as_seed(self.random_state),
-            solver=solver,
-            approximations=tuple(notes),
-            observed=points,
+        classification = Classification(
+            points=points,
             encoder=encoder,
-            kernel=kernel,
-            likelihood=_LIKELIHOODS[name](len(classes)),
             classes=classes,
-            posterior=Sites(targets, np.full(len(labels), _SOFTMAX_VARIANCE)),
+            labels=labels,
+            solver=self.solver,
+            likelihood=self.likelihood,
+            laplacian=self.laplacian,
+            num_eigenpairs=self.num_eigenpairs,
+            num_inducing=self.num_inducing,
+            batch_size=self.batch_size,
+            calibrate=self.calibrate,
+            seed=as_seed(self.random_state),
+            progress=self.progress,
         )
-        fit = self._fit_sites(start, labels, planner) if solver == "sparse" else self._fit_inducing(start, labels)
-        return self._keep(fit)
-
-    @property
-    def _asks_for_minibatches(self) -> bool:
-        return self.num_inducing is not None or self.batch_size is not None
-
-    def _fit_sites(self, start: ClassifierFit, labels: Tensor, planner: Planner) -> ClassifierFit:
-        model = start.model
-        likelihood = start.likelihood
-        trained = train(
-            model, likelihood, planner, lambda at: likelihood.expected_log_prob(labels, at), True, self.progress
-        )
-        return replace(
-            start,
-            approximations=(*start.approximations, *trained.approximations),
-            posterior=Sites(model.train_y.numpy(), model.known_noise.numpy()),
-            calibration=calibrate(left_out_sites(model), labels) if self.calibrate else None,
-        )
-
-    def _fit_inducing(self, start: ClassifierFit, labels: Tensor) -> ClassifierFit:
-        x = start.inputs(start.observed)
-        distinct = torch.from_numpy(pd.DataFrame(x.numpy()).drop_duplicates().to_numpy(copy=True))
-        allows_minibatches = start.solver in ("dense", "lowrank")
-        if self._asks_for_minibatches and not allows_minibatches:
-            raise InputError("Minibatches need the dense or lowrank solver: leave out num_inducing and batch_size.")
-        minibatches = self._asks_for_minibatches or (allows_minibatches and len(distinct) > _FULL_BATCH_LABELS)
-        inducing = self._minibatch_inducing(start.kernel, distinct) if minibatches else distinct
-        described = f"{inducing} eigenvectors" if isinstance(inducing, int) else f"{len(inducing)} labelled nodes"
-
-        set_default_priors(start.kernel)
-        model = replace(start, posterior=Inducing(inducing)).model
-        with progress_bar("Fitting", self.progress) as tick:
-            if minibatches:
-                batch_size = self.batch_size or _DEFAULT_BATCH
-                result = fit_minibatches(model, start.likelihood, x, labels, batch_size, start.generator(), tick)
-            else:
-                result = fit_full_batch(model, start.likelihood, x, labels, tick)
-        result.warn_unless_converged()
-        left_out = left_out_inducing(model, start.likelihood, x, labels) if self.calibrate else None
-        return replace(
-            start,
-            approximations=(*start.approximations, f"the posterior is variational, with {described} inducing"),
-            posterior=Inducing(inducing, tuple(value.detach() for value in variational_parameters(model))),
-            calibration=calibrate(left_out, labels) if left_out else None,
-        )
-
-    def _minibatch_inducing(self, kernel: Kernel, points: Tensor) -> Tensor | int:
-        """A number of eigenvectors if the kernel has them, and otherwise well-spread points."""
-        base = unscaled(kernel)[0]
-        if isinstance(base, LaplacianSpectralKernel):
-            return int(min(self.num_inducing or _DEFAULT_EIGENVECTORS, base.num_features))
-        return greedy_inducing_points(kernel, points, self.num_inducing or _FULL_BATCH_LABELS)
+        if is_additive:
+            return self._keep(fit_auto(classification, table, self.features))
+        return self._keep(classification.fit_kernel(self.kernel, self.features))
 
     @property
     def classes_(self) -> np.ndarray:

@@ -39,17 +39,25 @@ class Inducing:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ClassifierFit(NodeFit):
-    """One latent function for each of `classes`. `calibration`, if there is one, replaces the likelihood's link."""
+    """One latent function for each of `classes`.
+
+    Attributes:
+        calibration: replaces the likelihood's link, if there is one.
+        offsets: (components, classes) constants that are added to the latent functions, or None.
+    """
 
     classes: np.ndarray
     posterior: Sites | Inducing
     calibration: Calibration | None = None
+    offsets: np.ndarray | None = None
 
     def inputs(self, points: Points) -> Tensor:
+        """The kernel's (points, d) inputs."""
         return kernel_inputs(self.kernel, points.coordinates, points.covariates)
 
     @cached_property
     def model(self) -> MarkovGraphGP | VariationalGraphGP:
+        """The GPyTorch model of the latent functions."""
         if isinstance(self.posterior, Sites):
             targets = torch.tensor(self.posterior.targets)
             variances = torch.tensor(self.posterior.variances)
@@ -61,14 +69,22 @@ class ClassifierFit(NodeFit):
         return model.eval()
 
     @torch.no_grad()
-    def probabilities(self, points: Points) -> np.ndarray:
-        """(points, classes)."""
+    def latents(self, points: Points) -> tuple[Tensor, Tensor]:
+        """The (points, classes) means and variances of the latent functions."""
         x = self.inputs(points)
         if isinstance(self.model, MarkovGraphGP):
             mean, variance = self.model.posterior().marginals(x, x[:, :0])
             variance = variance.unsqueeze(-1).expand_as(mean)
         else:
             mean, variance = self.model.marginals(x)
+        if self.offsets is not None:
+            mean = mean + torch.from_numpy(self.offsets[self.graph.components[points.rows]])
+        return mean, variance
+
+    @torch.no_grad()
+    def probabilities(self, points: Points) -> np.ndarray:
+        """The (points, classes) probabilities."""
+        mean, variance = self.latents(points)
         if self.calibration is not None:
             return self.calibration(mean, variance).exp().numpy()
         size = max(1, _CHUNK // len(self.classes))
@@ -77,4 +93,5 @@ class ClassifierFit(NodeFit):
 
 
 def variational_parameters(model: VariationalGraphGP) -> list[Tensor]:
+    """Those of the distribution of the inducing variables, in its own order."""
     return list(model.variational_strategy._variational_distribution.parameters())

@@ -61,6 +61,7 @@ ENTRIES = [
         classes="classes",
         posterior="posterior",
         calibration="calibration",
+        offsets="offsets",
     ),
     Record("class sites", classifier_fit.Sites, targets="targets", variances="variances"),
     Record("inducing variables", classifier_fit.Inducing, inputs="inputs", parameters="parameters"),
