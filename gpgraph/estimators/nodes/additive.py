@@ -13,6 +13,7 @@ from gpgraph.estimators.kernels import reach, scaled
 from gpgraph.estimators.nodes.prepared import Prepared
 from gpgraph.graphs import Graph
 from gpgraph.graphs.features import NodeFeatures
+from gpgraph.graphs.graph import as_graph
 from gpgraph.graphs.structure import twin_classes
 from gpgraph.inference.additive import PATCH_READINGS
 from gpgraph.inference.planning import Planner
@@ -63,7 +64,7 @@ def choose_solver(points: Points, solver: str, num_eigenpairs: int | None, passe
     """
     if solver != "auto" or num_eigenpairs is not None:
         return "lowrank" if solver == "auto" else solver
-    graph = points.graph
+    graph = as_graph(points.graph)
     readings = len(points)
     is_small = len(graph) <= _DENSE_NODES and readings <= _DENSE_READINGS
     if is_small and (passes == 1 or readings <= _DENSE_SITES):
@@ -83,7 +84,7 @@ def graph_field(
     points: Points, solver: str, passes: int, lengthscale: float | None = None
 ) -> LearnedSpectrumKernel | MarkovSpectrumKernel:
     """The richest field that `solver` takes. By default its lengthscale starts at about the gap between readings."""
-    graph = points.graph
+    graph = as_graph(points.graph)
     lengthscale = lengthscale or _LENGTHSCALE * reach(graph, points.rows)
     if solver in ("dense", "lowrank"):
         return LearnedSpectrumKernel(graph, lengthscale=lengthscale)
@@ -100,8 +101,8 @@ def field_and_effects(field: Kernel, features: NodeFeatures, points: Points, sol
     if solver in ("dense", "chebyshev"):
         terms = [InteractionKernel(field, SmoothEffectsKernel(features))]
     else:
-        learned_from = len(points.graph) * (min(1.0, PATCH_READINGS / len(points)) if passes == 1 else passes)
-        most = min(_ANCHORS_TO_LEARN, _anchors_within(len(points.graph)), len(points) // 2 + 1)
+        learned_from = len(as_graph(points.graph)) * (min(1.0, PATCH_READINGS / len(points)) if passes == 1 else passes)
+        most = min(_ANCHORS_TO_LEARN, _anchors_within(len(as_graph(points.graph))), len(points) // 2 + 1)
         anchors = _anchors(features, points, min(most, _anchors_within(learned_from)))
         terms = [sized(field, 0.3), sized(SmoothEffectsKernel(features, anchors), 0.15)]
     return [*terms, CurvesKernel(features)] if features.curved else terms
@@ -110,7 +111,7 @@ def field_and_effects(field: Kernel, features: NodeFeatures, points: Points, sol
 def prepared(terms: list[Kernel], points: Points, solver: str, num_eigenpairs: int | None, passes: int) -> Prepared:
     """The sum of the terms, set up for `solver`."""
     kernel = (AdditiveKernel(*terms) if len(terms) > 1 else terms[0]).double()
-    planner = Planner(points.graph, kernel, len(points), passes)
+    planner = Planner(as_graph(points.graph), kernel, len(points), passes)
     solver, notes = planner.prepare(solver, num_eigenpairs)
     for part in kernel.modules():
         if isinstance(part, MarkovSpectrumKernel):
@@ -141,7 +142,9 @@ def refine_anchors(terms: Prepared, points: Points) -> None:
     """Give the smooth effects a finer basis, once the hyperparameters are learned and only one solve is left."""
     for part in terms.kernel.modules():
         if isinstance(part, SmoothEffectsKernel) and part.has_basis and terms.solver == "sparse":
-            part.anchors = _anchors(part.features, points, min(_anchors_within(len(points.graph)), _ANCHORS_TO_PREDICT))
+            part.anchors = _anchors(
+                part.features, points, min(_anchors_within(len(as_graph(points.graph))), _ANCHORS_TO_PREDICT)
+            )
 
 
 def twins_repeat(graph: Graph, rows: np.ndarray, readings: np.ndarray) -> bool:
@@ -155,7 +158,9 @@ def twins_repeat(graph: Graph, rows: np.ndarray, readings: np.ndarray) -> bool:
 
 def features_of(points: Points, encoder: CovariateEncoder, table: pd.DataFrame | None) -> NodeFeatures:
     """The features for a model of readings at `points`. The arguments are those of `known_covariates`."""
-    return NodeFeatures.of(points.graph, known_covariates(points, encoder, table), encoder.columns, points.covariates)
+    return NodeFeatures.of(
+        as_graph(points.graph), known_covariates(points, encoder, table), encoder.columns, points.covariates
+    )
 
 
 def known_covariates(points: Points, encoder: CovariateEncoder, table: pd.DataFrame | None) -> np.ndarray:
@@ -166,7 +171,7 @@ def known_covariates(points: Points, encoder: CovariateEncoder, table: pd.DataFr
         encoder: which encoded them.
         table: covariates for all nodes, in the graph's order.
     """
-    graph = points.graph
+    graph = as_graph(points.graph)
     at_readings = points.covariates.copy()
     for rule, span in zip(encoder.covariates, encoder.spans, strict=True):
         if rule.has_gaps:

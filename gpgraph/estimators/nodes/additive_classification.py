@@ -17,6 +17,7 @@ from gpgraph.estimators.nodes.classification import PASSES, Classification, Feat
 from gpgraph.estimators.nodes.classifier_fit import ClassifierFit
 from gpgraph.estimators.nodes.prepared import Prepared
 from gpgraph.graphs import Graph
+from gpgraph.graphs.graph import as_graph
 from gpgraph.inference.additive import effective_parameters
 from gpgraph.kernels import LearnedSpectrumKernel, SmoothedFeatureKernel
 
@@ -82,7 +83,7 @@ def fit_auto(classification: Classification, table: pd.DataFrame | None, feature
 def _smoothed(
     classification: Classification, table: pd.DataFrame | None, features: Features
 ) -> SmoothedFeatureKernel | None:
-    graph = classification.points.graph
+    graph = as_graph(classification.points.graph)
     if table is not None:
         encoder = classification.encoder
         known = additive.known_covariates(classification.points, encoder, table)
@@ -96,7 +97,7 @@ def _smoothed(
 
 def _smooth_field(points: Points, solver: str) -> Kernel:
     """A field that carries each label well past its neighbours, and is as large at a leaf as at a hub."""
-    edges = dijkstra(points.graph.adjacency, indices=np.unique(points.rows), unweighted=True, min_only=True)
+    edges = dijkstra(as_graph(points.graph).adjacency, indices=np.unique(points.rows), unweighted=True, min_only=True)
     lengthscale = max(_LENGTHSCALE_PER_EDGE * edges[np.isfinite(edges)].mean(), _SHORTEST_LENGTHSCALE)
     field = additive.graph_field(points, solver, PASSES, lengthscale).double()
     field.degree_exponent = -0.5

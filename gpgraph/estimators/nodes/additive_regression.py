@@ -10,6 +10,7 @@ from gpgraph.estimators.nodes.prepared import Prepared
 from gpgraph.estimators.nodes.regression import Regression
 from gpgraph.estimators.nodes.regression_fit import RegressionFit
 from gpgraph.graphs.features import NodeFeatures
+from gpgraph.graphs.graph import as_graph
 from gpgraph.inference.additive import fit_additive
 from gpgraph.inference.objective import set_default_priors
 from gpgraph.inference.progress import progress_bar
@@ -59,8 +60,8 @@ def _prepare(regression: Regression, features: NodeFeatures) -> Prepared:
     terms = additive.field_and_effects(additive.graph_field(points, solver, passes), features, points, solver, passes)
     # Equal counts may be chance, and twins have too high a rank for the lowrank solver.
     may_have_twins = regression.observations is None and solver != "lowrank"
-    if may_have_twins and additive.twins_repeat(points.graph, points.rows, regression.readings.y):
-        terms.append(additive.sized(TwinKernel(points.graph), 0.1))
+    if may_have_twins and additive.twins_repeat(as_graph(points.graph), points.rows, regression.readings.y):
+        terms.append(additive.sized(TwinKernel(as_graph(points.graph)), 0.1))
     return additive.prepared(terms, points, solver, regression.num_eigenpairs, passes)
 
 
@@ -78,7 +79,11 @@ def _fit_plain(regression: Regression) -> RegressionFit:
 
 def _recalibrated(fit: RegressionFit, regression: Regression) -> RegressionFit:
     """Other likelihoods have a shape of their own, and draws of the hyperparameters allow for their uncertainty."""
-    return assessment.recalibrated(fit) if fit.observations is None and regression.inference == "map" else fit
+    return (
+        assessment.recalibrated(fit)
+        if fit.observations is None and regression.inference in ("map", "integrated")
+        else fit
+    )
 
 
 def _fit_gaussian(regression: Regression, features: NodeFeatures) -> RegressionFit:
@@ -99,7 +104,7 @@ def _fit_gaussian(regression: Regression, features: NodeFeatures) -> RegressionF
         return fit
 
     with progress_bar("Fitting", regression.progress) as tick:
-        search = fit_additive(fit.model, points.graph, y, options, regression.transform == "auto", tick)
+        search = fit_additive(fit.model, as_graph(points.graph), y, options, regression.transform == "auto", tick)
     search.result.warn_unless_converged()
     additive.refine_anchors(terms, points)
     notes = fit.approximations

@@ -17,6 +17,7 @@ from gpgraph.errors import InputError
 from gpgraph.estimators.kernels import make_kernel, reach, scaled, widen, with_amplitude, with_covariates
 from gpgraph.estimators.nodes.classifier_fit import ClassifierFit, Inducing, Sites, variational_parameters
 from gpgraph.estimators.nodes.prepared import Prepared
+from gpgraph.graphs.graph import as_graph
 from gpgraph.inference.calibration import calibrate, left_out_inducing, left_out_sites
 from gpgraph.inference.objective import set_default_priors
 from gpgraph.inference.planning import Planner
@@ -75,7 +76,7 @@ class Classification:
 
     def fit_kernel(self, given: str | Kernel, features: Features) -> ClassifierFit:
         """The fit of a kernel given by name, or of a copy of a user's own, plus linear kernels on any features."""
-        graph = self.points.graph
+        graph = as_graph(self.points.graph)
         on_graph = make_kernel(given, graph, self.laplacian, preferred="normalized")
         kernel = on_graph
         if features is not None:
