@@ -153,7 +153,10 @@ class Backtests:
             return None
         mean, variance = self._run_forwards(origin, node, horizon)
         cells = describe_forecasts(history, Targets(self.rows[origin], node, row, history.expected, mean, variance))
-        return self._examples(cells, row, fold_of_rows(len(step))[row]), horizon
+        found = self._examples(cells, row, fold_of_rows(len(step))[row])
+        octave = np.unique(np.log2(horizon).astype(int), return_inverse=True)[1]
+        typical_std = np.bincount(octave, cells.std) / np.bincount(octave)
+        return replace(found, weight=found.weight / typical_std[octave]), horizon  # all horizons count alike
 
     def _run_forwards(self, origin: np.ndarray, node: np.ndarray, horizon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the variance of each forecast. Gaps at an origin hold a draw, which errs as a reading would."""

@@ -155,4 +155,4 @@ class Surroundings:
                 features.append(np.arcsinh(3 * (self._level(np.clip(row + lag, 0, last), other) - level)))
         # A sensor that is rougher than the network, over the longer memory, starts with wider error bars.
         std = np.sqrt(np.maximum(self.variance[row, node] * volatility / history.series.volatility[row], 1e-12))
-        return Cells.of(mean, std, features, alternatives, node)
+        return Cells.of(mean, std, [np.log(std), *features], alternatives, node)

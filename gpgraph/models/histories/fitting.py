@@ -14,7 +14,7 @@ from gpgraph.models.histories.extension import Completed, fit_extension
 from gpgraph.models.histories.history import History
 from gpgraph.models.histories.learning import learn
 from gpgraph.models.histories.model import HistoryModel
-from gpgraph.models.histories.network import MIDDLE, Examples, Refinement, learn_refinement
+from gpgraph.models.histories.network import MIDDLE, Examples, Refinement, for_later_times, learn_refinement
 from gpgraph.models.histories.shrinkage import FOLDS
 from gpgraph.transforms import Transform, candidates, choose_transform
 
@@ -165,6 +165,7 @@ def _with_nonlinear_terms(model: HistoryModel, backtests: Backtests, settings: S
         return model
     examples, horizon = forecasts
     forecasting = learn_refinement(examples, _FORECAST_WIDTH, _FORECAST_STEPS, 1, settings.seed, settings.tick)
+    forecasting = for_later_times(forecasting, examples)
     growth = _growth(forecasting, examples, horizon)
     return replace(model, forecasting=forecasting, tested_horizon=int(horizon.max()), growth=growth)
 

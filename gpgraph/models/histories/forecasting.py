@@ -14,6 +14,8 @@ from gpgraph.models.histories.shifts import current_levels
 from gpgraph.models.histories.volatility import local_volatility, step_sizes
 from gpgraph.models.histories.windows import column_groups, decayed_mean, previous_reading, row_means
 
+_SLOW_CYCLES = 4.0  # over which the lasting volatility is measured
+_MEAN_SIZE = 0.8  # of a standard normal deviation
 _FADE = 24.0  # steps over which a rough or calm spell fades from the error bars
 
 
@@ -84,7 +86,7 @@ def describe_forecasts(history: History, targets: Targets) -> Cells:
         [
             *(
                 np.log(local_volatility(roughness, memory, np.ones(1), "past"))
-                for memory in (2.0, 4.0 * history.period)
+                for memory in (2.0, _SLOW_CYCLES * history.period)
             ),
             decayed_mean(row_means(history.deviations), 1.0, "past"),
         ]
@@ -110,10 +112,14 @@ def _describe(
     expected = targets.expected.mean[row, node]
     spread = targets.expected.spread[row, node]
 
+    # The spread starts at the roughness of the last few rows, and fades to that of the last few cycles.
     relative = steps / np.sqrt(history.expected.spread[:, columns])
     recent = np.log(local_volatility(relative, 8.0, np.exp(network[0])[:, None], "past")[origin, column])
+    sizes = np.abs(deviations) / history.expected.spread[:, columns] / _MEAN_SIZE
+    lasting = np.log(local_volatility(sizes, _SLOW_CYCLES * history.period, np.ones(1), "past")[origin, column])
     fade = np.exp(-horizon / _FADE)
-    std = np.sqrt(targets.variance[cells] * spread * np.exp(fade * (recent + network[0, origin]) / 2))
+    log_volatility = fade * (recent + network[0, origin]) / 2 + (1 - fade) * (lasting + network[1, origin]) / 2
+    std = np.sqrt(targets.variance[cells] * spread) * np.exp(log_volatility)
 
     latest = previous_reading(~np.isnan(deviations))[origin, column]
     last = np.where(latest >= 0, deviations[latest, column], np.nan)
@@ -129,15 +135,10 @@ def _describe(
         earlier = np.where(at >= 0, deviations[at, column], np.nan)
         alternatives += [earlier[0], row_means(earlier.T)]
 
-    features = [np.log(horizon), fade, recent, np.log(spread), expected, np.log(history.usual_step[node])]
-    features += [
-        fade * last_level,
-        fade * mean,
-        fade * network[0, origin],
-        fade * network[2, origin],
-        network[1, origin],
-    ]
-    features.append(np.log(decayed_mean(np.abs(deviations), 4.0 * history.period, "past", 0.8, 3.0)[origin, column]))
+    # The slow volatility is no feature: a history holds too few slow changes to learn from.
+    features = [np.log(horizon), fade, np.log(spread), expected, np.log(history.usual_step[node])]
+    features += [fade * each for each in (recent - network[1, origin], network[0, origin] - network[1, origin])]
+    features += [fade * each for each in (last_level, mean, network[2, origin])]
     return Cells.of(mean, std, features, alternatives, node)
 
 

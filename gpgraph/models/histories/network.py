@@ -22,7 +22,7 @@ _LOSS_WEIGHTS = (2.0, 1.5, 1.0, 2.0, 1.0, 1.5, 2.0)  # the outer quantiles have 
 _FEWEST_EXAMPLES = 400  # below this, only the widths are learned
 _BATCH = 256
 _LEARNING_RATE = 6e-3
-_WEIGHT_DECAY = 0.5
+_WEIGHT_DECAY = 0.7
 _CHECKS = 8  # of the held-out loss during training
 _CHECKED_EXAMPLES = 4000  # per fold
 _LEAST_GAIN = 0.003  # share of the held-out loss that the networks must remove
@@ -43,7 +43,8 @@ class Cells:
         mean: (cells,).
         std: (cells,), positive.
         features: (cells, features).
-        alternatives: (cells, alternatives), other predictions less the mean; 0 where there is none.
+        alternatives: (cells, alternatives), other predictions less the mean, damped beyond a standard deviation; 0
+            where there is none.
         node: (cells,), the column of each.
     """
 
@@ -63,10 +64,9 @@ class Cells:
         node: np.ndarray,
     ) -> "Cells":
         """From lists of (cells,) columns. Here the alternatives are predictions, and NaN where there is none."""
-        distances = np.nan_to_num(np.array(alternatives) - mean).astype(np.float32)
-        relative = np.arcsinh(distances / std.astype(np.float32))
-        columns = np.concatenate([np.array([np.log(std), *features], dtype=np.float32), relative])
-        return cls(mean, std, np.nan_to_num(columns).T, distances.T, node)
+        distances = np.arcsinh(np.nan_to_num((np.array(alternatives) - mean) / std).astype(np.float32))
+        columns = np.concatenate([np.nan_to_num(np.array(features, dtype=np.float32)), distances])
+        return cls(mean, std, columns.T, (distances * std.astype(np.float32)).T, node)
 
     @classmethod
     def joined(cls, parts: Sequence["Cells"]) -> "Cells":
@@ -193,6 +193,14 @@ def learn_refinement(
     refined = Refinement(networks, _widths(held_out, examples.truth))
     to_beat = (1 - _LEAST_GAIN) * quantile_loss(_widened(gaussian, plain.widths), examples)
     return refined if quantile_loss(_widened(held_out, refined.widths), examples) < to_beat else plain
+
+
+def for_later_times(refinement: Refinement, examples: Examples) -> Refinement:
+    """With widths halfway to those that the hardest fold needs, since later times are a new fold."""
+    held_out = replace(refinement, widths=np.ones(len(SCORES))).quantiles(examples.cells, examples.fold)
+    folds = [examples.fold == fold for fold in np.unique(examples.fold)]
+    hardest = np.max([_widths(held_out[rows], examples.truth[rows]) for rows in folds], axis=0)
+    return replace(refinement, widths=(refinement.widths + hardest) / 2)
 
 
 def _widened(quantiles: np.ndarray, widths: np.ndarray) -> np.ndarray:

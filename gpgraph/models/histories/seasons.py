@@ -77,24 +77,38 @@ def fit_profiles(values: np.ndarray, cycles: Sequence[Cycle]) -> tuple[tuple[Pro
         The profiles, and their (times, nodes) sum with each cycle left out of its own profile.
     """
     profiles = []
-    effect = np.zeros(values.shape)
-    for cycle in cycles:
+    fitted = np.zeros(values.shape)
+    left_out = np.zeros(values.shape)
+    own_part = np.zeros(values.shape)
+    for previous, cycle in zip([None, *cycles], cycles, strict=False):
+        if previous is not None and not (previous.slots == cycle.slots and np.array_equal(previous.slot, cycle.slot)):
+            own_part[:] = 0.0
         smoother = _Smoother(cycle)
-        rest = values - effect
+        rest = values - fitted
         for columns in column_groups(rest.shape):
             rest[:, columns] -= smoother.trend(rest[:, columns])
-        shared = smoother.fit(row_means(rest)[:, None]) if rest.shape[1] > 1 else None
-        if shared is not None:
-            rest -= shared[1]
-        for found in (shared, smoother.fit(rest)):
-            if found is not None:
-                profiles.append(Profile(cycle.name, found[0]))
-                effect += found[1]
-    return tuple(profiles), effect
+        for shared in (True, False) if rest.shape[1] > 1 else (False,):
+            if shared:
+                found = smoother.fit(row_means(rest)[:, None], own_part.mean(axis=1, keepdims=True))
+            else:
+                found = smoother.fit(rest, own_part)
+            if found is None:
+                continue
+            profiles.append(Profile(cycle.name, found[0]))
+            effect = found[0][cycle.kind, cycle.slot]
+            rest -= effect
+            fitted += effect
+            left_out += found[1]
+            own_part += effect - found[1]
+    return tuple(profiles), left_out
 
 
 class _Smoother:
-    """Kernel averages over the other repetitions of a cycle."""
+    """Kernel averages over the repetitions of a cycle.
+
+    Its methods take what earlier profiles left of a table, and the `own_part` of those profiles: how much higher each
+    repetition made them. Leaving a repetition out of them too raises what is left of the others by as much.
+    """
 
     def __init__(self, cycle: Cycle) -> None:
         self.cycle = cycle
@@ -113,9 +127,10 @@ class _Smoother:
         profile = first[0] / (first[1] + 1.0)
         return moving_mean(values - profile[self.cycle.kind, self.cycle.slot], self.cycle.span)
 
-    def fit(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    def fit(self, values: np.ndarray, own_part: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """The (kinds, slots, nodes) profile and its (times, nodes) left-out effect; None if it does not help."""
-        settings = self._choose(values[:, :: max(values.size // _TRIAL_CELLS, 1)])
+        stride = max(values.size // _TRIAL_CELLS, 1)
+        settings = self._choose(values[:, ::stride], own_part[:, ::stride])
         if settings is None:
             return None
         width, worth = settings
@@ -125,19 +140,19 @@ class _Smoother:
             binned = self._binned(values[:, columns], width)
             sums, counts = self._totals(*binned)
             profile[..., columns] = sums / (counts + worth)
-            sums, counts = self._left_out(*binned)
+            sums, counts = self._left_out(*binned, own_part[:, columns], width)
             effect[:, columns] = sums / (counts + worth)
         return profile, effect
 
-    def _choose(self, values: np.ndarray) -> tuple[float, float] | None:
+    def _choose(self, values: np.ndarray, own_part: np.ndarray) -> tuple[float, float] | None:
         seen = ~np.isnan(values)
-        target = values[seen]
+        target = (values + own_part)[seen]
         best = (1 - _LEAST_GAIN) * (target @ target)
         settings = None
         for width in _WIDTHS:
             if 0 < width * self.cycle.slots < 0.4:  # narrower than a slot: the same as no smoothing
                 continue
-            sums, counts = (part[seen] for part in self._left_out(*self._binned(values, width)))
+            sums, counts = (part[seen] for part in self._left_out(*self._binned(values, width), own_part, width))
             for worth in _WORTHS:
                 errors = target - sums / (counts + worth)
                 if errors @ errors < best:
@@ -147,24 +162,30 @@ class _Smoother:
 
     def _binned(self, values: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
         """Smoothed sums and counts, each (repetitions, slots, nodes)."""
-
-        def smoothed(table: np.ndarray) -> np.ndarray:
-            binned = self.binning @ table
-            if width:
-                binned = gaussian_filter1d(binned, width * self.cycle.slots, axis=0, mode="constant", truncate=3.0)
-            return binned.reshape(len(self.kind), self.cycle.slots, -1)
-
         seen = ~np.isnan(values)
-        return smoothed(np.where(seen, values, 0.0)), smoothed(seen.astype(float))
+        shape = (len(self.kind), self.cycle.slots, -1)
+        sums = self._smoothed(np.where(seen, values, 0.0), width)
+        return sums.reshape(shape), self._smoothed(seen.astype(float), width).reshape(shape)
+
+    def _smoothed(self, table: np.ndarray, width: float) -> np.ndarray:
+        binned = self.binning @ table
+        if not width:
+            return binned
+        return gaussian_filter1d(binned, width * self.cycle.slots, axis=0, mode="constant", truncate=3.0)
 
     def _totals(self, sums: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         members = (self.kind == np.arange(self.cycle.kinds)[:, None]).astype(float)
         return np.tensordot(members, sums, 1), np.tensordot(members, counts, 1)
 
-    def _left_out(self, sums: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _left_out(
+        self, sums: np.ndarray, counts: np.ndarray, own_part: np.ndarray, width: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each cell, the sum and the count of the other repetitions: each (times, nodes)."""
         all_sums, all_counts = self._totals(sums, counts)
         nodes = sums.shape[2]
-        return (
-            (all_sums[self.kind] - sums).reshape(-1, nodes)[self.position],
-            (all_counts[self.kind] - counts).reshape(-1, nodes)[self.position],
-        )
+        other_sums = (all_sums[self.kind] - sums).reshape(-1, nodes)[self.position]
+        other_counts = (all_counts[self.kind] - counts).reshape(-1, nodes)[self.position]
+        if own_part.any():
+            rows = self._smoothed(np.ones((len(own_part), 1)), width)[self.position]
+            other_sums += other_counts * self._smoothed(own_part, width)[self.position] / rows
+        return other_sums, other_counts

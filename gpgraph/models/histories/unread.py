@@ -62,7 +62,7 @@ class Interpolation:
         alternatives += list(around.T[np.arange(_DESCRIBED) % around.shape[1]])
         alternatives.append(np.median(table, axis=1)[row] - middle)
         features = [middle, mean, np.log(near.std(axis=1) + 0.02), np.log(table.std(axis=1)[row] + 0.02)]
-        features += [weights.sum(axis=1), weights[:, 0]]
+        features += [np.log(self.std[node]), weights.sum(axis=1), weights[:, 0]]
         return Cells.of(
             mean, self.std[node], features, [middle + each for each in alternatives], np.zeros(len(row), int)
         )
