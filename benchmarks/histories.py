@@ -9,7 +9,6 @@ from scipy.signal import lfilter
 import gpgraph
 from benchmarks.common import isolated, peak_gb, read, show, timed
 from gpgraph.datasets import mesh_graph
-from gpgraph.estimators.time.space_time import SpaceTimeRegressor
 
 FITTED_SHARE = 0.7  # of the times, before the first forecast and before unread nodes are scored
 ORIGINS = 40
@@ -56,7 +55,7 @@ def scores(expected, truth):
 
 def fill(graph, Y, **options):
     """All that `gpgraph fill` computes: the fit, the means and standard deviations, and the intervals."""
-    expected = SpaceTimeRegressor(graph, **options).fit(Y).predict_distribution()
+    expected = gpgraph.SpaceTimeRegressor(graph, **options).fit(Y).predict_distribution()
     expected.std, expected.interval()  # noqa: B018
     return expected
 
@@ -95,7 +94,7 @@ def forecasts(tasks=("Beijing", "LA"), origins=ORIGINS):
 
 
 def rolling_forecasts(graph, Y, seen, horizons, origins):
-    model = SpaceTimeRegressor(graph).fit(Y.iloc[:seen])
+    model = gpgraph.SpaceTimeRegressor(graph).fit(Y.iloc[:seen])
     longest = max(horizons.values())
     found = {name: [] for name in horizons}
     for origin in np.linspace(seen, len(Y) - longest, origins).astype(int):

@@ -166,6 +166,23 @@ class OverTime(Fitting):
     transform: Transform = option(None, _TRANSFORM_HELP)
 
 
+class Fill(OverTime):
+    """Fill the gaps in a long history of sensor readings, and forecast it."""
+
+    runner = "fill.run"
+    forecast: int | None = option(None, "Also predict this many steps after the last row.", OUTPUT, ge=1, le=100_000)
+    wide: bool = option(False, "Write your own table, with medians in its gaps and its readings untouched.", OUTPUT)
+    level: float = option(0.95, "The probability between lower and upper.", OUTPUT, gt=0, lt=1)
+    cv: int | None = option(None, "Score this many rounds of hiding blocks shaped like the table's gaps.", OUTPUT, ge=1)
+    features: Path | None = option(None, "A row of covariates per time, including the times to forecast.")
+    transform: Literal["auto", "log", "sqrt", "box-cox", "none"] = option("auto", _TRANSFORM_HELP)  # type: ignore[assignment]
+    seasons: Text = option("auto", "auto, none, or some of daily, weekly, yearly and periods in steps: daily,12.4.")
+    linear: bool = option(False, "Leave out the non-linear term: quicker, and exactly Gaussian.")
+    no_screen: bool = option(False, "Trust every reading: flag no wild ones, and no stuck sensors.")
+    jobs: int = option(1, "Processes for blocks of time, patches of nodes and rounds of --cv.", ge=1)
+    kernel: str | None = option(None, "Not used: fill learns its covariance from the readings.")
+
+
 class Panel(OverTime):
     """Fill in a history of readings: gaps, unobserved nodes and new times."""
 
@@ -226,5 +243,5 @@ class Demo(Job):
 
 
 COMMANDS: dict[str, type[Job]] = {
-    kind.__name__.lower(): kind for kind in (Regress, Classify, Panel, Track, Suggest, Predict, Demo)
+    kind.__name__.lower(): kind for kind in (Regress, Classify, Fill, Panel, Track, Suggest, Predict, Demo)
 }

@@ -237,6 +237,27 @@ class SpaceTimeRegressor(Estimator[SpaceTimeFit]):
         return pd.DataFrame({**found, "reading": fit.readings[rows[row], node], "reason": reason})
 
     @property
+    def readings_(self) -> pd.DataFrame:
+        """Times by nodes: the readings as given, flagged or not, with NaN in the gaps."""
+        fit = self._fitted
+        return pd.DataFrame(fit.readings[fit.table_rows], fit.timeline.labels, fit.graph.nodes)
+
+    @property
+    def summary_(self) -> dict[str, float]:
+        """A few numbers that describe the fit, under plain phrases."""
+        fit = self._fitted
+        seasonal = fit.history.expected.mean.var(axis=0)
+        fresh = np.concatenate(
+            [(np.diag(patch.model.covariance) / np.diag(patch.model.start))[patch.core] for patch in fit.model.patches]
+        )
+        return {
+            "share of a sensor's variance that seasons and covariates explain": float(
+                np.mean(seasonal / (1 + seasonal))
+            ),
+            "share of the rest that the previous rows explain": float(np.clip(1 - fresh.mean(), 0, 1)),
+        }
+
+    @property
     def observed_(self) -> pd.DataFrame:
         """Times by nodes: True where there is a reading that is not flagged."""
         fit = self._fitted
