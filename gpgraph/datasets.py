@@ -23,13 +23,29 @@ def _triangulation(n: int, rng: np.random.Generator) -> tuple[np.ndarray, sp.coo
 
 
 def mesh_graph(n: int, random_state: int = 0) -> tuple[Graph, np.ndarray]:
-    """The Delaunay graph of `n` uniform points in the unit square, unweighted, and the points."""
+    """The Delaunay graph of `n` uniform points in the unit square, unweighted.
+
+    Args:
+        n: the number of nodes.
+        random_state: the seed.
+
+    Returns:
+        The graph, and the (n, 2) points.
+    """
     points, edges = _triangulation(n, np.random.default_rng(random_state))
     return Graph(edges, weight=None), points
 
 
 def road_graph(n: int, random_state: int = 0) -> tuple[Graph, np.ndarray]:
-    """Like a road network: the minimum spanning tree of `mesh_graph` plus a random 12% of its edges."""
+    """Like a road network: the minimum spanning tree of `mesh_graph` plus a random 12% of its edges.
+
+    Args:
+        n: the number of nodes.
+        random_state: the seed.
+
+    Returns:
+        The graph, and the (n, 2) points.
+    """
     rng = np.random.default_rng(random_state)
     points, edges = _triangulation(n, rng)
     extra = rng.random(edges.nnz) < 0.12
@@ -38,7 +54,16 @@ def road_graph(n: int, random_state: int = 0) -> tuple[Graph, np.ndarray]:
 
 
 def simulated_traffic(n: int = 600, observed: float = 0.25, random_state: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """An edge table and a node table (`node`, `x`, `y`, `speed`, `traffic`) with a share of the nodes observed."""
+    """Simulated speeds on a simulated road network.
+
+    Args:
+        n: the number of junctions.
+        observed: the share of them that have a reading.
+        random_state: the seed.
+
+    Returns:
+        A table of edges, and a table of nodes with the columns `node`, `x`, `y`, `speed` and `traffic`.
+    """
     check_range("observed", observed, 0.0, 1.0, closed=True)
     graph, points = road_graph(n, random_state)
     rng = np.random.default_rng(random_state + 1)
@@ -54,18 +79,26 @@ def simulated_traffic(n: int = 600, observed: float = 0.25, random_state: int = 
 
 
 def simulated_sensors(n: int = 20, hours: int = 120, random_state: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """An edge table and hourly temperatures (`time`, then a column per sensor). The last sensor never reports."""
+    """Simulated hourly temperatures with gaps. The last sensor never reports.
+
+    Args:
+        n: the number of sensors.
+        hours: the number of rows.
+        random_state: the seed.
+
+    Returns:
+        A table of edges, and a table of readings with a `time` column and then a column for each sensor.
+    """
     check_count("hours", hours)
-    graph, rng = mesh_graph(n, random_state)[0], np.random.default_rng(random_state + 1)
+    graph = mesh_graph(n, random_state)[0]
+    rng = np.random.default_rng(random_state + 1)
     smooth = np.linalg.inv(graph.laplacian().toarray() + 0.4 * np.eye(n))
     weather = lfilter([1.0], [1.0, -0.9], rng.standard_normal((hours, n)) @ smooth, axis=0)
     daily = 4 * np.sin(2 * np.pi * (np.arange(hours) - 9) / 24)[:, None]
     values = 12 + daily + weather + 3 * rng.standard_normal(n) @ smooth + rng.normal(0, 0.2, (hours, n))
     values[(rng.random(values.shape) < 0.3) | (np.arange(n) == n - 1)] = np.nan
-    names, times = (
-        np.array([f"S{k}" for k in range(n)]),
-        pd.date_range("2024-05-01", periods=hours, freq="h", name="time"),
-    )
+    names = np.array([f"S{k}" for k in range(n)])
+    times = pd.date_range("2024-05-01", periods=hours, freq="h", name="time")
     return _edge_table(graph, names), pd.DataFrame(values.round(1), times, names).reset_index()
 
 

@@ -5,7 +5,7 @@ import numbers
 import re
 from collections.abc import Collection, Iterable
 from itertools import islice
-from typing import Any
+from typing import SupportsInt
 
 __all__ = ["GPGraphWarning", "InputError", "NumericalError", "TooLargeError"]
 
@@ -14,7 +14,16 @@ CONTROL = r"[\x00-\x08\x0b-\x1f\x7f-\x9f]"
 
 
 class InputError(ValueError):
-    """The caller's data or arguments cannot be used. The message names the cause and the fix."""
+    """The caller's data or arguments cannot be used. The message names the cause and the fix.
+
+    Example:
+        >>> import gpgraph, networkx as nx
+        >>> try:
+        ...     gpgraph.Graph(nx.path_graph(3)).positions(["a"])
+        ... except gpgraph.InputError as error:
+        ...     print(error)
+        Not in the graph: 'a'. Use the graph's own labels, which look like 0, 1, 2.
+    """
 
 
 class TooLargeError(InputError):
@@ -29,17 +38,17 @@ class GPGraphWarning(UserWarning):
     """A result is approximate, has not converged, or ignores part of the input."""
 
 
-def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     if not any(value is choice or (isinstance(value, str) and value == choice) for choice in choices):
         raise InputError(f"{name}={value!r} is not known: use one of {', '.join(map(repr, choices))}.")
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
+def check_count(name: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
-def check_range(name: str, value: Any, low: float = 0.0, high: float = math.inf, closed: bool = False) -> None:
+def check_range(name: str, value: object, low: float = 0.0, high: float = math.inf, closed: bool = False) -> None:
     """Require a finite number between `low` and `high`, which are themselves allowed if `closed`."""
     number = float(value) if isinstance(value, numbers.Real) else math.nan
     if not (math.isfinite(number) and (low <= number <= high if closed else low < number < high)):
@@ -48,7 +57,7 @@ def check_range(name: str, value: Any, low: float = 0.0, high: float = math.inf,
         raise InputError(f"{name} must be a number {lower} {low:g}{limit}, not {value!r}.")
 
 
-def listing(items: Iterable[Any], most: int = 5) -> str:
+def listing(items: Iterable[object], most: int = 5) -> str:
     """The first few items, for a message."""
     head = [item.item() if hasattr(item, "item") else item for item in islice(items, most + 1)]
     return ", ".join(repr(str(item) if hasattr(item, "isoformat") else item)[:60] for item in head[:most]) + (
@@ -56,11 +65,11 @@ def listing(items: Iterable[Any], most: int = 5) -> str:
     )
 
 
-def counted(count: Any, noun: str) -> str:
+def counted(count: SupportsInt, noun: str) -> str:
     """As in "1 node" and "2,500 nodes"."""
-    return f"{count:,} {noun}{'s' * int(count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{int(count):,} {noun}s"
 
 
-def printable(message: Any) -> str:
+def printable(message: object) -> str:
     """With control and text-direction codes spelled out, so that a label cannot command a terminal."""
     return re.sub(CONTROL + r"|[\u202a-\u202e\u2066-\u2069]", lambda match: ascii(match[0])[1:-1], str(message))

@@ -1,9 +1,9 @@
 """GPyTorch priors as Pyro sample sites."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
+import gpytorch
 import pyro
 import torch
 from linear_operator.utils.errors import NanError, NotPSDError
@@ -15,6 +15,7 @@ from gpgraph.errors import InputError, NumericalError
 from gpgraph.inference.objective import Objective, Site
 
 RECOVERABLE = (NumericalError, NotPSDError, NanError)
+_MOST_REJECTIONS = 1000  # of draws that fall outside a constraint
 
 
 def recover_from_bad_proposals() -> None:
@@ -24,25 +25,26 @@ def recover_from_bad_proposals() -> None:
 class _SitePrior(TorchDistribution):
     """A GPyTorch prior as Pyro needs it: shaped like its parameter, and cut to the parameter's constraint."""
 
-    arg_constraints: dict[str, Any] = {}
+    arg_constraints: dict[str, object] = {}
 
     def __init__(self, site: Site) -> None:
         self.site = site
         super().__init__(event_shape=site.slot.raw.shape, validate_args=False)
 
     @property
-    def support(self) -> Any:
+    def support(self) -> torch.distributions.constraints.Constraint:
         return torch.distributions.constraints.independent(self.site.support, len(self.event_shape))
 
     def log_prob(self, value: Tensor) -> Tensor:
         logs = self.site.prior.log_prob(value)
         return logs.reshape(*value.shape[: value.dim() - len(self.event_shape)], -1).sum(-1)
 
-    def sample(self, sample_shape: Any = ()) -> Tensor:
-        prior, shape = self.site.prior, (*sample_shape, *self.event_shape)
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        prior = self.site.prior
+        shape = (*sample_shape, *self.event_shape)
         own = prior.batch_shape + prior.event_shape
         values = torch.full(shape, torch.nan, dtype=torch.float64)
-        for _ in range(1000):
+        for _ in range(_MOST_REJECTIONS):
             try:
                 draws = prior.sample((values.numel() // own.numel(),)).double().reshape(shape)
             except (NotImplementedError, RuntimeError):
@@ -56,7 +58,7 @@ class _SitePrior(TorchDistribution):
         )
 
 
-def sampled_objective(model: Any) -> Objective:
+def sampled_objective(model: gpytorch.Module) -> Objective:
     objective = Objective(model, sites_only=True)
     if objective.indirect:
         raise InputError(
@@ -69,11 +71,18 @@ def sampled_objective(model: Any) -> Objective:
 
 
 @contextmanager
-def sampled_priors(module: Any, prefix: str = "") -> Iterator[None]:
+def sampled_priors(module: gpytorch.Module, prefix: str = "") -> Iterator[None]:
     """Inside a Pyro program: draw each hyperparameter that has a prior, and let `module` compute with the draws.
 
     Sites are named like `lengthscale`, after `prefix`. Unlike `pyro_sample_from_prior`, this keeps the gradients of
     sums and products of kernels, and copies nothing.
+
+    Args:
+        module: a kernel, a likelihood or a whole model.
+        prefix: goes before the name of each site.
+
+    Returns:
+        A context manager, inside which the module holds the draws.
     """
     objective = sampled_objective(module)
     values = [pyro.sample(prefix + site.name, _SitePrior(site)) for site in objective.sites]
@@ -86,10 +95,14 @@ def sampled_priors(module: Any, prefix: str = "") -> Iterator[None]:
         yield
 
 
-def pyro_model(model: Any) -> Callable[[], None]:
+def pyro_model(model: gpytorch.Module) -> Callable[[], None]:
     """The Pyro program of any gpgraph model with priors, latent function integrated out, for your own inference.
 
-    Hyperparameters with no prior keep their values.
+    Args:
+        model: an exact, Markov or Kronecker model. Hyperparameters with no prior keep their values.
+
+    Returns:
+        A function of no arguments, with a site for each hyperparameter that has a prior.
     """
     sampled_objective(model)
     recover_from_bad_proposals()

@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import gpytorch
 import numpy as np
@@ -15,27 +15,45 @@ from torch import Tensor
 from gpgraph.errors import GPGraphWarning, InputError
 from gpgraph.inference.bridge import sampled_objective
 
+if TYPE_CHECKING:
+    from arviz import InferenceData
+
+_MOST_DIVERGING = 0.005
+_LARGEST_R_HAT = 1.05
+_FEWEST_EFFECTIVE = 100
 MIXTURE_COMPONENTS = 100  # the draws that predictions average over
 
 Model = TypeVar("Model", bound=gpytorch.Module)
 
 
 def too_many(diverging: Tensor) -> bool:
-    return bool(diverging.double().mean() > 0.005)
+    return bool(diverging.double().mean() > _MOST_DIVERGING)
 
 
 @dataclass
 class Draws:
-    """Posterior draws by site name, each shaped (chains, draws, ...).
+    """Posterior draws of a model's hyperparameters, as `nuts` and `svi` return them.
 
-    `diverging` is (chains, draws), or None for SVI.
+    Args:
+        samples: each hyperparameter's (chains, draws, ...) values, by name.
+        diverging: (chains, draws) flags of the trajectories that diverged, or None for SVI.
+
+    Example:
+        >>> import gpgraph, torch
+        >>> draws = gpgraph.inference.Draws({"noise": torch.rand(2, 200)}, torch.zeros(2, 200, dtype=torch.bool))
+        >>> draws.diagnostics()["divergences"]
+        0
     """
 
     samples: dict[str, Tensor]
     diverging: Tensor | None
 
     def diagnostics(self) -> dict[str, float]:
-        """The largest split R-hat, the smallest effective sample size and the number of divergences, for NUTS."""
+        """How well the chains have explored the posterior.
+
+        Returns:
+            The largest split `r_hat`, the fewest `effective_samples`, and the number of `divergences`. Empty for SVI.
+        """
         if self.diverging is None:
             return {}
         columns = torch.cat([value.reshape(*value.shape[:2], -1) for value in self.samples.values()], dim=-1)
@@ -49,10 +67,16 @@ class Draws:
         }
 
     def has_mixed(self) -> bool:
+        """Whether the chains agree, and hold enough independent draws.
+
+        Returns:
+            True if R-hat is below 1.05 and at least 100 draws are effective, and always for SVI.
+        """
         found = self.diagnostics()
-        return not found or (found["r_hat"] < 1.05 and found["effective_samples"] >= 100)
+        return not found or (found["r_hat"] < _LARGEST_R_HAT and found["effective_samples"] >= _FEWEST_EFFECTIVE)
 
     def warn_if_poor(self) -> None:
+        """Give a `GPGraphWarning` if the chains have not mixed, or over 0.5% of the trajectories diverged."""
         found = self.diagnostics()
         if not self.has_mixed() or (self.diverging is not None and too_many(self.diverging)):
             warnings.warn(
@@ -108,8 +132,12 @@ class Draws:
             with objective.holding([draw[site.name] for site in objective.sites]):
                 yield
 
-    def to_arviz(self) -> Any:
-        """An ArviZ `InferenceData`. Needs the `arviz` extra."""
+    def to_arviz(self) -> "InferenceData":
+        """The draws, for ArviZ's plots and checks. Needs the `arviz` extra.
+
+        Returns:
+            An `InferenceData` with a variable for each hyperparameter.
+        """
         try:
             import arviz
         except ImportError:

@@ -18,11 +18,31 @@ from gpgraph.inference.progress import Tick, no_tick
 
 Function = Callable[[Tensor], tuple[float, Tensor]]
 _LONGEST_STEP = 2.0  # in any coordinate; most are logarithms
+_MOST_TRIALS = 12  # in one line search
+# The usual constants of the Wolfe conditions.
+_SUFFICIENT_DECREASE = 1e-4
+_SUFFICIENT_FLATTENING = 0.9
 
 
 @dataclass
 class FitResult:
-    """`log_posterior` is the objective reached: log likelihood plus log priors. `gain` is its rise."""
+    """How a fit ended.
+
+    Args:
+        log_posterior: the objective reached, which is the log likelihood plus the log priors.
+        evaluations: of the objective and its gradient.
+        converged: whether it reached an optimum.
+        gain: by how much the objective rose.
+
+    Example:
+        >>> import gpgraph, gpytorch, networkx as nx
+        >>> kernel = gpgraph.kernels.GraphMaternKernel(nx.path_graph(4))
+        >>> noise = gpytorch.likelihoods.GaussianLikelihood()
+        >>> model = gpgraph.models.ExactGraphGP([0, 1, 3], [1.0, 2.0, 4.0], kernel, noise)
+        >>> gpgraph.inference.set_default_priors(model)
+        >>> gpgraph.inference.fit(model).converged
+        True
+    """
 
     log_posterior: float
     evaluations: int
@@ -30,6 +50,7 @@ class FitResult:
     gain: float = math.nan
 
     def warn_unless_converged(self) -> None:
+        """Give a `GPGraphWarning` if the fit stopped short."""
         if not self.converged:
             warnings.warn(
                 f"The fit stopped short of an optimum after {self.evaluations} steps. Predictions are valid for the "
@@ -43,7 +64,8 @@ class LBFGS:
     """`covariance` is a guess at the inverse Hessian, or its diagonal. Curvature is kept from one `run` to the next."""
 
     def __init__(self, covariance: Tensor | None = None, tick: Tick = no_tick) -> None:
-        self.covariance, self._tick = covariance, tick
+        self.covariance = covariance
+        self._tick = tick
         self._pairs: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=30)
         self.evaluations = 0
 
@@ -55,7 +77,8 @@ class LBFGS:
         z = objective.start()
         value, gradient = self._evaluate(objective, z)
         informed = bool(self._pairs) or self.covariance is not None
-        history, converged = [value if informed else math.inf] * patience + [value], False
+        history = [value if informed else math.inf] * patience + [value]
+        converged = False
         for _ in range(max_steps):
             direction = self._direction(gradient)
             promise = -float(gradient @ direction) / 2
@@ -69,8 +92,10 @@ class LBFGS:
                     break
                 self._pairs.clear()
                 continue
-            step, change = found[0] - z, found[2] - gradient
-            if (curvature := float(step @ change)) > 1e-10 * float(step.norm() * change.norm()):
+            step = found[0] - z
+            change = found[2] - gradient
+            curvature = float(step @ change)
+            if curvature > 1e-10 * float(step.norm() * change.norm()):
                 self._pairs.append((step, change, curvature))
             z, value, gradient = found
             history.append(value)
@@ -87,7 +112,9 @@ class LBFGS:
         return vector if guess is None else guess @ vector if guess.dim() == 2 else guess * vector
 
     def _direction(self, gradient: Tensor) -> Tensor:
-        q, shares = -gradient, []
+        """By the two-loop recursion."""
+        q = -gradient
+        shares = []
         for step, change, curvature in reversed(self._pairs):
             shares.append(float(step @ q) / curvature)
             q = q.add(change, alpha=-shares[-1])
@@ -106,21 +133,23 @@ class LBFGS:
     ) -> tuple[Tensor, float, Tensor] | None:
         """A point that meets the weak Wolfe conditions, or at least lowers the value."""
         longest = _LONGEST_STEP / float(direction.abs().max())
-        low, high, length, best = 0.0, math.inf, min(1.0, longest), None
-        for _ in range(12):
+        length = min(1.0, longest)
+        has_backtracked = False
+        best = None
+        for _ in range(_MOST_TRIALS):
             point = z + length * direction
             try:
                 reached, gradient = self._evaluate(function, point)
             except NumericalError:
                 reached = math.inf
-            if reached > value + 1e-4 * length * slope:
+            if reached > value + _SUFFICIENT_DECREASE * length * slope:
                 if best is not None:
                     break
-                high = length
+                has_backtracked = True
                 length *= min(0.5, max(0.1, -slope * length / (2 * (reached - value - slope * length))))
                 continue
-            best, low = (point, reached, gradient), length
-            if float(gradient @ direction) >= 0.9 * slope or length >= longest or math.isfinite(high):
+            best = (point, reached, gradient)
+            if float(gradient @ direction) >= _SUFFICIENT_FLATTENING * slope or length >= longest or has_backtracked:
                 break
-            length = min(3 * low, longest)
+            length = min(3 * length, longest)
         return best

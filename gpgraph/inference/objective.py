@@ -8,19 +8,21 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import gpytorch
 import torch
-from gpytorch.priors import LogNormalPrior, NormalPrior, UniformPrior
+from gpytorch.priors import LogNormalPrior, NormalPrior, Prior, UniformPrior
 from torch import Tensor
 from torch.distributions import biject_to, constraints
 
 from gpgraph._hyperparameters import Slot, slots
 from gpgraph.errors import InputError, NumericalError
 
+# The standard deviations of the default log-normal priors.
+_USUAL_WIDTH = 1.5
 _PRIOR_WIDTHS = {"nu": 0.75, "deg_free": 1.0, "noise": 2.0}
-_PLUMBING = {"covar_module", "base_kernel", "noise_covar", "likelihood", "variational_strategy"}
+# Parts of a path that tell a user nothing.
+_WRAPPERS = {"covar_module", "base_kernel", "noise_covar", "likelihood", "variational_strategy"}
 
 
 @contextmanager
@@ -35,16 +37,22 @@ def set_default_priors(module: torch.nn.Module) -> None:
 
     Positive ones get a log-normal that allows a factor of about 20 either way. Graph kernels start at values scaled
     to the graph's spectrum, so these priors do not depend on the unit of the weights.
+
+    Args:
+        module: a kernel, a likelihood or a whole model. It is changed in place.
     """
     taken = {id(slot.raw) for _, _, slot in priors_of(module) if slot}
     for _, slot in slots(module):
         if not slot.raw.requires_grad or id(slot.raw) in taken:
             continue
-        value, (low, high) = slot.get().detach().double().clone(), _bounds(slot.constraint)
+        value = slot.get().detach().double().clone()
+        low, high = _bounds(slot.constraint)
         if math.isfinite(low) and math.isfinite(high):
             slot.set_prior(UniformPrior(*torch.tensor([low, high], dtype=torch.float64), validate_args=False))
         elif low >= 0:
-            slot.set_prior(LogNormalPrior(value.log(), torch.full_like(value, _PRIOR_WIDTHS.get(slot.name, 1.5))))
+            slot.set_prior(
+                LogNormalPrior(value.log(), torch.full_like(value, _PRIOR_WIDTHS.get(slot.name, _USUAL_WIDTH)))
+            )
         else:
             slot.set_prior(NormalPrior(value, 2 * value.abs().clamp_min(1)))
 
@@ -52,35 +60,37 @@ def set_default_priors(module: torch.nn.Module) -> None:
 def short_names(module: torch.nn.Module) -> dict[str, Slot]:
     """Hyperparameters by bare name where that is unique, else by a path such as `kernels.0.lengthscale`."""
     found = list(slots(module))
-    trimmed = [".".join(part for part in path.split(".") if part not in _PLUMBING) for path, _ in found]
-    bare, paths = Counter(slot.name for _, slot in found), Counter(trimmed)
+    trimmed = [".".join(part for part in path.split(".") if part not in _WRAPPERS) for path, _ in found]
+    bare = Counter(slot.name for _, slot in found)
+    paths = Counter(trimmed)
     return {
         slot.name if bare[slot.name] == 1 else short if paths[short] == 1 else path: slot
         for (path, slot), short in zip(found, trimmed, strict=True)
     }
 
 
-def _bounds(limits: Any) -> tuple[float, float]:
+def _bounds(limits: object) -> tuple[float, float]:
     limits = getattr(limits, "base_constraint", limits)
-    low, high = getattr(limits, "lower_bound", -math.inf), getattr(limits, "upper_bound", math.inf)
+    low = getattr(limits, "lower_bound", -math.inf)
+    high = getattr(limits, "upper_bound", math.inf)
     return torch.as_tensor(low).max().item(), torch.as_tensor(high).min().item()
 
 
-def priors_of(root: torch.nn.Module) -> Iterator[tuple[str, "_Term", Slot | None]]:
+def priors_of(root: torch.nn.Module) -> Iterator[tuple[str, "_PriorTerm", Slot | None]]:
     """Each prior's name, its log density at the current values, and the hyperparameter that it is directly on."""
     for path, module in root.named_modules():
         for name, (prior, closure, _) in module._priors.items() if isinstance(module, gpytorch.Module) else ():
             own = {"mean_prior": "constant"}.get(name, name.removesuffix("_prior"))
             slot = Slot(module, own) if f"raw_{own}" in module._parameters else None
             direct = slot is not None and torch.equal(closure(module), slot.get())
-            yield f"{path}.{name}".lstrip("."), _Term(prior, closure, module), slot if direct else None
+            yield f"{path}.{name}".lstrip("."), _PriorTerm(prior, closure, module), slot if direct else None
 
 
 @dataclass
-class _Term:
-    prior: Any
-    closure: Any
-    module: Any
+class _PriorTerm:
+    prior: Prior
+    closure: Callable[[gpytorch.Module], Tensor]
+    module: gpytorch.Module
 
     def __call__(self) -> Tensor:
         return self.prior.log_prob(self.closure(self.module)).sum()
@@ -92,19 +102,22 @@ class Site:
 
     name: str
     slot: Slot
-    prior: Any
+    prior: Prior
 
     def __post_init__(self) -> None:
-        (a, b), (c, d) = _bounds(self.prior.support), _bounds(self.slot.constraint)
-        low, high = max(a, c), min(b, d)
+        prior_low, prior_high = _bounds(self.prior.support)
+        least, most = _bounds(self.slot.constraint)
+        low = max(prior_low, least)
+        high = min(prior_high, most)
         if not low < high:
-            raise InputError(f"The prior on {self.name} lies outside its constraint ({c:g}, {d:g}): change one.")
-        self.support: Any = constraints.real
+            raise InputError(f"The prior on {self.name} lies outside its constraint ({least:g}, {most:g}): change one.")
+        self.support: constraints.Constraint = constraints.real
         if math.isfinite(low):
             self.support = constraints.interval(low, high) if math.isfinite(high) else constraints.greater_than(low)
         elif math.isfinite(high):
             self.support = constraints.less_than(high)
-        self.transform, self.is_scale = biject_to(self.support), low >= 0 and math.isinf(high)
+        self.transform = biject_to(self.support)
+        self.is_scale = low >= 0 and math.isinf(high)
 
     def start(self) -> Tensor:
         """The current value, unconstrained; or a point inside the support if it is not."""
@@ -123,13 +136,13 @@ class Objective:
     """
 
     def __init__(
-        self, module: Any, log_likelihood: Callable[[], Tensor] | None = None, sites_only: bool = False
+        self, module: gpytorch.Module, log_likelihood: Callable[[], Tensor] | None = None, sites_only: bool = False
     ) -> None:
         if any(tensor.is_inference() for tensor in (*module.parameters(), *module.buffers())):
             raise InputError("A model built under torch.inference_mode() can have no gradients: build it outside.")
         self.log_likelihood = log_likelihood or (lambda: module.log_marginal_likelihood())
         names = {id(slot.raw): name for name, slot in short_names(module).items()}
-        priors: list[Any] = list(priors_of(module))
+        priors = list(priors_of(module))
         self.indirect = {name: term for name, term, slot in priors if slot is None}
         sites = {
             id(slot.raw): Site(names[id(slot.raw)], slot, term.prior)

@@ -4,7 +4,6 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 Tick = Callable[[], None]
 
@@ -22,10 +21,11 @@ def progress_bar(description: str, show: bool | None, total: int | None = None) 
     from rich import progress
     from rich.console import Console
 
-    columns: Any = (progress.TextColumn(description), progress.BarColumn(), progress.MofNCompleteColumn())
-    options = {"redirect_stdout": False, "transient": show is None, "console": Console(stderr=True)}
-    bar = progress.Progress(*columns, progress.TimeElapsedColumn(), **options)  # type: ignore[arg-type]
-    task, due = bar.add_task(description, total=total), time.monotonic() + (0 if show else 1)
+    columns = (progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeElapsedColumn())
+    console = Console(stderr=True)
+    bar = progress.Progress(description, *columns, redirect_stdout=False, transient=show is None, console=console)
+    task = bar.add_task(description, total=total)
+    due = time.monotonic() + (0 if show else 1)
     with ExitStack() as stack:
 
         def tick(steps: int = 1) -> None:

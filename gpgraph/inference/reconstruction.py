@@ -22,12 +22,12 @@ def kernel_weights(kernels: np.ndarray, y: np.ndarray, mu: float, penalty: float
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
         theta = size * x
         alpha = scipy.linalg.solve(np.tensordot(theta, kernels, 1) + noise * np.eye(len(y)), y, assume_a="pos")
-        cost, slope = (
-            (theta.sum(), 1.0) if penalty is None else (penalty / mu * theta @ theta, 2 * penalty / mu * theta)
-        )
+        cost = theta.sum() if penalty is None else penalty / mu * theta @ theta
+        slope = 1.0 if penalty is None else 2 * penalty / mu * theta
         return (y @ alpha + cost) / size, slope - kernels @ alpha @ alpha
 
-    start, options = np.full(len(kernels), 1 / len(kernels)), {"ftol": 1e-13, "gtol": 1e-8, "maxiter": 2000}
+    start = np.full(len(kernels), 1 / len(kernels))
+    options = {"ftol": 1e-13, "gtol": 1e-8, "maxiter": 2000}
     found = scipy.optimize.minimize(
         objective, start, jac=True, method="L-BFGS-B", bounds=[(0, None)] * len(start), options=options
     )
@@ -41,13 +41,15 @@ def insensitive_fit(
     import clarabel
 
     count, width = basis.shape
-    limit, eye = 1 / (2 * mu * count), sp.eye_array(count)
+    limit = 1 / (2 * mu * count)
+    eye = sp.eye_array(count)
     # Variables (α, t) / limit: minimise αᵀKα/2 - yᵀα + ε Σt subject to Bᵀα = 0 and |α| ≤ t ≤ limit.
     quadratic = sp.csc_matrix(sp.block_diag([sp.triu(kernel * limit), 0 * eye]))
     rows = sp.csc_matrix(sp.block_array([[sp.csr_array(basis.T), None], [eye, -eye], [-eye, -eye], [None, eye]]))
     bounds = np.concatenate([np.zeros(width + 2 * count), np.ones(count)])
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel = False, 1e-10, 1e-10
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = 1e-10
     cones = [clarabel.ZeroConeT(width), clarabel.NonnegativeConeT(3 * count)]
     solution = clarabel.DefaultSolver(
         quadratic, np.append(-y, np.full(count, epsilon)), rows, bounds, cones, settings

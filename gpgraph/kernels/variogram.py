@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from scipy.interpolate import BSpline
 
 from gpgraph import _memory
+from gpgraph._typing import GraphLike, Nodes, Numbers
 from gpgraph.errors import InputError, check_choice, check_count, check_range
 from gpgraph.graphs import Graph
 from gpgraph.graphs.builders import aligned
@@ -24,14 +25,22 @@ MOST_PAIRS = 200_000
 _KNOTS = 10
 _GROUPS = 64
 
+Similarities: TypeAlias = "str | GraphLike"  # a name, or a number for each pair of nodes
+
 
 class Geometry:
     """What a variogram takes as given: the similarity s, the relative standard deviations v, and the trend X."""
 
     def __init__(
-        self, graph: Graph, similarity: Any, scales: Any = None, trend: Any = None, teleport: float | None = None
+        self,
+        graph: Graph,
+        similarity: Similarities,
+        scales: "Numbers | None" = None,
+        trend: "Numbers | str | None" = None,
+        teleport: float | None = None,
     ) -> None:
-        n, natural = len(graph), np.ones(len(graph))
+        n = len(graph)
+        natural = np.ones(len(graph))
         if isinstance(similarity, str):
             check_choice("similarity", similarity, ("weights", "random-walk"))
         if isinstance(similarity, str) and similarity == "random-walk":
@@ -62,7 +71,7 @@ class Geometry:
         return float(np.mean(y / self.trend[rows]))
 
 
-def _own_similarity(graph: Graph, similarity: Any) -> sp.csr_array:
+def _own_similarity(graph: Graph, similarity: Similarities) -> sp.csr_array:
     labelled = isinstance(similarity, pd.DataFrame)
     given = (
         Graph(similarity.to_numpy(), similarity.index)
@@ -93,10 +102,12 @@ class Variogram:
         self, geometry: Geometry, rows: np.ndarray, residuals: np.ndarray, smoothing: str = "auto", seed: int = 0
     ) -> None:
         check_choice("smoothing", smoothing, ("auto", "spline", "values"))
-        self.geometry, (a, b, weights) = geometry, _pairs(geometry.similarity, rows, seed)
+        self.geometry = geometry
+        (a, b, weights) = _pairs(geometry.similarity, rows, seed)
         if not len(a):
             raise InputError("A variogram needs readings at two or more different nodes.")
-        first, second = geometry.scales[rows[a]], geometry.scales[rows[b]]
+        first = geometry.scales[rows[a]]
+        second = geometry.scales[rows[b]]
         parts = np.column_stack(
             [(first**2 + second**2) / 2, np.ones(len(a)), -((residuals[a] - residuals[b]) ** 2) / 2]
         )
@@ -145,7 +156,8 @@ class Variogram:
 
     def _structured(self, variance: float, noise: float) -> SparsePlusLowRank:
         """V R V with no n × n array. Unlinked pairs are alike within groups of nodes of similar background."""
-        v, similarity = self.geometry.scales, self.geometry.similarity
+        v = self.geometry.scales
+        similarity = self.geometry.similarity
         levels, group = np.unique(similarity.background, return_inverse=True)
         if len(levels) > _GROUPS:
             logs = np.log(similarity.background)
@@ -169,7 +181,8 @@ def _pairs(similarity: Similarity, rows: np.ndarray, seed: int) -> tuple[np.ndar
         linked = sp.triu(similarity.links[rows][:, rows], 1).nonzero()
         a, b = np.random.RandomState(seed).randint(len(rows), size=(2, MOST_PAIRS))
         apart = np.asarray(similarity.links[rows[a], rows[b]]).ravel() == 0
-        a, b = np.append(linked[0], a[apart]), np.append(linked[1], b[apart])
+        a = np.append(linked[0], a[apart])
+        b = np.append(linked[1], b[apart])
         weights = np.append(np.ones(len(linked[0])), np.full(apart.sum(), total / MOST_PAIRS))
     different = rows[a] != rows[b]
     return a[different], b[different], weights[different]
@@ -181,37 +194,50 @@ class EmpiricalVariogramKernel(RootKernel):
     Choose it where neighbours may be unlike. It has nothing to learn by gradient, and composes like any kernel.
 
     Args:
+        graph: a `Graph`, or anything that `Graph` accepts.
+        nodes: the label of each reading's node.
+        y: the readings.
         similarity: "weights" (s = W + Wᵀ), "random-walk" (the stationary flows), or a non-negative (nodes, nodes)
             matrix.
         rank: keep only this many eigenvectors. With a rank, graphs above 1,000 nodes need no dense matrix.
-        variance, noise: σ² and the noise variance 1/λ, in the readings' units. By default each is half the residuals'.
+        variance: σ², in the readings' units. By default, half the residuals' variance.
+        noise: the noise variance 1/λ, with the same default.
         scales: v, per node. By default 1, or for the random walk √(nπ).
         trend: X, per node. By default 1. "scales" is the paper's X = v, which makes the fit depend on where the
             readings' zero lies.
         mean: μ of the mean μX; by default the average of y / X.
         smoothing: "values" (the mean per distinct similarity), "spline", or "auto" (a spline above ten values).
         teleport: the walk's chance of a uniform jump; by default 0.15 if it needs one.
+        **kwargs: GPyTorch's `batch_shape` and `active_dims`.
+
+    Example:
+        >>> import gpgraph, networkx as nx
+        >>> graph = gpgraph.Graph(nx.cycle_graph(8))
+        >>> kernel = gpgraph.kernels.EmpiricalVariogramKernel(graph, range(8), [1.0, -1.0] * 4)
+        >>> bool(kernel(graph.index()).to_dense()[0, 1] < 0)
+        True
     """
 
     def __init__(
         self,
-        graph: Any,
-        nodes: Any,
-        y: Any,
-        similarity: Any = "weights",
+        graph: GraphLike,
+        nodes: Nodes,
+        y: Numbers,
+        similarity: Similarities = "weights",
         rank: int | None = None,
         *,
         variance: float | None = None,
         noise: float | None = None,
-        scales: Any = None,
-        trend: Any = None,
+        scales: "Numbers | None" = None,
+        trend: "Numbers | str | None" = None,
         mean: float | None = None,
         smoothing: str = "auto",
         teleport: float | None = None,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> None:
         graph = as_graph(graph)
-        rows, readings = graph.positions(nodes), node_matrix("y", to_numpy(y)).ravel()
+        rows = graph.positions(nodes)
+        readings = node_matrix("y", to_numpy(y)).ravel()
         if len(rows) != len(readings):
             raise InputError(f"y has {len(readings)} values for {len(rows)} nodes: give one each.")
         if rank is not None:
@@ -219,7 +245,8 @@ class EmpiricalVariogramKernel(RootKernel):
         geometry = Geometry(graph, similarity, scales, trend, teleport)
         residuals = readings - (geometry.mean(rows, readings) if mean is None else mean) * geometry.trend[rows]
         half = float(np.mean(residuals**2)) / 2 or 1.0
-        variance, noise = half if variance is None else variance, half if noise is None else noise
+        variance = half if variance is None else variance
+        noise = half if noise is None else noise
         check_range("variance", variance)
         check_range("noise", noise, closed=True)
         super().__init__(Variogram(geometry, rows, residuals, smoothing).root(variance, noise, rank), **kwargs)

@@ -51,10 +51,20 @@ def distinct_maxima(draws: Tensor) -> Tensor:
 
 @torch.no_grad()
 def greedy_inducing_points(kernel: Kernel, x: Tensor, count: int) -> Tensor:
-    """Up to `count` rows of `x`, each with the largest prior variance given those before it (pivoted Cholesky)."""
+    """Up to `count` rows of `x`, each with the largest prior variance given those before it (pivoted Cholesky).
+
+    Args:
+        kernel: any GPyTorch kernel with no batch shape.
+        x: (candidates, d) inputs.
+        count: the most points to choose.
+
+    Returns:
+        The (chosen, d) rows, in the order of choice.
+    """
     left = evaluate(kernel, x, diag=True).clone()
     dense = evaluate(kernel, x) if len(x) <= 6000 else None  # one product is far quicker than many columns
-    floor, chosen = 1e-9 * left.max(), []
+    floor = 1e-9 * left.max()
+    chosen = []
     factor = left.new_zeros(min(count, len(x)), len(x))
     for k in range(len(factor)):
         best = int(left.argmax())

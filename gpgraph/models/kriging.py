@@ -1,7 +1,5 @@
 """Universal kriging, y = Hβ + f + noise with a flat prior on β, on top of any solver."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -13,7 +11,8 @@ from gpgraph.models.solvers import Solver
 
 def log_marginal_likelihood(solver: Solver, y: Tensor, basis: Tensor) -> Tensor:
     """log ∫ p(y | β) dβ (the restricted likelihood), summed over the columns of (observations, k) `y`."""
-    (count, outputs), width = y.shape, basis.shape[1]
+    (count, outputs) = y.shape
+    width = basis.shape[1]
     gram, logdet = solver.gram(torch.cat([basis, y], dim=1))
     factor = cholesky(gram[:width, :width])
     misfit = gram.diagonal()[width:].sum() - whiten(factor, gram[:width, width:]).square().sum()
@@ -28,7 +27,9 @@ class Kriging:
     """
 
     def __init__(self, solver: Solver, y: Tensor, basis: Tensor) -> None:
-        self.solver, self._y, self._basis = solver, y.reshape(len(y), -1), basis
+        self.solver = solver
+        self._y = y.reshape(len(y), -1)
+        self._basis = basis
         self._shape = y.shape[1:]
         self._solved = solver.solve(basis)
         self._factor = cholesky(basis.mT @ self._solved)
@@ -41,7 +42,7 @@ class Kriging:
     def _regress(self, y: Tensor) -> Tensor:
         return torch.cholesky_solve(self._solved.mT @ y, self._factor)
 
-    def _krige(self, x: Tensor, basis: Tensor, y: Tensor, variance: bool) -> tuple[Tensor, Tensor, Any]:
+    def _krige(self, x: Tensor, basis: Tensor, y: Tensor, variance: bool) -> tuple[Tensor, Tensor, Tensor | None]:
         """The prediction from `y`, a root of the covariance that β adds, and the variance given β."""
         carried, variances = self.solver.predict(x, torch.cat([self._basis, y], dim=1), variance)
         unexplained = basis - carried[:, : basis.shape[1]]
@@ -54,6 +55,7 @@ class Kriging:
     def marginals(self, x: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
         """The mean, and the (points,) variance, which all columns of y share."""
         mean, root, variance = self._krige(x, basis, self._y, True)
+        assert variance is not None
         return mean.reshape(len(x), *self._shape), root.square().sum(0) + variance
 
     def covariance(self, x1: Tensor, basis1: Tensor, x2: Tensor, basis2: Tensor) -> Tensor:
@@ -62,7 +64,8 @@ class Kriging:
 
     def sample(self, x: Tensor, basis: Tensor, count: int, generator: torch.Generator | None = None) -> Tensor:
         """(count, points) pathwise draws: a prior draw, corrected by kriging its misfit to the data."""
-        solver, observed = self.solver, len(self._y)
+        solver = self.solver
+        observed = len(self._y)
         prior = prior_samples(solver.kernel, torch.cat([solver.x, x]), count, generator)
         noise = solver.noise.sqrt().unsqueeze(-1) * randn(generator, observed, count, like=prior)
         return (prior[observed:] + self._krige(x, basis, self._y - prior[:observed] - noise, False)[0]).mT

@@ -5,9 +5,10 @@ covariance M⁺, noise 1/λ, and a trend that spans M's null space. A constructo
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 
 from gpgraph.errors import InputError, check_count, check_range
@@ -39,14 +40,14 @@ class Smoother(NamedTuple):
         )
 
 
-def _smoother(matrix: Any, trend: np.ndarray | None = None, everywhere: bool = False) -> Smoother:
+def _smoother(matrix: np.ndarray | sp.sparray, trend: np.ndarray | None = None, everywhere: bool = False) -> Smoother:
     dense = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
     values, vectors = (part.numpy() for part in eigh(torch.from_numpy(dense)))
     values[values <= 16 * len(values) * np.finfo(float).eps * values[-1]] = 0.0
     return Smoother(values, vectors, np.ones(len(values)) if trend is None else trend, everywhere)
 
 
-def _both_ways(graph: Graph) -> Any:
+def _both_ways(graph: Graph) -> sp.csr_array:
     """W + Wᵀ for a directed graph; an undirected one's W is that already."""
     return graph.weights + graph.weights.T if graph.directed else graph.adjacency
 
@@ -73,7 +74,7 @@ def hub_authority(graph: Graph, gamma: float = 0.5) -> Smoother:
     return _smoother(gamma * hubs + (1 - gamma) * authorities, everywhere=True)
 
 
-def manifold(graph: Graph, ambient: Any = None, gamma: float = 1.0) -> Smoother:
+def manifold(graph: Graph, ambient: np.ndarray | None = None, gamma: float = 1.0) -> Smoother:
     check_range("gamma", gamma)
     if ambient is None or np.shape(ambient) != (len(graph), len(graph)):
         raise InputError("The manifold smoother needs ambient=, a (nodes, nodes) positive semi-definite matrix.")

@@ -3,9 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gpgraph import _memory
@@ -17,8 +17,10 @@ from gpgraph.linalg.spectral import PROBES, slices
 class Solver(ABC):
     """`right` is always (observations, columns)."""
 
-    def __init__(self, kernel: Any, x: Tensor, noise: Tensor) -> None:
-        self.kernel, self.x, self.noise = kernel, x, noise
+    def __init__(self, kernel: Kernel, x: Tensor, noise: Tensor) -> None:
+        self.kernel = kernel
+        self.x = x
+        self.noise = noise
 
     @abstractmethod
     def gram(self, right: Tensor) -> tuple[Tensor, Tensor]:
@@ -33,7 +35,7 @@ class Solver(ABC):
         """The diagonal of C⁻¹."""
 
     @abstractmethod
-    def predict(self, x: Tensor, right: Tensor, variance: bool = False) -> tuple[Tensor, Any]:
+    def predict(self, x: Tensor, right: Tensor, variance: bool = False) -> tuple[Tensor, Tensor | None]:
         """K(x, ·) C⁻¹ R and, if asked, the diagonal of `covariance(x, x)`."""
 
     @abstractmethod
@@ -42,7 +44,7 @@ class Solver(ABC):
 
 
 def project(
-    kernel: Any,
+    kernel: Kernel,
     anchors: Tensor,
     whitener: Callable[[Tensor], Tensor],
     noise: Tensor,
@@ -64,7 +66,8 @@ def project(
         generator = torch.Generator().manual_seed(0)
         probes = prior_samples(kernel, torch.cat([anchors, x]), PROBES, generator)
         noisy = probes[: len(anchors)] + noise.sqrt().view(-1, 1) * randn(generator, len(anchors), PROBES)
-        whitened, probes = whitener(noisy), probes[len(anchors) :]
+        whitened = whitener(noisy)
+        probes = probes[len(anchors) :]
     for part in slices(len(x), max(len(anchors), PROBES, 4_000_000 // len(anchors))):
         projected = whitener(evaluate(kernel, x[part], anchors).mT)
         if probes is not None:
@@ -94,9 +97,10 @@ class DenseSolver(Solver):
     def inverse_diagonal(self) -> Tensor:
         return torch.cholesky_inverse(self._factor).diagonal()
 
-    def predict(self, x: Tensor, right: Tensor, variance: bool = False) -> tuple[Tensor, Any]:
+    def predict(self, x: Tensor, right: Tensor, variance: bool = False) -> tuple[Tensor, Tensor | None]:
         if not variance:
-            solved, rows = self.solve(right), max(len(self.x), 4_000_000 // len(self.x))
+            solved = self.solve(right)
+            rows = max(len(self.x), 4_000_000 // len(self.x))
             return torch.cat([evaluate(self.kernel, part, self.x) @ solved for part in x.split(rows)]), None
         whitener = partial(whiten, self._factor)
         whitened = whitener(right)
@@ -112,13 +116,16 @@ class DenseSolver(Solver):
 class WoodburySolver(Solver):
     """For K = Φ Φᵀ with r features: O(observations · r²)."""
 
-    def __init__(self, kernel: Any, x: Tensor, noise: Tensor, root: Tensor) -> None:
+    def __init__(self, kernel: Kernel, x: Tensor, noise: Tensor, root: Tensor) -> None:
         super().__init__(kernel, x, noise)
-        self._root, self._weighted = root, root / noise.unsqueeze(-1)
+        self._root = root
+        self._weighted = root / noise.unsqueeze(-1)
         self._factor = cholesky(root.mT @ self._weighted + torch.eye(root.shape[1]).to(root))
 
-    def _features(self, x: Tensor) -> Any:
-        return low_rank_root(self.kernel, x, len(self.x))
+    def _features(self, x: Tensor) -> Tensor:
+        root = low_rank_root(self.kernel, x, len(self.x))
+        assert root is not None  # it had one at the observed points
+        return root
 
     def _weights(self, right: Tensor) -> Tensor:
         return torch.cholesky_solve(self._weighted.mT @ right, self._factor)
@@ -135,8 +142,10 @@ class WoodburySolver(Solver):
     def inverse_diagonal(self) -> Tensor:
         return 1 / self.noise - whiten(self._factor, self._weighted.mT).square().sum(0)
 
-    def predict(self, x: Tensor, right: Tensor, variance: bool = False) -> tuple[Tensor, Any]:
-        weights, means, variances = self._weights(right), [], []
+    def predict(self, x: Tensor, right: Tensor, variance: bool = False) -> tuple[Tensor, Tensor | None]:
+        weights = self._weights(right)
+        means = []
+        variances = []
         for features in map(self._features, x.split(8192)):
             means.append(features @ weights)
             variances += [whiten(self._factor, features.mT).square().sum(0)] if variance else []
@@ -146,7 +155,7 @@ class WoodburySolver(Solver):
         return self._features(x1) @ torch.cholesky_solve(self._features(x2).mT, self._factor)
 
 
-def exact_solver(kernel: Any, x: Tensor, noise: Tensor) -> Solver:
+def exact_solver(kernel: Kernel, x: Tensor, noise: Tensor) -> Solver:
     """Woodbury's identity if the kernel has fewer features than there are points, else a dense factor."""
     root = low_rank_root(kernel, x, len(x))
     return DenseSolver(kernel, x, noise) if root is None else WoodburySolver(kernel, x, noise, root)

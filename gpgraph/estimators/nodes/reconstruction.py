@@ -218,7 +218,7 @@ class MultiKernelRegressor(_Reconstruction):
     def _dictionary(self, readings: Readings) -> Sequence[str | Kernel]:
         if self.kernels is not None:
             return self.kernels
-        graph = readings.points.graph
+        graph = as_graph(readings.points.graph)
         return diffusion_dictionary(graph, reach(graph, readings.points.rows))
 
     def _penalty(self, basis: np.ndarray, y: np.ndarray) -> penalties.Ridge:

@@ -34,7 +34,7 @@ class CappedFit(RegressionFit):
         return np.where(is_read, variance, np.minimum(variance, self._cap))
 
     def observe(
-        self, component: Component, points: Points, signal: Normal, given: Measurements, latent: bool
+        self, component: Component, points: Points, signal: Distribution, given: Measurements, latent: bool
     ) -> Distribution:
         capped = Normal(signal.mean, self._capped(points, signal.variance))
         return super().observe(component, points, capped, given, latent)
