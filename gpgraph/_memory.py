@@ -15,14 +15,16 @@ def budget() -> float:
 
     The total is used, not what is free at the moment, so that the same job makes the same choices every time.
     """
-    if setting := os.environ.get("GPGRAPH_MEMORY_GB"):
+    setting = os.environ.get("GPGRAPH_MEMORY_GB")
+    if setting:
         try:
             return float(setting) * 1e9
         except ValueError:
             raise InputError(f"GPGRAPH_MEMORY_GB is {setting!r}: set it to a number of gigabytes.") from None
     total = psutil.virtual_memory().total
     for path in map(Path, _CONTAINER_LIMITS):
-        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
+        text = path.read_text().strip() if os.access(path, os.R_OK) else ""
+        if text.isdigit():
             total = min(total, int(text))
     return total / 2
 

@@ -17,7 +17,8 @@ def _hyperbola(u: Tensor) -> Tensor:
 class Warp(torch.nn.Module):
     """x = centre + root · u, where u_i = shift_i + exp(stretch_i) · skewed(z_i), both from the u before it.
 
-    That is a small autoregressive flow. It starts as the linear map alone. Any warp leaves the sampler exact; a good one makes it quick.
+    That is a small autoregressive flow. It starts as the linear map alone.
+    Any warp leaves the sampler exact; a good one makes it quick.
     """
 
     def __init__(self, centre: Tensor, covariance: Tensor) -> None:

@@ -35,7 +35,8 @@ def reduce_variance(
         spread = columns[allowed, every].clamp_min(0) + noise
         gains = torch.linalg.vector_norm(columns[:targets], dim=0).square() / spread
         gains[chosen] = -1.0
-        chosen.append(best := int(gains.argmax()))
+        best = int(gains.argmax())
+        chosen.append(best)
         columns.addr_(columns[:, best].clone(), columns[allowed[best]] / spread[best], alpha=-1)
     return allowed[chosen]
 

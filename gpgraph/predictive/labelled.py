@@ -21,6 +21,11 @@ class Predictive:
     number for all, an array of that same shape, or a Series or DataFrame with those labels. Where `y` is NaN or has
     no entry, so is the result.
 
+    Args:
+        distribution: the unlabelled distributions. Only the estimators build these.
+        index: the nodes, or for readings over time the times.
+        columns: the nodes, for readings over time.
+
     Example:
         >>> import gpgraph, networkx as nx
         >>> model = gpgraph.GraphGPRegressor(nx.path_graph(5), transform="log").fit([0, 1, 4], [1.0, 2.0, 9.0])
