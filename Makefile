@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint benchmark notebooks
+.PHONY: demo test lint docs benchmark notebooks
 
 demo: .venv/has-gpgraph
 	$(BIN)/gpgraph demo
@@ -15,6 +15,9 @@ lint: .venv/has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/has-dev
+	$(BIN)/mkdocs build --strict
 
 benchmark: .venv/has-dev .venv/has-benchmarks
 	$(BIN)/python -m benchmarks $(ONLY)

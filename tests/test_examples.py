@@ -2,17 +2,17 @@
 
 import re
 import shlex
-import subprocess
-import sys
+import shutil
 from pathlib import Path
 
-import jupytext
 import pandas as pd
 import pytest
 
+from gpgraph.cli.app import invoke
+from manual import tutorials
 from tests.reference import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 CONFIGS = {path.stem: path for path in sorted((ROOT / "configs").glob("*.yaml"))}
 PUBLIC = [name for name, path in CONFIGS.items() if "GPGRAPH_DATA" in path.read_text()]
 
@@ -21,30 +21,38 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
+@pytest.fixture(scope="session")
+def demo_files(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("demo")
+    assert invoke(["demo", str(folder), "--cv", "2"]) == 0
+    return folder
+
+
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python") + blocks(page, "console")], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if blocks(page, "python") + blocks(page, "console")],
+    ids=lambda page: str(page.relative_to(ROOT)),
 )
-def test_a_pages_examples_run(page, cli):
+def test_a_pages_examples_run(page, cli, demo_files):
     """`console` blocks are gpgraph commands, run after the demo; `python` blocks share one namespace."""
-    cli("demo --cv 2")
+    shutil.copytree(demo_files, "gpgraph-demo")
     Path("configs").symlink_to(ROOT / "configs")
     for line in "".join(blocks(page, "console")).replace("\\\n", "").splitlines():
         assert "Note:" not in cli("", *shlex.split(line.removeprefix("gpgraph"), comments=True)).err
     exec("\n".join(blocks(page, "python")), {"__name__": "example"})
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert not [target for target in targets if not (page.parent / target).exists()]
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "tutorials").glob("*.py")), ids=lambda path: path.stem)
-def test_a_tutorial_runs_quietly_and_draws(path, tmp_path):
-    assert jupytext.read(path).cells[0].cell_type == "markdown"
-    done = subprocess.run([sys.executable, path], cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0 and not done.stderr, done.stderr
-    assert list(tmp_path.glob("*.png")) and "nan" not in done.stdout
+@pytest.mark.parametrize("script", tutorials.SCRIPTS, ids=lambda script: script.stem)
+def test_a_tutorial_runs_quietly_and_draws(script):
+    page = tutorials.rendered(script) / f"{script.stem}.md"
+    assert page.read_text().startswith("# ") and list(page.parent.glob("*.png"))
+    assert not re.search(r"\bnan\b", "".join(blocks(page, "text")), re.I)
 
 
 def run_config(name, cli):

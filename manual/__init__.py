@@ -1,0 +1,1 @@
+"""Builds the pages of the site that are generated: see `hooks`."""
