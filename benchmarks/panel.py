@@ -17,14 +17,20 @@ from gpgraph.models import KroneckerGraphGP
 DAYS = 1256
 
 
-def load(pollutant):
-    """The graph, the features, all standardised readings, and the training stations."""
+def load(pollutant, standardise=True):
+    """The graph, the features, all log readings, and the training stations.
+
+    `standardise` uses each station's own readings, even a held-out one's. That makes errors comparable between
+    stations, but hands a model the level and scale of a station that it has never seen.
+    """
     edges = read("california-air/edges.csv")
     graph = gpgraph.Graph(edges.assign(weight=np.exp(-edges.distance_km / 50) + 0.001))
     X, Y = (read(f"california-air/{name}.csv", index_col="date", parse_dates=True) for name in ("features", pollutant))
     Y = np.log1p(Y.clip(lower=0))
+    if standardise:
+        Y = (Y - Y[:DAYS].mean()) / Y[:DAYS].std()
     held_out = read("california-air/stations.csv", index_col="station").held_out
-    return graph, X, (Y - Y[:DAYS].mean()) / Y[:DAYS].std(), Y.columns[held_out[Y.columns] == 0]
+    return graph, X, Y, Y.columns[held_out[Y.columns] == 0]
 
 
 def own(graph, X, train, **options):
@@ -45,9 +51,14 @@ def ridge_then_harmonic(graph, X, train):
     return known.join(pd.DataFrame(known.to_numpy() @ spread.T, X.index, rest)), None
 
 
+def _blocks(Y, days, stations):
+    new = Y.columns.difference(stations)
+    return {"days": (Y.index[days:], stations), "stations": (Y.index[:days], new), "both": (Y.index[days:], new)}
+
+
 def score(Y, days, stations, mean, std):
-    new, row = Y.columns.difference(stations), {}
-    blocks = {"days": (Y.index[days:], stations), "stations": (Y.index[:days], new), "both": (Y.index[days:], new)}
+    row = {}
+    blocks = _blocks(Y, days, stations)
     for name, block in blocks.items():
         row[f"new {name}"] = rmse(Y.loc[block], mean.loc[block])
     if std is not None:
@@ -71,6 +82,28 @@ def accuracy():
     }
     for pollutant in ("no2", "pm25"):
         show({name: isolated(_run, pollutant, options) for name, options in methods.items()}, pollutant)
+
+
+def in_raw_units(pollutant, transform):
+    """Fit the concentrations themselves, so that nothing is known of a held-out station."""
+    graph, X, Y, stations = load(pollutant, standardise=False)
+    Y = np.expm1(Y)
+    model = gpgraph.KernelGraphRegressor(graph, transform=transform).fit(X[:DAYS], Y[:DAYS][stations])
+    found = model.predict_distribution(X)
+    lower, upper = (end[Y.columns] for end in found.interval(0.95))
+    held = ((lower <= Y) & (upper >= Y)).astype(float).where(Y.notna())
+    blocks = _blocks(Y, DAYS, stations).values()
+    return score(Y, DAYS, stations, found.mean, None) | {
+        "coverage": " / ".join(f"{np.nanmean(held.loc[block]):.3f}" for block in blocks),
+        "negative bounds": float((lower < 0).mean(axis=None)),
+        "chosen": model.transform_,
+    }
+
+
+def raw_units():
+    for pollutant in ("no2", "pm25"):
+        rows = {f"transform={name!r}": isolated(in_raw_units, pollutant, name) for name in (None, "auto")}
+        show(rows, f"{pollutant}, in its own units")
 
 
 class StockMultitask(gpytorch.models.ExactGP):

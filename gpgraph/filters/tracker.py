@@ -198,6 +198,11 @@ class MultiKernelTracker(Tracker):
         weights = tuple(KernelWeights(learned, None, _PRIOR_STEPS) for learned in self._learned)
         return replace(super().start(graph), weights=weights)
 
+    def step(self, state: StreamState, reading: Reading) -> Step:
+        if reading.elapsed > 1:  # the end of an outage is governed by the weights as they will have faded by then
+            state = replace(state, weights=self._faded(state.weights, reading.elapsed - 1))
+        return super().step(state, reading)
+
     def _dynamics(self, state: StreamState, graph: Graph) -> Dynamics:
         dictionaries, levels = self._parts_on(graph)
         sums = [each.combined(own.weights) for each, own in zip(dictionaries, state.weights, strict=True)]

@@ -209,3 +209,32 @@ def test_simulated_noise_is_recovered(method, theta, share):
     assert np.linalg.norm(model.likelihood.own_covariance().detach().numpy() - covariance) < 0.12 * np.linalg.norm(
         covariance
     )
+
+
+def test_new_training_data_and_fantasies_give_the_dense_posterior():
+    whole, x, times = problem(uneven=True)
+    mean, covariance = conditioned(whole, x, times, False)
+    y = whole.train_targets
+    model = KroneckerGraphGP(x[:5], 0 * y[:5], whole.covar_module, whole.likelihood, times[:5]).eval()
+    model.set_train_data(targets=y[:5])
+    fantasy = model.get_fantasy_model(x[5:11].flip(0), y[5:].flip(0), times[5:11].flip(0))
+    assert len(model.train_inputs[0]) == 5 and fantasy.likelihood is not model.likelihood
+    close(model.get_fantasy_model([x[5:7]], y[5:7]).times[-3:], times[4] + torch.arange(3))
+    with pytest.raises(RuntimeError, match="Cannot modify shape of inputs"):
+        model.set_train_data(x[:11], y)
+    with pytest.raises(InputError, match="batch"):
+        model.get_fantasy_model(x[5:7], y[5:7].expand(3, -1, -1))
+    model.set_train_data((x[:11],), y, strict=False, times=times[:11])
+    for each in (model, fantasy):
+        found = each(x, nodes=torch.arange(6))
+        close(found.mean.flatten(), mean)
+        close(found.variance.flatten(), covariance.diagonal())
+
+
+def test_prior_mode_gives_the_prior():
+    model, x, times = problem()
+    signal, noise, _ = dense(model, x, times)
+    with gpytorch.settings.prior_mode(True):
+        found = model.likelihood(model.eval()(x, nodes=torch.arange(6), times=times))
+    close(found.mean, 0.0)
+    close(found.covariance_matrix, signal + noise)

@@ -89,7 +89,9 @@ def _kriged(graph: Graph, read: np.ndarray, values: np.ndarray, fallback: float)
     mean, std = regressor.predict(graph.nodes[~read], return_std=True)
     if len(values) < _FEWEST_TO_KRIGE:
         return mean, np.full(len(mean), fallback)
-    return mean, np.minimum(std**2, 4 * values.var())  # equal values give the regression no scale of its own
+    # The regression takes its mean and variance as known. Student's t allows for their being estimates.
+    inflation = (len(values) + 1) / max(len(values) - 3, 1)
+    return mean, np.minimum(inflation * std**2, 4 * values.var())  # equal values give it no scale of its own
 
 
 def _shrunk(estimates: np.ndarray, errors: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
