@@ -15,7 +15,9 @@ from gpgraph.cli.jobs import INPUTS, Fitting, ReadingFiles
 from gpgraph.cli.report import Report
 from gpgraph.errors import InputError, counted, listing
 from gpgraph.graphs import Graph, knn_graph, perturbed_mst, terrain_distances
+from gpgraph.graphs.areas import POLYGONS, holds
 from gpgraph.graphs.builders import pairwise_distances
+from gpgraph.graphs.lines import geo_module
 from gpgraph.io import values
 from gpgraph.io.coordinates import Positions, note_if_degrees, positions
 from gpgraph.io.edges import EdgeList, weigh
@@ -69,6 +71,30 @@ def say_uses(report: Report, *tables: Table) -> None:
             report.say("Columns", f"{table.path}: {'; '.join(dict.fromkeys(table.uses))}")
 
 
+@dataclasses.dataclass(frozen=True)
+class _Placed:
+    path: object
+    positions: Positions
+    geometry: "GeoSeries | None"
+
+    @property
+    def lost(self) -> int:
+        return int(np.isnan(self.positions.points).any(axis=1).sum())
+
+    @property
+    def are_areas(self) -> bool:
+        return self.geometry is not None and holds(self.geometry, POLYGONS)
+
+
+def _in_order(labels: pd.Index, table: Table, ids: pd.Index, found: Positions) -> _Placed:
+    """The places of the nodes `labels`, from the first of the table's rows that has each."""
+    first = np.flatnonzero(~ids.duplicated())
+    rows = np.append(first, -1)[ids[first].get_indexer(labels)]
+    points = np.where(rows[:, None] >= 0, found.points[rows], np.nan)
+    shapes = None if found.columns or table.geometry is None else table.geometry.reset_index(drop=True).reindex(rows)
+    return _Placed(table.path, dataclasses.replace(found, points=points), shapes)
+
+
 @dataclasses.dataclass
 class Joined:
     """A job's graph, and where its nodes are if that is known.
@@ -94,30 +120,19 @@ class Joined:
 
         Polygons are preferred to points, and a source that places every node to one that does not.
         """
-        sources = [(table, ids, found)]
+        sources = [] if table is None or found is None else [(table, ids, found)]
         if self.edges is not None and self.edges.nodes is not None and self.own is not None:
-            of_file = (self.edges.nodes, self.own, positions(self.edges.nodes, crs=self.edges.crs))
-            has_shapes = table is not None and table.geometry is not None and found is not None and not found.columns
-            is_polygons = self.edges.nodes.geometry is not None
-            sources.insert(0 if is_polygons and not (has_shapes and table.geometry.area.any()) else 1, of_file)
+            drawn = positions(self.edges.nodes, crs=self.edges.crs)
+            sources += [] if drawn is None else [(self.edges.nodes, self.own, drawn)]
+        if not sources:
+            return
         labels = self.ids[np.argsort(self.graph.positions(values.typed(self.ids)))]
-        least = None
-        for source, own, points in sources:
-            if source is None or points is None:
-                continue
-            first = np.flatnonzero(~own.duplicated())
-            rows = np.append(first, -1)[own[first].get_indexer(labels)]
-            placed = np.where(rows[:, None] >= 0, points.points[rows], np.nan)
-            lost = int(np.isnan(placed).any(axis=1).sum())
-            if least is None or lost < least[0]:
-                least = lost, source
-                self.positions = dataclasses.replace(points, points=placed)
-                shapes = None if points.columns else source.geometry
-                self.geometry = None if shapes is None else shapes.reset_index(drop=True).reindex(rows)
-        if self.geometry is not None:
-            self.geometry.index = self.graph.nodes
-        if least is not None and least[0]:
-            note(f"{least[1].path} has no coordinates for {counted(least[0], 'node')}, which no map can place.")
+        placed = [_in_order(labels, *source) for source in sources]
+        best = min(placed, key=lambda each: (not each.are_areas, each.lost))
+        self.positions = best.positions
+        self.geometry = None if best.geometry is None else best.geometry.set_axis(self.graph.nodes)
+        if best.lost:
+            note(f"{best.path} has no coordinates for {counted(best.lost, 'node')}, which no map can place.")
 
     @property
     def coordinates(self) -> np.ndarray | None:
@@ -135,8 +150,6 @@ class Joined:
             return self.geometry.iloc[self.graph.positions(nodes)]
         if self.positions is None:
             return None
-        from gpgraph.graphs.lines import geo_module
-
         geopandas = geo_module("geopandas")
         points = self.positions.points[self.graph.positions(nodes)]
         found = geopandas.GeoSeries(geopandas.points_from_xy(*points.T), crs=self.positions.crs)

@@ -1,7 +1,7 @@
 """The files of a job with one row per node or reading, as a graph and tables on it."""
 
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,11 +16,12 @@ from gpgraph.cli.joining import file_options as file_options
 from gpgraph.cli.report import Report
 from gpgraph.errors import InputError, counted, listing
 from gpgraph.graphs import Graph, MetricGraph
+from gpgraph.graphs.areas import holds
 from gpgraph.io import networks, readings, values
 from gpgraph.io.coordinates import positions
 from gpgraph.io.edges import EdgeList
-from gpgraph.io.matching import Naming, Standing, column_naming, match_ids
 from gpgraph.io.output import needs_geometry
+from gpgraph.io.subjects import AboutEdges, Subjects
 from gpgraph.io.table import Table
 from gpgraph.io.text import note
 
@@ -175,49 +176,34 @@ def load_places(job: OnNodes, report: Report, targets: list[str], on_edges: bool
     Returns:
         The graph or network, and the rows on it.
     """
-    same_file = Path(job.edges).resolve() == Path(job.nodes).resolve()
     table = readings.read_node_table(job.nodes, file_options(job), job.node, [job.target, *targets])
+    same_file = Path(job.edges).resolve() == Path(job.nodes).resolve()
     if same_file and table.geometry is None and not readings.pairs_of_ends(table, [table.find(job.target)]):
         raise InputError(f"{job.nodes} is given twice: name the edge file first, or knn:8 to use coordinates.")
-    whole = table.find(job.target)  # one column's name may have a comma in it
-    taken = [whole] if whole else [table.require(name, "--target") for name in targets]
-    leaked = [name for name in names(job.covariates) if table.find(name) in taken or name == "node"]
-    if leaked:
-        raise InputError(
-            f"{job.nodes}: {leaked[0]!r} is the target or the node, and cannot be a covariate too; leave it out."
-        )
-    table.use("target", *taken)
-    taken += filter(None, (table.find(getattr(job, flag, None) or "") for flag in _OTHER_COLUMNS))
+    taken = _measured_columns(job, table, targets)
     namings = readings.node_namings(table, job.node, [*taken, *names(job.covariates)])
     if is_built(job):
-        return _on_nodes(job, report, table, taken, namings[0], None)
-    by_name = not job.node and bool(
-        readings.pairs_of_ends(table, taken) or table.find("fraction") and networks.edge_column(table)
-    )
-    edge_like = by_name or (not job.node and namings[0].column == networks.edge_column(table, taken))
-    opened = open_edges(job, None if edge_like or not namings[0].column else namings[0].distinct)
-    if same_file and (isinstance(opened, Table) or opened.ends):
-        return _on_edges(job, report, table, taken, opened, None, on_edges, own_rows=True)
-    if isinstance(opened, Table) or (by_name and _names_edges(table, taken, opened, namings)):
-        return _on_edges(job, report, table, taken, opened, _edge_ids(table, taken, opened, namings), on_edges)
-    if same_file:
-        own = next((each for each in opened.namings if each.ids.equals(namings[0].ids)), None)
-        if own is None:
-            repeated = namings[0].ids[namings[0].ids.duplicated()]
+        ids = readings.chosen_ids(table, namings[0])
+        found = positions(table, job.coordinates, taken, required=True)
+        joined = built_graph(job, report, ids, found)
+        joined.place(table, ids, found)
+        return _on_nodes(job, report, table, ids, joined)
+    subjects = Subjects(table, namings, taken, bool(job.node))
+    opened = open_edges(job, subjects.node_ids)
+    is_layer_of_points = table.geometry is not None and holds(table.geometry, ("Point",))
+    about = subjects.in_own_file(opened) if same_file and not is_layer_of_points else subjects.on(opened)
+    if isinstance(about, AboutEdges):
+        if not on_edges:
             raise InputError(
-                f"{job.nodes} has several shapes for {listing(repeated)}: merge them, or name other ids with --node."
+                f"{job.nodes} has readings on edges, which only regress takes: give a row per node, or name the "
+                "column of nodes with --node."
             )
-        return _on_nodes(job, report, table, taken, namings[0], (opened, own))
-    naming, own = match_ids(namings, opened.namings, job.nodes, job.edges)
-    edge_ids = _edge_ids(table, taken, opened, namings)
-    on_graph = 2 * naming.distinct.isin(own.ids).sum() > len(naming.distinct)
-    if edge_ids is not None and (not on_graph or (edge_like and not networks.has_node_column(table))):
-        return _on_edges(job, report, table, taken, opened, edge_ids, on_edges)
-    by_position = naming.standing <= Standing.COUNTER and naming.column is None or not on_graph
-    if by_position and not job.node and networks.is_drawn(opened) and positions(table, job.coordinates, taken):
-        return _on_edges(job, report, table, taken, opened, None, on_edges)
-    _refuse_unnamed_edges(table, taken, naming, opened, own)
-    return _on_nodes(job, report, table, taken, naming, (opened, own))
+        return _on_edges(job, report, table, taken, opened, about)
+    ids = readings.chosen_ids(table, about.of_table)
+    joined = joined_graph(job, report, about.edges, about.of_graph, ids, job.nodes)
+    if wants_places(job) or table.geometry is not None or about.edges.has_areas:
+        joined.place(table, ids, positions(table, job.coordinates, taken))
+    return _on_nodes(job, report, table, ids, joined)
 
 
 def load_nodes(job: OnNodes, report: Report, targets: list[str]) -> NodeData:
@@ -227,66 +213,25 @@ def load_nodes(job: OnNodes, report: Report, targets: list[str]) -> NodeData:
     return data
 
 
-def _names_edges(table: Table, taken: list[str], edges: EdgeList, namings: list[Naming]) -> bool:
-    """Whether a table that has columns named like ends is about edges, and not the nodes of a line graph."""
-    ends = readings.pairs_of_ends(table, taken)
-    if not ends:
-        return True
-    ids = [column_naming(table, column).ids for column in ends]
-    for own in edges.namings:
-        if _share_joined(ids, edges, own) > 0.5:
-            return True
-    return namings[0].column in ends
-
-
-def _share_joined(ids: list[pd.Index], edges: EdgeList, own: Naming) -> float:
-    """The share of the rows whose two ids are the ends of an edge, in either direction."""
-    first, second = (own.ids.get_indexer(each) for each in ids)
-    size = len(own.ids)
-    pairs = np.append(edges.sources * size + edges.targets, edges.targets * size + edges.sources)
-    return float((np.isin(first * size + second, pairs) & (first >= 0) & (second >= 0)).mean())
-
-
-def _refuse_unnamed_edges(table: Table, taken: list[str], naming: Naming, edges: EdgeList, own: Naming) -> None:
-    columns = list(table.cells.columns[:2])
-    if naming.standing != Standing.FIRST or len(columns) < 2 or columns[1] in taken:
-        return
-    if _share_joined([naming.ids, column_naming(table, columns[1]).ids], edges, own) == 1:
+def _measured_columns(job: OnNodes, table: Table, targets: list[str]) -> list[str]:
+    """The targets, and the columns that go with them."""
+    whole = table.find(job.target)  # one column's name may have a comma in it
+    taken = [whole] if whole else [table.require(name, "--target") for name in targets]
+    leaked = [name for name in names(job.covariates) if table.find(name) in taken or name == "node"]
+    if leaked:
         raise InputError(
-            f"{table.path} has an edge of the graph in {listing(columns)} on every row: if its readings are on edges, "
-            f"name those columns source and target; if on nodes, give --node {columns[0]}."
+            f"{job.nodes}: {leaked[0]!r} is the target or the node, and cannot be a covariate too; leave it out."
         )
+    table.use("target", *taken)
+    for flag in _OTHER_COLUMNS:
+        column = table.find(getattr(job, flag, None) or "")
+        if column is not None:
+            table.use(flag.replace("_", " "), column)
+            taken.append(column)
+    return taken
 
 
-def _edge_ids(
-    table: Table, taken: list[str], opened: EdgeList | Table, namings: list[Naming]
-) -> tuple[str, Naming | None] | None:
-    """The table's column of edge ids, if it has one, and the naming of the edges that it uses."""
-    named = networks.edge_column(table, taken)
-    ends = readings.pairs_of_ends(table, taken)
-    has_place = bool(ends) or table.geometry is not None or positions(replace(table, uses=[]), None, taken) is not None
-    column = named or (None if has_place else namings[0].column)
-    if column is None or table.find("node"):
-        return None
-    naming = networks.naming_with(opened, column, column_naming(table, column).ids)
-    if naming is not None:
-        return column, naming
-    return (column, None) if named and (table.find("fraction") or isinstance(opened, Table) and not has_place) else None
-
-
-def _on_nodes(
-    job: OnNodes, report: Report, table: Table, taken: list[str], naming: Naming, graph: tuple[EdgeList, Naming] | None
-) -> NodeData:
-    ids = readings.chosen_ids(table, naming)
-    mapped = (
-        wants_places(job)
-        or table.geometry is not None
-        or (graph is not None and graph[0].nodes is not None and graph[0].nodes.geometry is not None)
-    )
-    found = positions(table, job.coordinates, taken, required=graph is None) if mapped or graph is None else None
-    joined = (
-        built_graph(job, report, ids, found) if graph is None else joined_graph(job, report, *graph, ids, job.nodes)
-    )
+def _on_nodes(job: OnNodes, report: Report, table: Table, ids: pd.Index, joined: Joined) -> NodeData:
     extra = joined.ids[ids.nunique() :]
     gaps = getattr(job, "auto", False) or job.kernel == "auto"
     if names(job.covariates) and len(extra) and not gaps:
@@ -297,8 +242,6 @@ def _on_nodes(
         note(f"{job.nodes} repeats the nodes {listing(ids[ids.duplicated()].unique())}; each row counts as a reading.")
     X = pd.DataFrame({"node": values.typed(joined.ids)[joined.ids.get_indexer(ids.append(extra))]})
     X = X.join(covariate_table(table, names(job.covariates), gaps=gaps))
-    if mapped or graph is None:
-        joined.place(table, ids, found)
     check_places(job, joined.positions is not None)
     say_uses(report, table)
     return NodeData(table, X, joined)
@@ -319,28 +262,14 @@ def _junctions(job: OnNodes, opened: EdgeList | Table, report: Report) -> pd.Dat
 
 
 def _on_edges(
-    job: OnNodes,
-    report: Report,
-    table: Table,
-    taken: list[str],
-    opened: EdgeList | Table,
-    edge_ids: tuple[str, Naming | None] | None,
-    allowed: bool,
-    own_rows: bool = False,
+    job: OnNodes, report: Report, table: Table, taken: list[str], opened: EdgeList | Table, about: AboutEdges
 ) -> EdgeData:
-    """`own_rows` says that the table is the network's file too, so that each row is its own edge."""
-    if not allowed:
-        raise InputError(
-            f"{job.nodes} has readings on edges, which only regress takes: give a row per node, or name the column "
-            "of nodes with --node."
-        )
-    column, naming = edge_ids or (None, None)
-    source = networks.build_network(opened, job.distance, naming, _junctions(job, opened, report))
+    source = networks.build_network(opened, job.distance, about.of_graph, _junctions(job, opened, report))
     network = source.network
-    if own_rows:
+    if about.own_rows:
         X = networks.own_places(source, table)
     else:
-        X = networks.places_on(network, table, column, job.coordinates, taken)
+        X = networks.places_on(network, table, about.column, job.coordinates, taken)
     covariates = names(job.covariates)
     wanted = pd.DataFrame({"edge": network.edges.to_numpy(), "fraction": 0.5})
     if all(source.table.find(name) for name in covariates):

@@ -163,11 +163,11 @@ def load_features(job: Panel | Predict, report: Report, times: pd.Index | None =
         return X.rename_axis("time")
     zoned = [getattr(index, "tz", None) is not None for index in (times, X.index)]
     if zoned[0] != zoned[1] and times.dtype.kind == X.index.dtype.kind:
-        raise InputError(f"Only one of {job.readings} and {job.features} has offsets from UTC: {ADVICE}.")
+        raise InputError(f"{job.features} and the readings must both have offsets from UTC, or neither: {ADVICE}.")
     lacking = times[~times.isin(X.index)]
     if len(lacking):
         raise InputError(
-            f"{job.features} has no row for {counted(len(lacking), 'time')} of {job.readings} "
+            f"{job.features} has no row for {counted(len(lacking), 'time')} of the readings "
             f"({listing(lacking.astype(str), 3)}): add them."
         )
     return _in_order(X)

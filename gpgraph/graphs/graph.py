@@ -46,6 +46,8 @@ class Graph:
         [0.5, 0.75, 0.25]
     """
 
+    nodes: pd.Index
+    directed: bool
     weights: sp.csr_array
 
     def __init__(
@@ -61,7 +63,9 @@ class Graph:
         if isinstance(source, Graph):
             if nodes is not None:
                 raise InputError("nodes= cannot relabel a Graph: pass Graph(graph.weights, nodes=...).")
-            source, nodes, directed = source.weights, source.nodes, directed or source.directed
+            nodes = source.nodes
+            directed = directed or source.directed
+            source = source.weights
         labels, weights, is_digraph = convert(source, nodes, weight, distance, contiguity)
         if len(labels) == 0:
             raise InputError("The graph has no nodes: give at least one edge, or list the nodes with nodes=.")

@@ -74,6 +74,11 @@ def _usual_columns(table: Table, taken: Collection[str | None]) -> tuple[list[st
     return _degree_columns(free), True
 
 
+def has_positions(table: Table, taken: Collection[str | None] = ()) -> bool:
+    """Whether the table has shapes, or columns with the usual names of coordinates."""
+    return table.geometry is not None or bool(_usual_columns(table, taken)[0])
+
+
 def positions(
     table: Table,
     named: str | None = None,

@@ -64,6 +64,11 @@ class EdgeList:
         """The columns that could hold weights or distances."""
         return [column for column in self.table.cells if column not in (*self.ends, *_NEVER_WEIGHTS)]
 
+    @property
+    def has_areas(self) -> bool:
+        """Whether the nodes are polygons."""
+        return self.nodes is not None and self.nodes.geometry is not None
+
     def is_directed(self, asked: bool) -> bool:
         """What the format says, or else what the user `asked` for."""
         return asked if self.both_ways is None else not self.both_ways.all()

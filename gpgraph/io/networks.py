@@ -17,7 +17,7 @@ from gpgraph.io.edges import EdgeList, edge_numbers, is_distance
 from gpgraph.io.layout import simplified
 from gpgraph.io.matching import Naming, column_naming
 from gpgraph.io.readings import pairs_of_ends
-from gpgraph.io.table import NODE_NAMES, Table
+from gpgraph.io.table import Table
 
 _EDGE_WORDS = ("edge", "link", "pipe", "road", "street", "segment", "reach", "line", "branch")
 _EDGE_NAMES = tuple(word + suffix for word in _EDGE_WORDS for suffix in ("", "id", "name"))
@@ -107,6 +107,8 @@ def build_network(
     """
     table = table_of(opened)
     frame = pd.DataFrame({_ROW: np.arange(len(table.cells))})
+    if table.named and table.find("name"):
+        frame["name"] = table.text(str(table.find("name"))).to_numpy()
     crs = None
     if table.geometry is not None:
         if not holds(table.geometry, LINES):
@@ -254,8 +256,3 @@ def own_places(source: NetworkFile, table: Table) -> pd.DataFrame:
     if (edges < 0).any():
         table.complain(table.cells.index[edges < 0], None, "the row has no line; draw it or delete the row")
     return pd.DataFrame({"edge": network.edges[edges].to_numpy(), "fraction": 0.5})
-
-
-def has_node_column(table: Table) -> bool:
-    """Whether some column has a name that is usual for the ids of nodes."""
-    return table.named and table.find(*NODE_NAMES) is not None

@@ -158,7 +158,7 @@ def bare_numbers(table: Table, columns: list[str], required: bool = False) -> np
         if not (required and mark == 0):  # zeros may mark gaps in the readings, and be true covariates
             values[values == mark] = np.nan
     bad = (np.abs(values) >= LARGEST) | (np.isnan(values) & required)
-    for k in np.flatnonzero(bad.any(axis=0)):
+    for k in np.flatnonzero(bad.any(axis=0)).tolist():
         lines = table.cells.index[bad[:, k]]
         fix = "correct it" if required else "correct it, leave it blank, or name it with --missing"
         if not required and table.text(columns[k])[lines[:1]].str.contains(_BELOW).all():

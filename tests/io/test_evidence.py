@@ -90,6 +90,14 @@ def test_readings_on_edges_never_go_to_a_node(nodes, write, load, cli):
     assert "readings on edges" in cli("classify e.csv n.csv --target v", status=2).err
 
 
+def test_nodes_that_are_roads_stay_nodes(write, load):
+    nodes = write("n.csv", "link,v / 0,5 / 1,6 / 2,7")
+    for header in (",source,target", "edge,source,target"):
+        assert load(write("e.csv", f"{header} / 0,0,1 / 1,1,2 / 2,2,0"), nodes).y == {"0": 5, "1": 6, "2": 7}
+    with pytest.raises(InputError, match="--node link"):
+        load("e.csv", write("n.csv", "link,v / 0,5 / 1,6"))
+
+
 def test_other_readings_on_edges_are_refused(write, load, history):
     edges = write("e.csv", "source,target / 1,2 / 2,3 / 3,4")
     with pytest.raises(InputError, match="on edges"):

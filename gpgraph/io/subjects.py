@@ -1,0 +1,162 @@
+"""What the rows of a table of readings are about: the nodes of a graph, or places along its edges."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gpgraph.errors import InputError, listing
+from gpgraph.io import networks
+from gpgraph.io.coordinates import has_positions
+from gpgraph.io.edges import EdgeList
+from gpgraph.io.layout import simplified
+from gpgraph.io.matching import Naming, Standing, column_naming, match_ids
+from gpgraph.io.readings import pairs_of_ends
+from gpgraph.io.table import Table
+
+
+@dataclass(frozen=True)
+class AboutNodes:
+    """Rows that are nodes.
+
+    Attributes:
+        edges: the graph.
+        of_table: the rows' ids.
+        of_graph: the same ids, as the graph's file has them.
+    """
+
+    edges: EdgeList
+    of_table: Naming
+    of_graph: Naming
+
+
+@dataclass(frozen=True)
+class AboutEdges:
+    """Rows that are places along edges. With no `column`, they give their ends or their coordinates.
+
+    Attributes:
+        column: the table's column of edge ids.
+        of_graph: the same ids, as the graph's file has them.
+        own_rows: the table is the graph's file too, so that each row is its own edge.
+    """
+
+    column: str | None = None
+    of_graph: Naming | None = None
+    own_rows: bool = False
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """Decides what a table's rows are about.
+
+    Attributes:
+        table: the readings.
+        namings: the ways in which it could name nodes, the likeliest first.
+        taken: its columns that have another use.
+        named: the user has named its column of nodes.
+    """
+
+    table: Table
+    namings: list[Naming]
+    taken: list[str]
+    named: bool
+
+    @property
+    def _says_nodes(self) -> bool:
+        return self.named or self.table.find("node") is not None
+
+    @property
+    def _edge_column(self) -> str | None:
+        return None if self._says_nodes else networks.edge_column(self.table, self.taken)
+
+    @property
+    def _ends(self) -> list[str]:
+        return [] if self._says_nodes else pairs_of_ends(self.table, self.taken)
+
+    @property
+    def node_ids(self) -> pd.Index | None:
+        """The ids that the graph should have, unless they may be those of edges or mere row numbers."""
+        usual = self.namings[0]
+        return None if self._ends or usual.column in (None, self._edge_column) else usual.distinct
+
+    def in_own_file(self, opened: EdgeList | Table) -> AboutNodes | AboutEdges:
+        """For a table that is the graph's file too: its polygons are nodes, and its lines or pairs are edges."""
+        if isinstance(opened, Table) or opened.ends:
+            return AboutEdges(own_rows=True)
+        ids = self.namings[0].ids
+        own = next((each for each in opened.namings if each.ids.equals(ids)), None)
+        if own is None:
+            raise InputError(
+                f"{self.table.path} does not give each shape an id of its own ({listing(ids[ids.duplicated()])}): "
+                "merge those shapes, or name other ids with --node."
+            )
+        return AboutNodes(opened, self.namings[0], own)
+
+    def on(self, opened: EdgeList | Table) -> AboutNodes | AboutEdges:
+        """For the graph of another file. The first rule that applies decides."""
+        placed = networks.is_drawn(opened) and has_positions(self.table, self.taken)
+        if self._edge_column is not None and self.table.find("fraction"):
+            return self._by_id(opened, self._edge_column) or AboutEdges(self._edge_column)
+        if isinstance(opened, Table):
+            if placed or self._ends:
+                return AboutEdges()
+            return self._by_id(opened, self._edge_column or self.namings[0].column) or AboutEdges(self._edge_column)
+        if self._ends and (self.namings[0].column in self._ends or self._share_of_edges(self._ends, opened) > 0.5):
+            return self._by_id(opened, self._edge_column) or AboutEdges()
+        nodes = AboutNodes(opened, *match_ids(self.namings, opened.namings, self.table.path, opened.table.path))
+        if self._says_nodes:
+            return nodes
+        ids = nodes.of_table
+        in_graph = 2 * ids.distinct.isin(nodes.of_graph.ids).sum() > len(ids.distinct)
+        if placed and (not in_graph or (ids.counts_rows and len(ids.ids) != len(nodes.of_graph.ids))):
+            return AboutEdges()
+        by_id = self._by_id(opened, self._edge_column or self.namings[0].column)
+        if by_id is not None and self._prefers_edges(by_id, nodes, in_graph):
+            return by_id
+        self._refuse_unnamed_ends(nodes)
+        return nodes
+
+    def _by_id(self, opened: EdgeList | Table, column: str | None) -> AboutEdges | None:
+        naming = None if column is None else networks.naming_with(opened, column, column_naming(self.table, column).ids)
+        return None if naming is None else AboutEdges(column, naming)
+
+    def _prefers_edges(self, by_id: AboutEdges, nodes: AboutNodes, in_graph: bool) -> bool:
+        """Small whole numbers are often the ids of edges and of nodes at once, so the names must say which."""
+        assert by_id.of_graph is not None
+        same_name = simplified(by_id.column) == simplified(by_id.of_graph.column)
+        says_edges = by_id.column == self._edge_column
+        if not in_graph:
+            return by_id.of_graph.standing > Standing.COUNTER and (
+                same_name or says_edges or not by_id.of_graph.counts_rows
+            )
+        if not says_edges or by_id.column != nodes.of_table.column or by_id.of_graph.standing <= Standing.COUNTER:
+            return False
+        if same_name or networks.is_drawn(nodes.edges):
+            return True
+        if nodes.of_graph.ids.isin(nodes.of_table.ids).all():  # as in a graph whose nodes are roads
+            return False
+        raise InputError(
+            f"{self.table.path}, column {by_id.column!r} could name the graph's nodes or its edges: "
+            f"give --node {by_id.column} for nodes, or for edges call it {by_id.of_graph}."
+        )
+
+    def _share_of_edges(self, columns: list[str], edges: EdgeList) -> float:
+        """The share of the rows whose two ids are the ends of an edge, in either direction."""
+        ids = [column_naming(self.table, column).ids for column in columns]
+        size = len(edges.namings[0].ids)
+        pairs = np.append(edges.sources * size + edges.targets, edges.targets * size + edges.sources)
+        shares = []
+        for own in edges.namings:
+            first, second = (own.ids.get_indexer(each) for each in ids)
+            shares.append((np.isin(first * size + second, pairs) & (first >= 0) & (second >= 0)).mean())
+        return float(max(shares))
+
+    def _refuse_unnamed_ends(self, nodes: AboutNodes) -> None:
+        columns = list(self.table.cells.columns[:2])
+        if nodes.of_table.standing != Standing.FIRST or len(columns) < 2 or columns[1] in self.taken:
+            return
+        if self._share_of_edges(columns, nodes.edges) == 1:
+            raise InputError(
+                f"{self.table.path} has an edge of the graph in {listing(columns)} on every row: if its readings are "
+                f"on edges, name those columns source and target; if on nodes, give --node {columns[0]}."
+            )
