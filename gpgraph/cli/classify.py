@@ -211,4 +211,4 @@ def run(job: Classify, report: Report) -> None:
     if job.plot or job.report:
         _draw(job, report, sites, model, table, X, y, hidden)
     report.file(job.save, model.save)
-    report.table(table)
+    report.table(table, sites)

@@ -20,13 +20,12 @@ if TYPE_CHECKING:
     from gpgraph.predictive.base import Distribution
 
 _LEVEL = 0.95  # of the intervals whose coverage is scored
-_KNOWN_RATE_VARIANCE = 1e-10
 
 
 def _scored_fold(model: "Regressor", known: Readings, hidden: np.ndarray, may_fail: bool) -> pd.DataFrame | None:
     test = replace(known[hidden], X=hidden_inputs(known.X, hidden))
     try:
-        fitted = models.fit(quiet(model), known[~hidden])
+        fitted = models.fit(model, known[~hidden])
         expected = fitted.predict_distribution(models.inputs(fitted, test.X), **test.predict_arguments)
         return scores.per_reading(expected, test.y, _LEVEL, test.below_limit)
     except (InputError, NumericalError) as error:
@@ -47,7 +46,7 @@ def _without_graph(job: Regress, train: Readings, test: Readings) -> "Distributi
     fitted = rate * train_exposure
     if job.likelihood in ("poisson", "negative-binomial") and rate > 0:
         dispersion = max(0.0, np.sum((train.y - fitted) ** 2 - fitted) / np.sum(fitted**2))
-        return Counts(np.log(rate * test_exposure), _KNOWN_RATE_VARIANCE, dispersion)
+        return Counts(np.log(rate * test_exposure), 0.0, dispersion)
     return Normal(rate * test_exposure, np.mean((train.y - fitted) ** 2 / train_exposure) * test_exposure)
 
 
@@ -85,18 +84,33 @@ def _best(tables: dict[str, pd.DataFrame], errors: pd.Series) -> str:
     return select(candidates, lambda name: tables[name]["crps"].to_numpy(), standard_errors=1.0)
 
 
-def cross_validate(
-    job: Regress, sites: Sites, known: Readings, folds: Folds, candidates: dict[str, "Regressor"]
-) -> tuple[scores.HeldOut, str]:
-    """The scores of `candidates`, of which the first is the written one; and the name of the one to prefer."""
+def _refitted(
+    job: Regress, known: Readings, folds: Folds, candidates: dict[str, "Regressor"]
+) -> dict[str, pd.DataFrame]:
+    """Each candidate's scores for the hidden readings. Only the first candidate must succeed."""
     written = next(iter(candidates))
-    tasks = [(model, known, hidden, name != written) for name, model in candidates.items() for hidden in folds.masks]
+    tasks = [
+        (quiet(model), known, hidden, name != written) for name, model in candidates.items() for hidden in folds.masks
+    ]
     results = iter(in_parallel(job, "Cross-validating", _scored_fold, tasks))
     tables = {}
     for name in candidates:
         parts = [next(results) for _ in folds.masks]
         if all(part is not None for part in parts):
             tables[name] = pd.concat(parts)
+    return tables
+
+
+def cross_validate(
+    job: Regress, sites: Sites, known: Readings, folds: Folds, candidates: dict[str, "Regressor"]
+) -> tuple[scores.HeldOut, str]:
+    """The scores of `candidates`, of which the first is the fitted one; and the name of the one to prefer."""
+    written = next(iter(candidates))
+    if folds.refit:
+        tables = _refitted(job, known, folds, candidates)
+    else:
+        left_out = candidates[written].leave_one_out_distribution()
+        tables = {written: scores.per_reading(left_out, known.y, _LEVEL, known.below_limit).iloc[folds.rows]}
     y = known.y[folds.rows]
     rows = {
         name: scores.averages(table) | scores.auc(y, table["mean"].to_numpy(), folds.numbers)

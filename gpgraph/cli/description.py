@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from gpgraph.cli.jobs import Regress
 from gpgraph.cli.report import Report
+from gpgraph.graphs import MetricGraph
 
 if TYPE_CHECKING:
     from gpgraph.estimators.estimator import Estimator
@@ -31,6 +32,10 @@ _MEANINGS = {
     "variance": "the variance of the signal",
     "noise": "the variance of the noise",
     "mean": "the level far from any reading",
+}
+_MEANINGS_ALONG_EDGES = {
+    "lengthscale": "how far along the network values stay alike, in the unit of its lengths",
+    "alpha": "how smoothly they change: 1 is rough, and 2 is smooth",
 }
 _SPREADS = ("signal_std", "noise_std", "sigma")
 _MOST_LISTED_VALUES = 8
@@ -62,15 +67,19 @@ def hyperparameter_table(model: "Estimator") -> pd.DataFrame:
     if not isinstance(model, NodeEstimator):  # models over time put theirs into words themselves
         summary = getattr(model, "summary_", {})
         return pd.DataFrame({"name": list(summary), "value": [_brief(value) for value in summary.values()]}, dtype=str)
+    meanings = _MEANINGS | (_MEANINGS_ALONG_EDGES if isinstance(model.graph_, MetricGraph) else {})
+    intervals = None if getattr(model, "inference", "map") == "map" else model.hyperparameter_table()
     rows = []
     for name, value in getattr(model, "hyperparameters_", {}).items():
-        if name not in _MEANINGS:
+        if name not in meanings:
             continue
         text = _brief(value)
         if name == "nu":
             text += f" ({_origin_of_nu(model)})"
+        if intervals is not None and name in intervals.index and intervals.loc[name, "std"] > 0:
+            text += f" (95%: {intervals.loc[name, 'lower']:.3g} to {intervals.loc[name, 'upper']:.3g})"
         transformed = name in _SPREADS and _transform(model) != "none"
-        rows.append((name, text, _MEANINGS[name] + (", after the transform" if transformed else "")))
+        rows.append((name, text, meanings[name] + (", after the transform" if transformed else "")))
     return pd.DataFrame(rows, columns=["name", "value", "meaning"])
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from gpgraph.cli.jobs import OnNodes
+from gpgraph.cli.jobs import OnNodes, Regress
 from gpgraph.cli.sites import Sites
 from gpgraph.errors import InputError
 
@@ -14,15 +14,25 @@ DEFAULT_FOLDS = 5
 # A page that was asked for without --cv is scored on all folds if they are quick, and otherwise on one.
 _QUICK_READINGS = 1000
 _QUICK_PLACES = 5000
+# Beyond this, even one more fit is too slow, so a regression leaves out each reading in closed form instead.
+_REFITTED_PLACES = 50_000
+_BASELINE_FOLDS = 20  # beside leave-one-out, so that the baselines too see nearly all the readings
 _FARTHEST_RING = 5  # edges away; beyond that, the neighbours' mean is the mean of all readings
 
 
 @dataclass(frozen=True)
 class Folds:
-    """For each fold, a mask of the readings that it hides; and a phrase that says how they were chosen."""
+    """Which readings are hidden.
+
+    Attributes:
+        masks: for each fold, the readings that it hides.
+        method: a phrase that says how they were chosen.
+        refit: whether the model is fitted again for each fold. If not, only the baselines use the folds.
+    """
 
     masks: list[np.ndarray]
     method: str
+    refit: bool = True
 
     @property
     def rows(self) -> np.ndarray:
@@ -42,7 +52,7 @@ def choose_folds(job: OnNodes, sites: Sites, X: pd.DataFrame, asked: bool) -> Fo
     from gpgraph.inference.selection import node_folds
 
     count = job.cv or DEFAULT_FOLDS
-    places = sites.labels[sites.positions(X)]
+    places = sites.labels.to_flat_index()[sites.positions(X)]
     if places.nunique() < max(count, 3):
         if not asked:
             return None
@@ -50,6 +60,9 @@ def choose_folds(job: OnNodes, sites: Sites, X: pd.DataFrame, asked: bool) -> Fo
             f"{job.nodes} has readings at only {places.nunique()} {sites.noun}s, too few for {count} folds: "
             "lower --cv, or leave it out."
         )
+    if not asked and isinstance(job, Regress) and len(sites.labels) > _REFITTED_PLACES:
+        method = "each reading was left out in turn, without learning the model's settings again (--cv does)"
+        return Folds(node_folds(places, _BASELINE_FOLDS, job.seed), method, refit=False)
     masks = node_folds(places, count, job.seed)
     quick = len(X) <= _QUICK_READINGS and len(sites.labels) <= _QUICK_PLACES
     if asked or (quick and getattr(job, "inference", None) != "nuts"):

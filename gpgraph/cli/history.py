@@ -54,8 +54,8 @@ class Estimates:
 
 def load(job: OverTime, report: Report) -> tuple[Sites, pd.DataFrame]:
     """The graph with its map, and the readings as times by nodes."""
-    graph, Y = series.load_history(job, report)
-    return Sites(graph), Y
+    joined, Y = series.load_history_map(job, report)
+    return Sites(joined.graph, joined), Y
 
 
 def long_table(estimates: Estimates, readings: pd.DataFrame | None, with_interval: bool = False) -> pd.DataFrame:

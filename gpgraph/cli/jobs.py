@@ -14,7 +14,7 @@ OUTPUT = "Output"
 MODEL = "Model"
 FILES = "Reading the files"
 
-INPUTS = ("edges", "nodes", "readings", "features", "model", "resume")
+INPUTS = ("edges", "nodes", "readings", "junctions", "features", "model", "resume")
 PICTURES = ("plot", "reliability", "variogram", "effects")
 OUTPUTS = ("output", "save", "report", *PICTURES)
 COUNTS = ("poisson", "negative-binomial", "binomial")
@@ -43,7 +43,9 @@ class Job(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True, allow_inf_nan=False)
     runner: ClassVar[str]  # "module.function" within this package
 
-    output: Output = option(None, "CSV, TSV, xlsx or Parquet file; by default CSV on standard output.", OUTPUT, "-o")
+    output: Output = option(
+        None, "CSV, TSV, xlsx, Parquet, GeoJSON or GeoPackage; by default CSV on stdout.", OUTPUT, "-o"
+    )
     seed: int = option(0, "Fixes every random choice.", ge=0, lt=2**32)
 
 
@@ -56,13 +58,14 @@ class ReadingFiles(Job):
     decimal: Literal[".", ","] | None = option(None, "The decimal mark.", FILES)
     dates: Literal["dmy", "mdy", "ymd"] | None = option(None, "The order of day, month and year.", FILES)
     timezone: str | None = option(None, "Of times that give no offset from UTC, such as Europe/Berlin.", FILES)
+    layer: str | None = option(None, "The layer of a GeoPackage that has several.", FILES)
     missing: Text | None = option(None, "Further marks of a missing value, such as -999.", FILES)
 
 
 class Fitting(ReadingFiles):
     """The options of every command that fits a model."""
 
-    edges: Text = argument("Edge table or graph file; or knn:K or mst, to build the graph from coordinates.")
+    edges: Text = argument("Edge table, graph file, or GIS file of areas or lines; or knn:K or mst, from coordinates.")
     plot: Path | None = option(None, "Picture of the result: png, svg or pdf.", OUTPUT)
     report: Path | None = option(None, "An HTML page to send on: a map that zooms, scores and checks.", OUTPUT)
     cv: int | None = option(None, "Report held-out scores from this many folds, beside baselines.", OUTPUT, ge=2)
@@ -74,6 +77,7 @@ class Fitting(ReadingFiles):
     weight: Text = option("auto", "The column of edge weights, or none.", FILES)
     distance: Text | None = option(None, "A column of edge lengths, to use as weights 1/length.", FILES)
     directed: bool = option(False, "Keep the edges' directions.", FILES)
+    contiguity: Literal["queen", "rook"] = option("queen", "Areas meet at a corner, or only along a side.", FILES)
     header: bool | None = option(None, "Whether the edge table's first row holds names.", FILES)
     coordinates: Text | None = option(None, "Two columns, as in x,y, if their names are unusual.", FILES)
 
@@ -81,7 +85,7 @@ class Fitting(ReadingFiles):
 class OnNodes(Fitting):
     """The options of `regress` and `classify`."""
 
-    nodes: Path = argument("A row per node, blank where the target is unknown.")
+    nodes: Path = argument("A row per node, blank where the target is unknown; or per reading on an edge.")
     target: Text = option(..., "The column to predict. For regress, several: A,B.")
     covariates: Text | None = option(None, "Columns known at every node, as in A,B.")
     solver: Literal["auto", "dense", "sparse", "columns", "chebyshev", "lowrank"] = option(
@@ -92,11 +96,12 @@ class OnNodes(Fitting):
 
 
 class Regress(OnNodes):
-    """Predict a number, with an error bar, at every node."""
+    """Predict a number, with an error bar, at every node, area or road."""
 
     runner = "regress.run"
     model: Literal[
         "gp",
+        "bym2",
         "variogram",
         "variogram-walk",
         "tikhonov",
@@ -111,19 +116,20 @@ class Regress(OnNodes):
         "kernel-combination",
         "semi-parametric",
         "semi-parametric-robust",
-    ] = option("gp", "gp, variogram, tikhonov, multi-kernel, semi-parametric, ...: see docs/models.md.")
+    ] = option("gp", "gp; bym2 for counts in areas; variogram, tikhonov, ...: see docs/models.md.")
     auto: bool = option(False, "The additive model: a learned graph field, curved effects and a transform.")
     compare: bool = option(False, "Cross-validate the models that suit the data, and rank them.", OUTPUT)
-    likelihood: Literal["gaussian", "student-t", "poisson", "negative-binomial"] = option(
-        "gaussian", "For outliers or counts."
+    likelihood: Literal["gaussian", "student-t", "poisson", "negative-binomial", "binomial", "censored"] = option(
+        "gaussian", "For outliers, counts, proportions, or readings such as <0.5."
     )
-    inference: Literal["map", "nuts", "svi"] | None = option(
+    inference: Literal["map", "integrated", "nuts", "svi"] | None = option(
         None, "map (default) takes the best hyperparameters; the others average over them."
     )
     transform: Transform = option(None, _TRANSFORM_HELP)
     positive: Text | None = option(None, "Treat the target as this class (+1) against all others (-1).")
-    exposure: Text | None = option(None, "For counts: the column of population or time at risk.")
+    exposure: Text | None = option(None, "For counts: the column of population, time at risk or trials.")
     noise_std: Text | None = option(None, "The column of each reading's known standard error.")
+    junctions: Path | None = option(None, "Coordinates of the ends of an edge table, for snapping and maps.", FILES)
     level: float = option(0.95, "The probability between lower and upper.", OUTPUT, gt=0, lt=1)
     rates: bool = option(False, "For counts: write the noiseless rate per unit of exposure.", OUTPUT)
     exceeds: float | None = option(None, "Add a column with the probability of a value above this.", OUTPUT)

@@ -9,12 +9,11 @@ import gpgraph
 from gpgraph.cli.jobs import COUNTS, Regress, flag
 from gpgraph.cli.targets import Readings
 from gpgraph.errors import InputError
-from gpgraph.graphs import Graph
+from gpgraph.graphs import Graph, MetricGraph
 
 if TYPE_CHECKING:
     from gpgraph.estimators.nodes.base import NodeEstimator
     from gpgraph.estimators.nodes.kriging import KrigingEstimator
-    from gpgraph.graphs.metric import MetricGraph
 
 Regressor: TypeAlias = "KrigingEstimator"
 
@@ -62,12 +61,11 @@ def check_options(job: Regress) -> None:
 
 
 def feature_table(X: pd.DataFrame) -> pd.DataFrame | None:
-    """The covariates of `X`, which has one row for each place, indexed by label."""
-    covariates = X.drop(columns=place_columns(X))
-    return covariates.set_axis(pd.Index(X[place_columns(X)[0]])) if covariates.shape[1] else None
+    """The covariates of `X`, which has one row for each node, indexed by label."""
+    return X.set_index("node") if X.shape[1] > 1 else None
 
 
-def _gaussian_process(job: Regress, domain: "Graph | MetricGraph", X: pd.DataFrame) -> Regressor:
+def _gaussian_process(job: Regress, domain: Graph | MetricGraph, X: pd.DataFrame) -> Regressor:
     model = gpgraph.GraphGPRegressor(
         domain,
         job.kernel or "matern",
@@ -81,7 +79,7 @@ def _gaussian_process(job: Regress, domain: "Graph | MetricGraph", X: pd.DataFra
     if job.model == "bym2":
         model.set_params(kernel="bym2", inference=job.inference or "integrated")
     if job.is_additive:
-        model.set_params(kernel="auto", features=feature_table(X))
+        model.set_params(kernel="auto", features=feature_table(X) if isinstance(domain, Graph) else None)
     if job.auto and job.transform is None and job.likelihood not in COUNTS:
         model.set_params(transform="auto")
     return model
@@ -119,7 +117,7 @@ def _other_model(job: Regress, graph: Graph, X: pd.DataFrame) -> Regressor:
             return gpgraph.GraphSmoother(graph, smoother)
 
 
-def build(job: Regress, domain: "Graph | MetricGraph", X: pd.DataFrame) -> Regressor:
+def build(job: Regress, domain: Graph | MetricGraph, X: pd.DataFrame) -> Regressor:
     """The unfitted model that the job names. `X` has one row for each place."""
     if not isinstance(domain, Graph) and job.model != "gp":
         raise InputError(f"--model {job.model} needs readings at nodes, and these lie along edges: leave it out.")
@@ -163,7 +161,7 @@ def _rival_likelihoods(job: Regress, y: np.ndarray) -> list[str]:
     return ["gaussian", "student-t", "negative-binomial"] if are_counts else ["gaussian", "student-t"]
 
 
-def rivals(job: Regress, domain: "Graph | MetricGraph", X: pd.DataFrame, known: Readings) -> dict[str, Regressor]:
+def rivals(job: Regress, domain: Graph | MetricGraph, X: pd.DataFrame, known: Readings) -> dict[str, Regressor]:
     """The models that suit the data, by name. `X` has one row for each place."""
     likelihoods = _rival_likelihoods(job, known.y)
     first = {"likelihood": likelihoods[0]}
@@ -176,7 +174,7 @@ def rivals(job: Regress, domain: "Graph | MetricGraph", X: pd.DataFrame, known: 
             "gp, auto": (True, first | {"auto": True}),
             "gp, diffusion": (small, first | {"kernel": "diffusion"}),
             "gp, autocorrelation": (len(domain) <= _AUTOCORRELATION_NODES, first | {"kernel": "autocorrelation"}),
-            "bym2": (False, first | {"model": "bym2"}),
+            "bym2": (job.exposure is not None, first | {"model": "bym2"}),
         }
         others = {
             "variogram": len(domain) <= _VARIOGRAM_NODES,

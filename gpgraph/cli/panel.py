@@ -64,4 +64,4 @@ def run(job: Panel, report: Report) -> None:
 
         write_page(job, report, sites, model, Y, [expected], _surprise(expected, Y), held_out)
     report.file(job.save, model.save)
-    report.table(history.long_table(estimates, Y, with_interval=job.transform is not None))
+    report.table(history.long_table(estimates, Y, with_interval=job.transform is not None), sites)

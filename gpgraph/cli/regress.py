@@ -9,12 +9,12 @@ from gpgraph.cli import answers, description, models
 from gpgraph.cli.comparison import cross_validate
 from gpgraph.cli.folds import Folds, choose_folds
 from gpgraph.cli.jobs import COUNTS, PICTURES, Regress, flag
-from gpgraph.cli.loading import load_nodes, names
+from gpgraph.cli.loading import load_places, names
 from gpgraph.cli.parallel import in_parallel, quiet
 from gpgraph.cli.report import Report
 from gpgraph.cli.scores import HeldOut
 from gpgraph.cli.sites import Sites, sites_of
-from gpgraph.cli.targets import Readings, read_target
+from gpgraph.cli.targets import Readings, read_target, rows_to_predict
 from gpgraph.errors import InputError, counted
 
 if TYPE_CHECKING:
@@ -66,6 +66,8 @@ def _describe(job: Regress, report: Report, sites: Sites, name: str, result: Res
         _describe_slopes(job, report, model)
     if job.rates:
         report.say("Columns", f"they describe {description.rate_name(job, name)}, without the noise of a count")
+    elif job.exposure is not None and sites.noun == "edge":
+        report.say("Columns", f"they describe a new count with one unit of {job.exposure}")
     if len(result.suspects):
         worst = result.suspects[:_NAMED_SUSPECTS]
         labels = sites.labels[sites.positions(result.known.X.iloc[worst.index])]
@@ -82,11 +84,12 @@ def _describe(job: Regress, report: Report, sites: Sites, name: str, result: Res
 
 
 def _held_out(job: Regress, report: Report, sites: Sites, X: pd.DataFrame, result: Result, folds: Folds) -> HeldOut:
-    own = quiet(result.model)
-    candidates = {f"{job.model} (written)" if job.compare else job.model: own}
+    candidates = {f"{job.model} (written)" if job.compare else job.model: result.model}
     if job.compare:
         rivals = models.rivals(job, sites.domain, X, result.known)
-        candidates |= {name: model for name, model in rivals.items() if not models.same(quiet(model), own)}
+        candidates |= {
+            name: model for name, model in rivals.items() if not models.same(quiet(model), quiet(result.model))
+        }
     held_out, best = cross_validate(job, sites, result.known, folds, candidates)
     if job.compare and best != next(iter(candidates)):
         report.say("Advice", f"'{best}' has a clearly lower CRPS than the written model.")
@@ -97,14 +100,14 @@ def _held_out(job: Regress, report: Report, sites: Sites, X: pd.DataFrame, resul
 def run(job: Regress, report: Report) -> None:
     """Fit each target, and write the table and whatever else was asked for."""
     models.check_options(job)
-    data = load_nodes(job, report, names(job.target))
+    data = load_places(job, report, names(job.target))
     sites = sites_of(data)
     targets = [job.target] if data.table.find(job.target) else list(dict.fromkeys(names(job.target))) or [job.target]
     for option in (*PICTURES, "report", "save"):
         if len(targets) > 1 and getattr(job, option, None):
             raise InputError(f"{flag(option)} takes one target: run the targets one at a time.")
     readings = [read_target(job, data, name, report) for name in targets]
-    wanted = [each[data.once] for each in readings]
+    wanted = [rows_to_predict(data, each) for each in readings]
     folds = [choose_folds(job, sites, each.known.X, asked=bool(job.cv or job.compare)) for each in readings]
 
     template = models.build(job, sites.domain, wanted[0].X)
@@ -128,4 +131,4 @@ def run(job: Regress, report: Report) -> None:
 
         draw(job, report, sites, targets[0], results[0], held_out)
     report.file(job.save, results[0].model.save)
-    report.table(table)
+    report.table(table, sites)

@@ -28,6 +28,12 @@ def _readings_by_place(sites: Sites, result: Result) -> np.ndarray:
     return totals / np.where(weights > 0, weights, np.nan)
 
 
+def _by_place(sites: Sites, table: pd.DataFrame) -> pd.DataFrame:
+    """A row for each place, in order: its first prediction, or NaN if it has none."""
+    placed = table.set_axis(sites.positions(table))
+    return placed[~placed.index.duplicated()].reindex(range(len(sites.labels)))
+
+
 def _layers(job: Regress, sites: Sites, name: str, result: Result) -> list[Layer]:
     """Counts with exposures are mapped as rates, since a map of the counts would only show where people live."""
     known = result.known
@@ -48,15 +54,16 @@ def _layers(job: Regress, sites: Sites, name: str, result: Result) -> list[Layer
         )
     mapped = replace(saved, rates=as_rates, exceeds=threshold)
     unchanged = (mapped.rates, mapped.exceeds) == (saved.rates, saved.exceeds)
-    order = np.argsort(sites.positions(saved.X))
-    table = (result.table if unchanged else answers.regression_table(result.model, mapped)).iloc[order]
+    table = _by_place(sites, result.table if unchanged else answers.regression_table(result.model, mapped))
 
     layers = pages.estimate_layers(name, *table[["mean", "std", "lower", "upper"]].to_numpy().T, job.level)
     layers[0] = replace(layers[0], reference=reference)
     if threshold is not None:
         layers.append(pages.exceedance_layer(table["exceeds"].to_numpy(), threshold))
     if job.exceeds is not None and as_rates != job.rates:
-        layers.append(pages.exceedance_layer(result.table["exceeds"].to_numpy()[order], job.exceeds, "of a count "))
+        layers.append(
+            pages.exceedance_layer(_by_place(sites, result.table)["exceeds"].to_numpy(), job.exceeds, "of a count ")
+        )
     reading = "reading" if known.exposure is None else "crude rate"
     return [*layers, Layer(reading, _readings_by_place(sites, result), "reading")]
 
@@ -67,8 +74,9 @@ def _next_places(sites: Sites, result: Result) -> np.ndarray:
     count = min(pages.SUGGESTIONS, int((~result.table["observed"]).sum()))
     if not count:
         return np.empty(0, dtype=int)
-    chosen = model.suggest(count, X=models.inputs(model, model._job.X))
-    return sites.positions(pd.DataFrame({sites.noun: chosen}))
+    X = models.inputs(model, model._job.X)
+    unread = X.loc[~result.table["observed"].to_numpy(), models.place_columns(X)]
+    return sites.positions(model.suggest(count, X=X, candidates=unread).to_frame())
 
 
 def _effects(model: GraphGPRegressor) -> Figure:

@@ -20,6 +20,7 @@ from gpgraph.io.output import check_format, write_csv, write_table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from gpgraph.cli.sites import Sites
     from gpgraph.report import Page
 
 _PICTURE_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
@@ -83,11 +84,13 @@ class Report:
         facts = [*self._facts, *(("Note", text) for text in self.notes)]
         self.file(getattr(self.job, "report", None), replace(page, facts=facts).save)
 
-    def table(self, frame: pd.DataFrame) -> None:
+    def table(self, frame: pd.DataFrame, sites: "Sites | None" = None) -> None:
         """Write the main result. It goes last, so that standard output gets nothing from a job that fails."""
         if self.job.output is None:
             write_csv(frame, self.stdout())
-        self.file(self.job.output, lambda scratch: write_table(frame, scratch))
+        geometry = None if sites is None else sites.geometry(self.job.output, frame)
+        shapes = () if geometry is None else (geometry,)
+        self.file(self.job.output, lambda scratch: write_table(frame, scratch, *shapes))
 
     def stdout(self) -> TextIO:
         """Standard output, for results. The summary then goes to standard error."""
@@ -123,7 +126,7 @@ def _check_output(name: str, path: Path) -> None:
 def check_paths(job: Job) -> None:
     """Find mistakes in the output paths before the work, not after it."""
     given = {name: Path(getattr(job, name)) for name in (*INPUTS, *OUTPUTS) if getattr(job, name, None) is not None}
-    if "edges" in given and given["edges"] in (given.get("nodes"), given.get("readings")):
+    if "edges" in given and given["edges"] == given.get("readings"):
         raise InputError(f"{given['edges']} is given twice: name the edge file first, or knn:8 to use coordinates.")
     seen = {path.resolve(): name for name, path in given.items() if name in INPUTS and path.is_file()}
     for name, path in given.items():

@@ -9,8 +9,9 @@ import gpgraph
 from gpgraph.cli import answers, description, history, models, series
 from gpgraph.cli.history import Estimates
 from gpgraph.cli.jobs import OnModel, Predict, Suggest
-from gpgraph.cli.loading import covariate_table, load_wanted
+from gpgraph.cli.loading import covariate_table, load_wanted, load_wanted_places
 from gpgraph.cli.report import Report
+from gpgraph.cli.sites import Sites
 from gpgraph.data.covariates import Numeric
 from gpgraph.data.readings import Measurements
 from gpgraph.errors import InputError, listing
@@ -19,7 +20,10 @@ from gpgraph.estimators.nodes.base import NodeEstimator
 from gpgraph.estimators.nodes.job import SavedJob
 from gpgraph.estimators.nodes.kriging import KrigingEstimator
 from gpgraph.estimators.time.streaming import KalmanFilter
+from gpgraph.graphs import MetricGraph
 from gpgraph.io import values
+from gpgraph.io.table import Table
+from gpgraph.io.text import note
 
 
 def _load(job: OnModel, report: Report) -> Estimator:
@@ -29,30 +33,45 @@ def _load(job: OnModel, report: Report) -> Estimator:
     return model
 
 
+def _all_places(model: NodeEstimator) -> pd.DataFrame:
+    if isinstance(model.graph_, MetricGraph):
+        return pd.DataFrame({"edge": model.graph_.edges.to_numpy(), "fraction": 0.5})
+    return pd.DataFrame({"node": model.graph_.nodes})
+
+
+def _given_places(job: OnModel, report: Report, model: NodeEstimator) -> tuple[Table, pd.DataFrame]:
+    if isinstance(model.graph_, MetricGraph):
+        return load_wanted_places(job, report, model.graph_)
+    table, rows = load_wanted(job, report, model.graph_)
+    return table, pd.DataFrame({"node": model.graph_.nodes[rows]})
+
+
 def _wanted(job: OnModel, report: Report, model: NodeEstimator, exposures: bool = True) -> SavedJob:
     """The rows of a new table of nodes, or else those that the model was saved with."""
     fit = model._fitted
-    saved = model._job or SavedJob(pd.DataFrame({"node": model.graph_.nodes}))
+    saved = model._job or SavedJob(_all_places(model))
     needs_exposure = exposures and getattr(fit, "needs_exposure", False) and not saved.rates
     if job.nodes is None:
         if model._job is None and (fit.covariates_in_X or needs_exposure):
             raise InputError(f"{job.model} needs covariates or exposures: name a table of nodes after it.")
         return saved
 
-    table, rows = load_wanted(job, report, model.graph_)
+    table, places = _given_places(job, report, model)
+    kept = [] if fit.features is None else [name for name in fit.features if table.find(str(name))]
+    if kept:
+        note(f"{job.model} holds {listing(kept)} for every node, so their values in {job.nodes} are not used.")
     names = [str(name) for name in fit.covariates_in_X]
     exposure = saved.exposure_column or "exposure"
     lacking = [name for name in ([*names, exposure] if needs_exposure else names) if table.find(name) is None]
     if lacking:
         raise InputError(f"{job.nodes} lacks columns that the model was fitted with ({listing(lacking)}): add them.")
     numeric = [str(rule.name) for rule in fit.encoder.covariates if isinstance(rule, Numeric)]
-    covariates = covariate_table(table, names, numeric).set_axis(fit.covariates_in_X, axis=1)
+    covariates = covariate_table(table, names, numeric, fit.encoder.allows_gaps).set_axis(fit.covariates_in_X, axis=1)
     measurements = Measurements()
     if needs_exposure:
         column = table.require(exposure, "--exposure")
         measurements = Measurements(exposure=values.numbers(table, [column], required=True)[:, 0])
-    X = pd.DataFrame({"node": model.graph_.nodes[rows]}).join(covariates)
-    return replace(saved, X=X, measurements=measurements)
+    return replace(saved, X=places.join(covariates), measurements=measurements)
 
 
 def _over_time(job: Predict, report: Report, model: Estimator) -> pd.DataFrame:
@@ -82,7 +101,7 @@ def predict(job: Predict, report: Report) -> None:
     if isinstance(model, gpgraph.GraphGPClassifier):
         report.table(answers.class_table(model, _wanted(job, report, model).X))
     elif isinstance(model, KrigingEstimator):
-        report.table(answers.regression_table(model, _wanted(job, report, model)))
+        report.table(answers.regression_table(model, _wanted(job, report, model)), Sites(model.graph_))
     else:
         report.table(_over_time(job, report, model))
 
@@ -99,4 +118,5 @@ def suggest(job: Suggest, report: Report) -> None:
         chosen = model.suggest(job.number, X)
     else:
         raise InputError(f"{job.model} holds a classifier, which has no maximum to look for: leave out --strategy.")
-    report.table(pd.DataFrame({"node": chosen, "rank": np.arange(1, len(chosen) + 1)}))
+    table = chosen.to_frame(index=False) if isinstance(model.graph_, MetricGraph) else pd.DataFrame({"node": chosen})
+    report.table(table.assign(rank=np.arange(1, len(table) + 1)), Sites(model.graph_))

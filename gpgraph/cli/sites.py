@@ -1,6 +1,7 @@
 """The places that a command answers for: the nodes or areas of a graph, or the edges of a network."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,33 +9,30 @@ import pandas as pd
 import scipy.sparse as sp
 
 import gpgraph
-from gpgraph.cli.loading import NodeData
-from gpgraph.graphs import Graph
+from gpgraph.cli.joining import Joined
+from gpgraph.cli.loading import EdgeData, NodeData
+from gpgraph.graphs import Graph, MetricGraph
 from gpgraph.io import values
+from gpgraph.io.output import needs_geometry
 
 if TYPE_CHECKING:
     from geopandas import GeoSeries
 
-    from gpgraph.graphs.metric import MetricGraph
     from gpgraph.plotting import Shapes
 
 
 @dataclass(frozen=True)
 class Sites:
-    """A graph or a network, with what the files said about its looks. Arrays are in the order of `labels`.
+    """A graph or a network, with what the files said about its places.
 
     Attributes:
         domain: what the model is defined on.
-        geometry: a shape for each node.
-        coordinates: of shape (nodes, 2).
-        geographic: whether those are longitude and latitude.
-        names: what people call each place, or "", where the label is only a code.
+        joined: for a graph, where its nodes are.
+        names: in the order of `labels`, what people call each place, or "".
     """
 
-    domain: "Graph | MetricGraph"
-    geometry: "GeoSeries | None" = None
-    coordinates: np.ndarray | None = None
-    geographic: bool = False
+    domain: Graph | MetricGraph
+    joined: Joined | None = None
     names: np.ndarray | None = None
 
     @property
@@ -64,36 +62,53 @@ class Sites:
         """The weights between places. Edges are neighbours where they share a junction."""
         if isinstance(self.domain, Graph):
             return self.domain.adjacency
-        ends = self.domain.ends
-        edges = np.repeat(np.arange(len(ends)), 2)
-        incidence = sp.csr_array((np.ones(ends.size), (edges, ends.ravel())))
+        network = self.domain
+        edges = np.append(np.repeat(np.arange(len(network)), 2), network.joints.edges)
+        junctions = np.append(network.ends.ravel(), network.joints.nodes)
+        incidence = sp.csr_array((np.ones(len(edges)), (edges, junctions)))
         return incidence @ incidence.T
+
+    def geometry(self, output: Path | None, table: pd.DataFrame) -> "GeoSeries | None":
+        """A shape for each row of `table`, if `output` is a GIS format, or is Parquet and a GIS file was read."""
+        is_parquet = output is not None and output.suffix.lower() == ".parquet"
+        if isinstance(self.domain, MetricGraph):
+            lines = self.domain.geometry if needs_geometry(output) or (is_parquet and self.domain.crs) else None
+            return None if lines is None else lines.iloc[self.positions(table)]
+        if self.joined is not None and (needs_geometry(output) or (is_parquet and self.joined.geometry is not None)):
+            return self.joined.shapes(table["node"])
+        return None
 
     def shapes(self) -> "Shapes":
         """What a map draws. With no coordinates, the places are laid out by their links."""
-        Shapes = gpgraph.plotting.Shapes
-        if not isinstance(self.domain, Graph):
-            return self._lines(self.domain)
-        if self.geometry is not None and (self.geometry.geom_type.dropna() != "Point").any():
-            return Shapes.from_geometry(self.geometry)
-        return Shapes.from_graph(self.domain, self.coordinates, geographic=self.geographic)
-
-    @staticmethod
-    def _lines(network: "MetricGraph") -> "Shapes":
-        Shapes = gpgraph.plotting.Shapes
-        if network.lines is not None:
-            lines = network.lines.flat
-            return Shapes("lines", len(lines), lines.vertices, lines.offsets, np.arange(len(lines)))
-        sources, targets = network.ends.T
-        links = sp.csr_array((np.ones(len(sources)), (sources, targets)), shape=(network.num_nodes,) * 2)
-        junctions = gpgraph.plotting.layout(Graph(links + links.T, weight=None))
-        return Shapes.from_segments(junctions[sources], junctions[targets])
+        if isinstance(self.domain, MetricGraph):
+            return _lines(self.domain)
+        geometry = None if self.joined is None else self.joined.geometry
+        if geometry is not None and (geometry.geom_type.dropna() != "Point").any():
+            return gpgraph.plotting.Shapes.from_geometry(geometry)
+        found = None if self.joined is None else self.joined.positions
+        if found is None or np.isnan(found.points).any(axis=1).mean() > 0.5:
+            return gpgraph.plotting.Shapes.from_graph(self.domain)
+        return gpgraph.plotting.Shapes.from_graph(self.domain, found.points, geographic=found.geographic)
 
 
-def sites_of(data: NodeData) -> Sites:
-    """With the names in a column called `name`, if the table has one."""
+def _lines(network: MetricGraph) -> "Shapes":
+    if network.lines is not None:
+        lines = network.lines.flat
+        return gpgraph.plotting.Shapes("lines", len(lines), lines.vertices, lines.offsets, np.arange(len(lines)))
+    sources, targets = network.ends.T
+    links = sp.csr_array((np.ones(len(sources)), (sources, targets)), shape=(network.num_nodes, network.num_nodes))
+    junctions = gpgraph.plotting.layout(Graph(links + links.T, weight=None))
+    return gpgraph.plotting.Shapes.from_segments(junctions[sources], junctions[targets])
+
+
+def sites_of(data: NodeData | EdgeData) -> Sites:
+    """With the names in a column called `name`, if the nodes or the edges have one."""
+    if isinstance(data, EdgeData):
+        attributes = data.network.attributes.rename(columns=lambda column: str(column).lower())
+        named = attributes.loc[:, attributes.columns == "name"].astype(object).fillna("").astype(str)
+        return Sites(data.network, names=named.iloc[:, 0].to_numpy() if named.shape[1] else None)
     column = data.table.find("name")
-    names = None
-    if column is not None:
-        names = data.in_graph_order(data.padded(values.clean_ids(data.table.cells[column])).fillna("")[data.once])
-    return Sites(data.graph, getattr(data, "geometry", None), data.coordinates, data.geographic, names)
+    if column is None:
+        return Sites(data.graph, data.joined)
+    names = data.padded(values.clean_ids(data.table.text(column))).fillna("")
+    return Sites(data.graph, data.joined, data.in_graph_order(names[data.once]))

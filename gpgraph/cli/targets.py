@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.cli.jobs import COUNTS, Regress
-from gpgraph.cli.loading import NodeData
+from gpgraph.cli.loading import EdgeData, NodeData
 from gpgraph.cli.report import Report
 from gpgraph.errors import InputError, counted, listing
 from gpgraph.io import values
@@ -49,7 +49,7 @@ class Readings:
         return self.predict_arguments | ({} if self.below_limit is None else {"below_limit": self.below_limit})
 
 
-def _two_classes(job: Regress, data: NodeData, column: str, report: Report) -> np.ndarray:
+def _two_classes(job: Regress, data: NodeData | EdgeData, column: str, report: Report) -> np.ndarray:
     """+1 and -1 for a column of labels."""
     labels = values.labels(data.table, column)
     classes = sorted(labels.dropna().unique())
@@ -70,14 +70,14 @@ def _two_classes(job: Regress, data: NodeData, column: str, report: Report) -> n
     return np.where(labels.isna(), np.nan, np.where(labels == positive, 1.0, -1.0))
 
 
-def _refuse(data: NodeData, wrong: np.ndarray, column: str, problem: str) -> None:
+def _refuse(data: NodeData | EdgeData, wrong: np.ndarray, column: str, problem: str) -> None:
     """Name the line of the first wrong cell, if there is one."""
     lines = data.table.cells.index
     if wrong[: len(lines)].any():
         data.table.complain(lines[wrong[: len(lines)]], column, problem)
 
 
-def _target(job: Regress, data: NodeData, column: str, report: Report) -> Readings:
+def _target(job: Regress, data: NodeData | EdgeData, column: str, report: Report) -> Readings:
     below_limit = None
     if job.likelihood == "censored":
         y, below = values.censored(data.table, column)
@@ -92,13 +92,17 @@ def _target(job: Regress, data: NodeData, column: str, report: Report) -> Readin
     return Readings(data.X, data.padded(y).to_numpy(), below_limit=below_limit)
 
 
-def _numbers(data: NodeData, column: str) -> np.ndarray:
+def _numbers(data: NodeData | EdgeData, column: str) -> np.ndarray:
     return data.padded(values.numbers(data.table, [column])[:, 0]).to_numpy()
 
 
-def _with_exposure(job: Regress, data: NodeData, column: str, readings: Readings, report: Report) -> Readings:
+def _with_exposure(
+    job: Regress, data: NodeData | EdgeData, column: str, readings: Readings, report: Report
+) -> Readings:
     exposure = _numbers(data, column)
-    needed = ~np.isnan(readings.y) | (not job.rates)  # a rate can be predicted without an exposure
+    needed = ~np.isnan(readings.y) | (
+        not job.rates and isinstance(data, NodeData)
+    )  # a rate can be predicted without an exposure
     lacking = np.isnan(exposure) & needed
     advice = "{} is no exposure; give a positive number"
     _refuse(data, (exposure < 0) | (lacking & ~np.isnan(readings.y)), column, advice)
@@ -117,7 +121,7 @@ def _with_exposure(job: Regress, data: NodeData, column: str, readings: Readings
     return replace(readings, y=np.where(empty, np.nan, readings.y), exposure=exposure)
 
 
-def _with_noise(data: NodeData, column: str, readings: Readings) -> Readings:
+def _with_noise(data: NodeData | EdgeData, column: str, readings: Readings) -> Readings:
     std = _numbers(data, column)
     _refuse(
         data, (std < 0) | (np.isnan(std) & ~np.isnan(readings.y)), column, "{} is no noise_std; give a positive number"
@@ -125,7 +129,7 @@ def _with_noise(data: NodeData, column: str, readings: Readings) -> Readings:
     return replace(readings, noise_std=np.where(np.isnan(std), np.nanmedian(std), std))
 
 
-def read_target(job: Regress, data: NodeData, name: str, report: Report) -> Readings:
+def read_target(job: Regress, data: NodeData | EdgeData, name: str, report: Report) -> Readings:
     """The column `name`, with a row for each row of `data.X`."""
     column = data.table.require(name, "--target")
     readings = _target(job, data, column, report)
@@ -136,3 +140,11 @@ def read_target(job: Regress, data: NodeData, name: str, report: Report) -> Read
     if job.noise_std is not None:
         readings = _with_noise(data, data.table.require(job.noise_std, "--noise-std"), readings)
     return readings
+
+
+def rows_to_predict(data: NodeData | EdgeData, readings: Readings) -> Readings:
+    """Each node once; or the middle of each edge, where a count is for one unit of exposure."""
+    if isinstance(data, NodeData):
+        return readings[data.once]
+    count = len(data.wanted)
+    return Readings(data.wanted, np.full(count, np.nan), None if readings.exposure is None else np.ones(count))

@@ -17,7 +17,7 @@ from gpgraph.cli.report import Report
 from gpgraph.cli.sites import Sites
 from gpgraph.errors import InputError, counted
 from gpgraph.graphs import Graph
-from gpgraph.io.output import delimiter_of, write_csv
+from gpgraph.io.output import delimiter_of, needs_geometry, write_csv
 from gpgraph.io.stream import STREAM
 from gpgraph.io.text import note
 
@@ -162,10 +162,12 @@ def _review(
 
 def run(job: Track, report: Report) -> None:
     """Follow the readings, and write the table and whatever else was asked for."""
-    if _is_live(job) and job.output is not None and job.output.suffix.lower() in (".xlsx", ".parquet", ".gz"):
+    suffix = "" if job.output is None else job.output.suffix.lower()
+    if _is_live(job) and (suffix in (".xlsx", ".parquet", ".gz") or needs_geometry(job.output)):
         raise InputError(f"{job.output} cannot be written row by row: a live stream needs a plain CSV file.")
     arrivals = series.Arrivals(job, report)
     history.shown_nodes(job, arrivals.graph.nodes)
+    sites = Sites(arrivals.graph, arrivals.joined)
     follower = _start(job, arrivals.graph)
     transformed = follower.model.transform is not None
     rows = _follow(job, report, arrivals, follower)
@@ -199,7 +201,7 @@ def run(job: Track, report: Report) -> None:
         note(f"There is nothing new since {job.resume}, so no table is written.")
     kept = [row for row in kept if row.mean.index[0] not in follower.undone]
     if kept and reviewed:
-        _review(job, report, Sites(arrivals.graph), follower.model, kept, pd.DataFrame(surprises).T)
+        _review(job, report, sites, follower.model, kept, pd.DataFrame(surprises).T)
     if kept and not streamed:
         estimates = Estimates.joined([_estimates(job, row, transformed) for row in kept])
-        report.table(history.long_table(estimates, pd.concat([row.readings for row in kept]), transformed))
+        report.table(history.long_table(estimates, pd.concat([row.readings for row in kept]), transformed), sites)
