@@ -7,6 +7,7 @@ import pandas as pd
 
 from gpgraph.cli import models
 from gpgraph.cli.sites import Sites
+from gpgraph.graphs import MetricGraph
 
 if TYPE_CHECKING:
     from gpgraph import GraphGPClassifier
@@ -32,6 +33,10 @@ def regression_table(model: "Regressor", wanted: "SavedJob") -> pd.DataFrame:
     expected = _distribution(model, wanted)
     lower, upper = expected.interval(wanted.level)
     table = wanted.X[models.place_columns(wanted.X)].reset_index(drop=True)
+    if isinstance(model.graph_, MetricGraph):
+        ends = model.graph_.ends[Sites(model.graph_).positions(table)]
+        table.insert(1, "u", model.graph_.nodes[ends[:, 0]].to_numpy())
+        table.insert(2, "v", model.graph_.nodes[ends[:, 1]].to_numpy())
     for name, values in {"mean": expected.mean, "std": expected.std, "lower": lower, "upper": upper}.items():
         table[name] = values.to_numpy()
     table["observed"] = _observed(model, wanted.X)

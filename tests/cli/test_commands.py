@@ -51,7 +51,7 @@ def test_regress_equals_the_estimator(cli, files):
 
 @pytest.mark.parametrize("model", Regress.model_fields["model"].annotation.__args__)
 def test_every_model(model, cli, files):
-    covariates = " --covariates x,y" if model in ("gp", "manifold", "semi-parametric") else ""
+    covariates = " --covariates x,y" if model in ("gp", "bym2", "manifold", "semi-parametric") else ""
     out = table(cli(f"{REGRESS} --model {model} --save model{covariates}"))
     assert np.corrcoef(out["mean"][out.observed], files[1].speed.dropna())[0, 1] > 0.3 and (out["std"] > 0).all()
     close(table(cli("predict model nodes.csv"))["mean"], out["mean"])
