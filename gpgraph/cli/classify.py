@@ -170,8 +170,7 @@ def _draw(
 
 def run(job: Classify, report: Report) -> None:
     """Fit the labels, and write the table and whatever else was asked for."""
-    if job.auto and job.kernel not in (None, "auto"):
-        raise InputError("--auto chooses its own terms, so --kernel does not apply: leave one of them out.")
+    models.check_kernel(job)
     data = load_nodes(job, report, [job.target])
     sites = sites_of(data)
     column = data.table.require(job.target, "--target")
@@ -184,6 +183,8 @@ def run(job: Classify, report: Report) -> None:
             "or use gpgraph regress for numbers."
         )
     features = _features(job, data)
+    if features is None and job.is_additive:
+        features = models.feature_table(data.X[data.once])
     folds = choose_folds(job, sites, X, asked=bool(job.cv or job.reliability))
 
     from gpgraph.estimators.nodes.job import SavedJob

@@ -57,7 +57,7 @@ def run(job: Fill, report: Report) -> None:
         surprise = ((model.readings_ - distributions[0].mean).abs() / distributions[0].std).where(flagged)
         write_page(job, report, sites, model, Y, distributions, surprise, held_out, job.level)
     report.file(job.save, model.set_params(n_jobs=None).save)
-    report.table(_wide_table(job, Y, median) if job.wide else _long_table(estimates, median, model.observed_))
+    report.table(_wide_table(job, Y, median) if job.wide else _long_table(estimates, median, model.observed_), sites)
 
 
 def saved_table(job: Predict, report: Report, model: "SpaceTimeRegressor") -> pd.DataFrame:
@@ -76,8 +76,6 @@ def saved_table(job: Predict, report: Report, model: "SpaceTimeRegressor") -> pd
 
 
 def _check(job: Fill) -> None:
-    if job.kernel is not None:
-        raise InputError("fill learns its covariance from the readings, so it takes no --kernel: leave it out.")
     if job.wide and job.exceeds is not None and job.report is None:
         raise InputError("--wide has one number per cell, and no room for --exceeds: leave out one of them.")
 

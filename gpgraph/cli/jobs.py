@@ -19,6 +19,7 @@ PICTURES = ("plot", "reliability", "variogram", "effects")
 OUTPUTS = ("output", "save", "report", *PICTURES)
 COUNTS = ("poisson", "negative-binomial", "binomial")
 
+_KERNEL_HELP = "matern (default), diffusion, random-walk, inverse-cosine, autocorrelation, ..."
 _TRANSFORM_HELP = "For skewed readings, or ones that cannot be negative; results keep their units."
 
 
@@ -70,7 +71,6 @@ class Fitting(ReadingFiles):
     report: Path | None = option(None, "An HTML page to send on: a map that zooms, scores and checks.", OUTPUT)
     cv: int | None = option(None, "Report held-out scores from this many folds, beside baselines.", OUTPUT, ge=2)
     save: Path | None = option(None, "Save the fitted model here.", OUTPUT)
-    kernel: str | None = option(None, "matern (default), diffusion, random-walk, inverse-cosine, autocorrelation, ...")
     jobs: int = option(1, "Processes for folds, models and targets.", ge=1)
     scheduler: str | None = option(None, "Run those on the Dask cluster at this address instead.")
     ends: Text | None = option(None, "The two columns that an edge joins, if their names are unusual.", FILES)
@@ -88,11 +88,18 @@ class OnNodes(Fitting):
     nodes: Path = argument("A row per node, blank where the target is unknown; or per reading on an edge.")
     target: Text = option(..., "The column to predict. For regress, several: A,B.")
     covariates: Text | None = option(None, "Columns known at every node, as in A,B.")
+    auto: bool = option(False, "Learn a sum of terms: a graph field, curved effects, and for numbers a transform.")
+    kernel: str | None = option(None, _KERNEL_HELP)
     solver: Literal["auto", "dense", "sparse", "columns", "chebyshev", "lowrank"] = option(
         "auto", "See docs/solvers.md."
     )
     laplacian: Literal["combinatorial", "normalized"] | None = option(None, "The kernel's Laplacian.")
     rank: int | None = option(None, "Keep only this many eigenvectors.", ge=1)
+
+    @property
+    def is_additive(self) -> bool:
+        """Whether the model is the sum of terms that --auto stands for."""
+        return self.auto or self.kernel == "auto"
 
 
 class Regress(OnNodes):
@@ -117,7 +124,6 @@ class Regress(OnNodes):
         "semi-parametric",
         "semi-parametric-robust",
     ] = option("gp", "gp; bym2 for counts in areas; variogram, tikhonov, ...: see docs/models.md.")
-    auto: bool = option(False, "The additive model: a learned graph field, curved effects and a transform.")
     compare: bool = option(False, "Cross-validate the models that suit the data, and rank them.", OUTPUT)
     likelihood: Literal["gaussian", "student-t", "poisson", "negative-binomial", "binomial", "censored"] = option(
         "gaussian", "For outliers, counts, proportions, or readings such as <0.5."
@@ -144,17 +150,11 @@ class Regress(OnNodes):
             return given | {"likelihood": "poisson"}
         return given
 
-    @property
-    def is_additive(self) -> bool:
-        """Whether the model is the sum of terms that --auto stands for."""
-        return self.auto or self.kernel == "auto"
-
 
 class Classify(OnNodes):
     """Predict a class, with probabilities, at every node."""
 
     runner = "classify.run"
-    auto: ClassVar[bool] = False
     features: Path | None = option(None, "Rows of node,feature[,value], such as a document's words.")
     likelihood: Literal["auto", "robust-max", "softmax"] = option("auto", "The link from latents to classes.")
     reliability: Path | None = option(None, "Picture of held-out accuracy against confidence.", OUTPUT)
@@ -186,7 +186,6 @@ class Fill(OverTime):
     linear: bool = option(False, "Leave out the non-linear term: quicker, and exactly Gaussian.")
     no_screen: bool = option(False, "Trust every reading: flag no wild ones, and no stuck sensors.")
     jobs: int = option(1, "Processes for blocks of time, patches of nodes and rounds of --cv.", ge=1)
-    kernel: str | None = option(None, "Not used: fill learns its covariance from the readings.")
 
 
 class Panel(OverTime):
@@ -194,6 +193,7 @@ class Panel(OverTime):
 
     runner = "panel.run"
     features: Path | None = option(None, "A row of numbers per time. Times with no readings are predicted.")
+    kernel: str | None = option(None, _KERNEL_HELP)
     noise: Literal["ar1", "iid"] = option("ar1", "How the noise is correlated over time.")
     time_kernel: Literal["auto", "smooth", "linear", "rbf", "compact", "nystrom"] = option(
         "auto", "On the features, or on time."
@@ -206,6 +206,7 @@ class Track(OverTime):
 
     runner = "track.run"
     filter: Literal["kriged", "kernel", "multi-kernel"] = option("kriged", "The kind of Kalman filter.")
+    kernel: str | None = option(None, _KERNEL_HELP)
     learn: int = option(256, "Relearn the hyperparameters after 1, 2, 4, ... steps, up to this many.", ge=1)
     rank: int | None = option(None, "Keep the state in this many eigenvectors.", ge=1)
     reject: float | None = option(None, "Leave out readings over this many standard deviations off, such as 10.", gt=0)
@@ -223,8 +224,8 @@ class Predict(OnModel):
     """Predict from a saved model."""
 
     runner = "saved.predict"
-    features: Path | None = option(None, "For a panel model: a row of features per time.")
-    steps: int | None = option(None, "For a filter, or a panel model with no features: steps ahead.", ge=1, le=100_000)
+    features: Path | None = option(None, "For a model from panel or fill: a row of features per time.")
+    steps: int | None = option(None, "For a model from fill, panel or track: steps ahead.", ge=1, le=100_000)
 
 
 class Suggest(OnModel):

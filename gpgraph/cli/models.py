@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import gpgraph
-from gpgraph.cli.jobs import COUNTS, Regress, flag
+from gpgraph.cli.jobs import COUNTS, OnNodes, Regress, flag
 from gpgraph.cli.targets import Readings
 from gpgraph.errors import InputError
 from gpgraph.graphs import Graph, MetricGraph
@@ -43,14 +43,19 @@ def _default(option: str) -> object:
     return Regress.model_fields[option].default
 
 
+def check_kernel(job: OnNodes) -> None:
+    """Refuse a --kernel beside --auto."""
+    if job.auto and job.kernel not in (None, "auto"):
+        raise InputError("--auto chooses its own terms, so --kernel does not apply: leave one of them out.")
+
+
 def check_options(job: Regress) -> None:
     """Refuse flags that the model would ignore, or that contradict each other."""
     for option in _MODEL_OPTIONS:
         given = getattr(job, option)
         if given not in (_default(option), "map") and option not in _ACCEPTED_OPTIONS.get(job.model, ()):
             raise InputError(f"{flag(option)} does not apply to --model {job.model}: leave one of them out.")
-    if job.auto and job.kernel not in (None, "auto"):
-        raise InputError("--auto chooses its own terms, so --kernel does not apply: leave one of them out.")
+    check_kernel(job)
     if job.effects is not None and not job.is_additive:
         raise InputError("--effects shows what --auto has learned: add --auto, or leave it out.")
     for option in ("exposure", "rates"):
@@ -136,8 +141,10 @@ def place_columns(X: pd.DataFrame) -> list[str]:
 def inputs(model: "NodeEstimator", X: pd.DataFrame) -> pd.DataFrame:
     """The columns of `X` that the model takes with each place."""
     trend = isinstance(model, gpgraph.GraphGPRegressor | gpgraph.SemiParametricRegressor | gpgraph.GraphGPClassifier)
-    has_them = isinstance(model.get_params(deep=False).get("features"), pd.DataFrame)
-    return X if trend and not has_them else X[place_columns(X)]
+    if not trend:
+        return X[place_columns(X)]
+    features = getattr(model, "features", None)
+    return X.drop(columns=features.columns, errors="ignore") if isinstance(features, pd.DataFrame) else X
 
 
 def fit(model: Regressor, known: Readings) -> Regressor:

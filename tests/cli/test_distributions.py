@@ -122,3 +122,19 @@ def test_auto_equals_the_additive_model_and_takes_blank_covariates(cli, files):
 
 def test_a_forced_zero_mean_is_in_the_summary(cli):
     assert "zero" in cli("regress edges.csv nodes.csv --target traffic --positive heavy --model tikhonov").err
+
+
+def test_the_classifier_has_an_auto_too(cli, files):
+    out = table(cli("classify edges.csv nodes.csv --target traffic --auto --covariates x,y --save model"))
+    assert list(gpgraph.load("model").features) == ["x", "y"]
+    assert (out.set_index("node").label[files["nodes"].node].to_numpy() == files["nodes"].traffic)[
+        files["nodes"].traffic.notna()
+    ].mean() > 0.7
+    close(table(cli("predict model")).confidence, out.confidence)
+
+
+def test_a_filled_history_is_predicted_again_and_has_a_page(cli):
+    out = table(cli("fill links.csv readings.csv --linear --save model --report page.html"))
+    close(table(cli("predict model"))["median"], out["median"])
+    assert len(table(cli("predict model --steps 2"))) == 12
+    assert all(section in text("page.html") for section in SECTIONS)
