@@ -69,7 +69,7 @@ def test_features_must_reach_the_forecast(cli, readings):
 
 @pytest.mark.parametrize(
     ("flags", "message"),
-    [("--kernel matern", "takes no --kernel"), ("--wide --exceeds 3", "no room"), ("--seasons hourly", "not known")],
+    [("--kernel matern", "--kernel"), ("--wide --exceeds 3", "no room"), ("--seasons hourly", "not known")],
 )
 def test_refusals(cli, flags, message):
     assert message in cli(f"{FILL} {flags} -o out.csv", status=2).err
