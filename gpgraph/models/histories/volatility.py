@@ -4,7 +4,7 @@ import numpy as np
 
 from gpgraph.models.histories.windows import Side, decayed_mean, decayed_sums, mean_of_readings
 
-_NETWORK_MEMORIES = (12.0, 3.0)  # rows over which the network's roughness is measured; each is the next one's prior
+_NETWORK_MEMORIES = (16.0, 3.0)  # rows over which the network's roughness is measured; each is the next one's prior
 _NETWORK_WORTH = 20.0  # steps that the prior is worth
 _LARGEST_STEP = 10.0  # in usual steps: one sensor alone does not make a rough spell
 _WORTH = 3.0  # steps that the expectation from the other sensors is worth

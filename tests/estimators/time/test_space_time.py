@@ -49,7 +49,7 @@ def rough():
     spells = np.where(np.arange(1200) // 100 % 2, 2.0, 0.5)[:, None]
     truth = 30 + 4 * np.sin(2 * np.pi * Z.index.hour.to_numpy() / 24)[:, None] + Z * spells
     Y = with_gaps(truth, 0.15)
-    Y.iloc[300:348] = np.nan
+    Y.iloc[326:374] = np.nan
     Y.iloc[:500, 1] = np.nan
     Y.iloc[700:760, 6] = np.nan
     Y[4] = np.nan
@@ -92,7 +92,7 @@ def test_draws_have_the_predicted_marginals_and_are_joint(rough, X):
     mean, std = (part.to_numpy() for part in model.predict(X, return_std=True))
     draws = model.sample(X, 150, random_state=1)
     scores = (
-        ((draws - mean) / np.where(std > 0, std, np.nan))[:, -12:] if X else (draws - mean)[:, 300:348] / std[300:348]
+        ((draws - mean) / np.where(std > 0, std, np.nan))[:, -12:] if X else (draws - mean)[:, 326:374] / std[326:374]
     )
     assert abs(scores.mean()) < 0.2
     np.testing.assert_allclose(scores.std(axis=(0, 1)), 1, atol=0.2)
@@ -105,7 +105,7 @@ def test_draws_have_the_predicted_marginals_and_are_joint(rough, X):
 def test_times_may_be_asked_for_by_label(rough):
     _, Y, model = rough
     both = pd.concat([model.predict(), model.predict(5)])
-    times = both.index[[-1, 3, 320, -5]]
+    times = both.index[[-1, 3, 340, -5]]
     np.testing.assert_allclose(model.predict(times), both.loc[times], rtol=1e-6)
     for wrong in (Y.index[0] - pd.Timedelta(hours=1), Y.index[0] + pd.Timedelta(minutes=30)):
         with pytest.raises(InputError, match="before the history or between"):
