@@ -17,6 +17,7 @@ from gpgraph._typing import Numbers
 from gpgraph.errors import InputError
 from gpgraph.kernels.evaluation import evaluate, prior_samples
 from gpgraph.likelihoods.gaussian import noise_at
+from gpgraph.models.complement import ComplementSolver
 from gpgraph.models.distributions import Evidence, ExactNormal, lazy_normal, train_through
 from gpgraph.models.kriging import Kriging, log_marginal_likelihood
 from gpgraph.models.solvers import Solver, exact_solver
@@ -166,6 +167,11 @@ class ExactGraphGP(gpytorch.models.GP):
         Returns:
             A solver for the covariance of the training readings.
         """
+        has_one_noise = not (
+            hasattr(self.likelihood, "noise_at") or self.known_noise.requires_grad or self.known_noise.any()
+        )
+        if has_one_noise and ComplementSolver.suits(self.covar_module, self.train_x):
+            return ComplementSolver(self.covar_module, self.train_x, self.noise)
         return exact_solver(self.covar_module, self.train_x, self.noise)
 
     def log_marginal_likelihood(self, y: Tensor | None = None) -> Tensor:

@@ -1,4 +1,4 @@
-"""Saved models. `python -m tests.estimators.test_saving` writes the fixtures of a new format version; old ones stay."""
+"""Saving and loading, and the files that commit c21afbb wrote for `KINDS`."""
 
 import datetime
 import json
@@ -88,14 +88,13 @@ def test_round_trip(name, tmp_path):
     model.save(tmp_path / "model")
     loaded = gpgraph.load(tmp_path / "model")
     assert type(loaded) is type(model) and loaded.hyperparameters_ == model.hyperparameters_
-    assert loaded.__getstate__().keys() == model.__getstate__().keys()
+    assert loaded.approximations_ == model.approximations_
     close(answers(loaded), answers(model), 0 if hasattr(model, "update") else 1e-10)
 
 
-@pytest.mark.parametrize("version", [1])
 @pytest.mark.parametrize("name", KINDS)
-def test_files_of_every_released_format_open(name, version):
-    folder = FIXTURES / f"format-{version}"
+def test_files_of_format_1_open(name):
+    folder = FIXTURES / "format-1"
     close(
         answers(gpgraph.load(folder / f"{name}.gpgraph")), json.loads((folder / "answers.json").read_text())[name], 1e-6
     )
@@ -162,12 +161,3 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="space"):
         KINDS["ridge"]().save(path)
     assert path.read_text() == "earlier" and list(tmp_path.iterdir()) == [path]
-
-
-if __name__ == "__main__":
-    folder, expected = FIXTURES / f"format-{saving.VERSION}", {}
-    folder.mkdir()
-    for kind, make in KINDS.items():
-        (fitted := make()).save(folder / f"{kind}.gpgraph")
-        expected[kind] = answers(fitted).round(9).tolist()
-    (folder / "answers.json").write_text(json.dumps(expected) + "\n")

@@ -199,3 +199,22 @@ def test_prior_mode_new_training_data_and_fantasies(solver, graph):
         model.set_train_data(graph.index(rows[8:]), torch.tensor(y[8:]))
     model.set_train_data(graph.index(rows[8:]), torch.tensor(y[8:]), strict=False)
     close(model(graph.index()).mean, krige(prior, rows[8:], y[8:], 0.1)[0], 1e-6)
+
+
+@pytest.mark.parametrize("count", [25, 40])
+def test_the_likelihood_through_the_unread_nodes(count, monkeypatch):
+    monkeypatch.setattr("gpgraph.models.complement._FEWEST_READINGS", 0)
+    graph = random_graph(40, 0)
+    rows, y, _ = readings(graph, count)
+    model = build("dense", graph, 2, 3.0, rows, y)
+    assert type(model.solver()).__name__ == "ComplementSolver"
+
+    def dense(z):
+        return log_likelihood(np.exp(z[0]) * matern(graph, 2, np.exp(z[1])), rows, y, np.exp(z[2]), np.ones((40, 1)))
+
+    point, value, kernel = np.log([1.3, 3.0, 0.1]), model.log_marginal_likelihood(), model.covar_module
+    raw = [kernel.raw_outputscale, kernel.base_kernel.raw_lengthscale, model.likelihood.raw_noise]
+    close(value, dense(point))
+    close([part.item() for part in torch.autograd.grad(value, raw)], slopes(dense, point), 1e-6)
+    close(model(graph.index()).variance, np.diag(krige(1.3 * matern(graph, 2, 3.0), rows, y, 0.1, np.ones((40, 1)))[1]))
+    assert type(build("dense", graph, 2, 3.0, [*rows[1:], rows[1]], y).solver()).__name__ == "DenseSolver"
