@@ -14,7 +14,7 @@ def is_shuffled(index: pd.Index, other: pd.Index) -> bool:
 
 def holds_node_labels(index: pd.Index) -> bool:
     """Whether an index cannot merely be numbering the rows."""
-    return index.name == "node" or index.dtype.kind not in "iu"
+    return index.name in ("node", "edge") or index.dtype.kind not in "iu"
 
 
 def check_order(name: str, values: object, nodes: pd.Index, X: object = None) -> None:

@@ -8,7 +8,7 @@ import pandas as pd
 from gpgraph._typing import Numbers
 from gpgraph.errors import InputError, check_range, listing
 from gpgraph.graphs.alignment import check_order, holds_node_labels
-from gpgraph.graphs.sources import as_numbers, to_numpy
+from gpgraph.graphs.sources import as_labels, as_numbers, to_numpy
 from gpgraph.predictive.base import Distribution
 
 Labelled: TypeAlias = pd.Series | pd.DataFrame
@@ -135,10 +135,7 @@ class Predictive:
         elif self._columns is not None and isinstance(y, pd.Series):
             y = np.broadcast_to(_reindexed(y, self._columns, 0).to_numpy(), self._shape)
         elif isinstance(y, pd.Series | pd.DataFrame):
-            names_nodes = holds_node_labels(y.index) and y.index.isin(self._index).any()
-            if names_nodes or (len(y) > len(self._index) and self._index.isin(y.index).all()):
-                y = _reindexed(y, self._index, 0)
-            check_order("y", y, self._index)
+            y = self._by_label(y)
         given = to_numpy(y)
         if self._columns is None and given.shape == (*self._shape, 1):
             given = given[:, 0]
@@ -149,6 +146,18 @@ class Predictive:
         if unreadable.any():
             raise InputError(f"y holds {listing(given.ravel()[unreadable], 1)}: give numbers, or NaN where unknown.")
         return np.broadcast_to(numbers.reshape(given.shape), self._shape)
+
+    def _by_label(self, y: Labelled) -> Labelled:
+        """In the predictions' order if the index of `y` holds their labels. If it only numbers rows, as it is."""
+        labels = self._index
+        if "fraction" in labels.names and "fraction" not in y.index.names:  # places on a network, and y by edge
+            labels = labels.get_level_values("edge")
+            y = y.set_axis(as_labels(y.index).rename(y.index.name))
+        is_labelled = holds_node_labels(y.index) and y.index.isin(labels).any()
+        if is_labelled or (len(y) > len(labels) and labels.isin(y.index).all()):
+            return _reindexed(y, labels, 0)
+        check_order("y", y, labels)
+        return y
 
 
 def _reindexed(values: Labelled, labels: pd.Index, axis: int) -> Labelled:

@@ -133,6 +133,8 @@ def test_labels_decide_where_there_are_any():
         Predictive(SIGNAL, pd.Index([2, 0, 1])).cdf(pd.Series(MEAN))
     with pytest.raises(InputError, match="shape"):
         by_node.cdf([1.0, 2.0])
+    places = pd.MultiIndex.from_arrays([list("pqr"), [0.5] * 3], names=["edge", "fraction"])
+    close(Predictive(SIGNAL, places).cdf(pd.Series(MEAN, list("pqr"))[::-1]), 0.5)
     table = Predictive(Normal(np.outer([1, 2], MEAN), 1.0), pd.date_range("2024", periods=2), pd.Index(list("abc")))
     close(table.cdf(table.mean.iloc[::-1, ::-1]), 0.5)
     with pytest.raises(InputError, match="cannot be matched"):
