@@ -1,12 +1,14 @@
 """The choice of solver, from an estimate of each one's cost, before anything large is allocated."""
 
 import math
+from typing import cast
 
 from gpytorch.kernels import Kernel
 
 from gpgraph import _memory
 from gpgraph.errors import InputError, TooLargeError, check_choice
 from gpgraph.graphs import Graph
+from gpgraph.graphs.metric import MetricGraph
 from gpgraph.inference import costs
 from gpgraph.kernels import GraphMaternKernel, IdentityKernel, LaplacianSpectralKernel
 from gpgraph.linalg import rational
@@ -47,12 +49,14 @@ class Planner:
         ('dense', [])
     """
 
-    def __init__(self, graph: Graph, kernel: Kernel, readings: int, passes: int = 1, markov: bool = True) -> None:
+    def __init__(
+        self, graph: Graph | MetricGraph, kernel: Kernel, readings: int, passes: int = 1, markov: bool = True
+    ) -> None:
         self.graph = graph
         self.kernel = kernel
         self.markov = markov and is_markov(kernel)
         self.spectral = [part for part in kernel.modules() if isinstance(part, LaplacianSpectralKernel)]
-        self._job = costs.Job(graph, readings, passes)
+        self._job = costs.Job(cast(Graph, graph), readings, passes)  # of a MetricGraph, only its length is used
         self.most_flops = self._job.flops_within(self._job.patience)
         self._terms = field_terms(kernel)
         self._materns = [term for term in self._terms if isinstance(term, GraphMaternKernel)]

@@ -9,9 +9,7 @@ from torch import Tensor
 
 from gpgraph.kernels.fields import MarkovField, design_of
 from gpgraph.linalg.dense import randn
-from gpgraph.linalg.spectral import slices
-
-_COLUMNS = 32  # solved for at once; each is as long as the field
+from gpgraph.linalg.spectral import column_groups
 
 
 class Term(Kernel):
@@ -98,7 +96,7 @@ class Term(Kernel):
         for field in self.fields_at(x):
             matrix = design_of([field], x).matrix
             factor = field.family.factor(field.coefficients)
-            for part in slices(count, _COLUMNS):
+            for part in column_groups(count):
                 white = randn(generator, matrix.shape[1], part.stop - part.start)
                 total[:, part] += torch.from_numpy(matrix @ factor.colour(white.numpy()))
         return total
@@ -107,7 +105,7 @@ class Term(Kernel):
 def _solved(field: MarkovField, x: Tensor) -> Iterator[tuple[slice, Tensor]]:
     """Q⁻¹ Aᵀ for a few of the points at a time."""
     entries = field.family.entries(field.coefficients)
-    for part in slices(len(x), _COLUMNS):
+    for part in column_groups(len(x)):
         design = design_of([field], x[part])
         places = (torch.from_numpy(design.cols), torch.from_numpy(design.rows))
         right = entries.new_zeros(design.size, len(design)).index_put(places, design.values)

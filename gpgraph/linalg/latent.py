@@ -10,10 +10,7 @@ import torch
 from torch import Tensor
 
 from gpgraph.linalg.pattern import Factor, Pattern
-from gpgraph.linalg.spectral import slices
-
-COLUMNS_AT_ONCE = 32
-"""Right sides in one pass over a factor. More no longer fit the processor's cache."""
+from gpgraph.linalg.spectral import column_groups
 
 _MOST_SOLVES = 256  # beyond this many, a second factor with a wider pattern is the cheaper way to variances
 _KEPT_LAYOUTS = 3  # for one first field: a fit may alternate between a few models, and each layout holds a factor
@@ -140,7 +137,7 @@ class RowVariances:
         values = design.values.detach().numpy()
         products = values[first] * values[second] * factor.inverse[places] * np.where(first == second, 1, 2)
         variances = np.bincount(rows, products, len(design)).astype(float)
-        for part in slices(len(solved_rows), COLUMNS_AT_ONCE):
+        for part in column_groups(len(solved_rows)):
             right = design.matrix[solved_rows[part]].T.toarray()
             variances[solved_rows[part]] = np.einsum("ij,ij->j", right, self._factor.solve(right))
         return variances.clip(0)

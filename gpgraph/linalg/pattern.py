@@ -124,13 +124,19 @@ class Pattern:
         local = right[self.order]
         return (upper @ local + upper.T @ local)[self.position] - entries[self.diagonal, None] * right
 
-    def slopes(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """The derivative of tr(leftᵀ P right) in each entry of P, for (size, columns) arrays."""
+    def slopes(self, left: np.ndarray, right: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        """The derivative of tr(leftᵀ P right) in each entry of P.
+
+        Args:
+            left, right: (size, columns).
+            rows: (size,) each variable's row in both, if they are in another order or have further rows.
+        """
+        order = self.order if rows is None else rows[self.order]
         same = left is right
         left = np.ascontiguousarray(left, dtype=float)
         right = left if same else np.ascontiguousarray(right, dtype=float)
-        slopes = _compiled.entry_products(*self._arrays, self.order, left, right)
-        slopes += slopes if same else _compiled.entry_products(*self._arrays, self.order, right, left)
+        slopes = _compiled.entry_products(*self._arrays, order, left, right)
+        slopes += slopes if same else _compiled.entry_products(*self._arrays, order, right, left)
         slopes[self.diagonal] /= 2
         return slopes
 
@@ -220,6 +226,10 @@ class Factor:
         x = np.ascontiguousarray(np.take(right, self.pattern.eliminated, axis=0), dtype=float)
         self._decomposition.solve(x)
         return self._restored(x)
+
+    def solve_in_place(self, x: np.ndarray) -> None:
+        """As `solve`, for a C-contiguous float64 `x` whose rows are in the order of `pattern.eliminated`."""
+        self._decomposition.solve(x)
 
     def colour(self, white: np.ndarray) -> np.ndarray:
         """Turn (size, columns) white noise into draws with covariance P⁻¹."""

@@ -4,7 +4,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.linalg
@@ -22,6 +22,11 @@ PROBES = 256
 """Draws behind an estimated variance. Its relative standard error is at most sqrt(2 / PROBES), or 9%."""
 
 EXACT_SPECTRUM_NODES = 1500
+"""Up to this size all the eigenvalues take well under a second, so they are not estimated."""
+
+_MOST_THREADS = 8  # each holds its own group of columns
+
+T = TypeVar("T")
 
 
 class SpectralOperator(ABC):
@@ -102,7 +107,7 @@ class MatrixFreeOperator(SpectralOperator):
             white = randn(torch.Generator().manual_seed(seeds[part.start]), len(self.graph), part.stop - part.start)
             draws[:, part] = multiply(white.numpy())[rows.numpy()]
 
-        _in_parallel(draw, count)
+        list(in_parallel(draw, count))
         return torch.from_numpy(draws)
 
     def _by_units(self, cols: Tensor, work: Callable[[slice, np.ndarray], None]) -> None:
@@ -113,16 +118,28 @@ class MatrixFreeOperator(SpectralOperator):
             units[cols[part].numpy(), np.arange(units.shape[1])] = 1.0
             work(part, units)
 
-        _in_parallel(run, len(cols))
+        list(in_parallel(run, len(cols)))
 
 
 def slices(total: int, width: int) -> Iterator[slice]:
+    """Consecutive slices of at most `width` that cover range(total)."""
     return (slice(start, min(start + width, total)) for start in range(0, total, max(width, 1)))
 
 
-def _in_parallel(work: Callable[[slice], None], columns: int) -> None:
-    with ThreadPoolExecutor(min(torch.get_num_threads(), os.cpu_count() or 1, 8)) as pool:
-        list(pool.map(work, slices(columns, 32 if columns > 128 else 16)))
+def column_groups(columns: int) -> list[slice]:
+    """Groups of right sides for one pass over a sparse matrix each. Wider ones would not fit the processor's cache."""
+    return list(slices(columns, 32 if columns > 128 else 16))
+
+
+def in_parallel(work: Callable[[slice], T], columns: int) -> Iterator[T]:
+    """`work` for each of the `column_groups` in turn, on as many threads as torch uses. It should use no autograd."""
+    groups = column_groups(columns)
+    threads = min(torch.get_num_threads(), os.cpu_count() or 1, _MOST_THREADS, len(groups))
+    if threads <= 1:
+        yield from map(work, groups)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        yield from pool.map(work, groups)
 
 
 def spectral_measure(graph: Graph, normalized: bool, probes: int | None = None) -> tuple[Tensor, Tensor]:

@@ -5,11 +5,12 @@ is C₀ = A Q⁻¹ Aᵀ + N, and everything follows from the sparse P = Q + Aᵀ
 the small dense M = I + Φᵀ C₀⁻¹ Φ.
 """
 
-from collections.abc import Iterator
-from functools import cached_property
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator
+from functools import cached_property, reduce
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
@@ -19,14 +20,14 @@ from gpgraph.kernels.evaluation import basis_columns
 from gpgraph.kernels.fields import design_of
 from gpgraph.kernels.terms import summands
 from gpgraph.linalg.dense import cholesky, log_determinant, whiten
-from gpgraph.linalg.spectral import slices
+from gpgraph.linalg.spectral import column_groups, in_parallel
 from gpgraph.models.solvers import Solver
 
 if TYPE_CHECKING:
-    from gpgraph.linalg.latent import RowVariances
+    from gpgraph.linalg.latent import Design, RowVariances
     from gpgraph.linalg.pattern import Factor
 
-_COLUMNS = 32  # solved for at once; each is as long as all the fields together
+T = TypeVar("T")
 
 
 class MarkovSolver(Solver):
@@ -69,21 +70,41 @@ class MarkovSolver(Solver):
 
         return RowVariances(self._factor)
 
-    def _field_means(self, right: Tensor) -> Iterator[tuple[slice, np.ndarray]]:
-        """P⁻¹ Aᵀ N⁻¹ R, the posterior mean of u if there were no basis, for a few columns of R at a time."""
-        for part in slices(right.shape[1], _COLUMNS):
-            weighted = (right[:, part] / self.noise.unsqueeze(-1)).detach().numpy()
-            yield part, self._factor.solve(self._design.matrix.T @ weighted)
+    def _ordered(self, design: "Design") -> sp.csr_array:
+        """A design with its variables in the order of elimination, in which solves need no copying."""
+        matrix = design.matrix
+        return sp.csr_array((matrix.data, self._factor.pattern.steps[matrix.indices], matrix.indptr), matrix.shape)
 
-    def _misfit(self, right: Tensor, means: np.ndarray) -> Tensor:
-        """N⁻¹ (R - A U), which is C₀⁻¹ R if U are the field means of R."""
-        return (right.detach() - torch.from_numpy(self._design.matrix @ means)) / self.noise.detach().unsqueeze(-1)
+    @cached_property
+    def _readings(self) -> sp.csr_array:
+        return self._ordered(self._design)
+
+    def _field_means(self, right: Tensor, use: Callable[[slice, np.ndarray], T]) -> Iterator[T]:
+        """U = P⁻¹ Aᵀ N⁻¹ R, the posterior mean of u if there were no basis, in the order of elimination.
+
+        It can be large, so it is made for a few columns of R at a time, in several threads, and handed to `use`.
+        """
+        factor = self._factor
+        spread = self._readings.T
+        weighted = (right / self.noise.unsqueeze(-1)).detach().numpy()
+
+        def solve(part: slice) -> T:
+            means = np.ascontiguousarray(spread @ weighted[:, part])
+            factor.solve_in_place(means)
+            return use(part, means)
+
+        return in_parallel(solve, right.shape[1])
+
+    def _field_predictions(self, matrix: sp.csr_array, right: Tensor) -> Tensor:
+        """An ordered (points, variables) design times the field means of `right`."""
+        predicted = np.empty((matrix.shape[0], right.shape[1]))
+        list(self._field_means(right, lambda part, means: np.copyto(predicted[:, part], matrix @ means)))
+        return torch.from_numpy(predicted)
 
     def _solve_without_basis(self, right: Tensor) -> Tensor:
-        solved = right.new_empty(right.shape)
-        for part, means in self._field_means(right):
-            solved[:, part] = self._misfit(right[:, part], means)
-        return solved
+        """C₀⁻¹ R = N⁻¹ (R - A U)."""
+        residuals = right.detach() - self._field_predictions(self._readings, right)
+        return residuals.div_(self.noise.detach().unsqueeze(-1))
 
     @cached_property
     def _solved_basis(self) -> Tensor:
@@ -111,7 +132,8 @@ class MarkovSolver(Solver):
         """Rᵀ C⁻¹ R and log|C| for (readings, columns) `right`, with gradients."""
         # Rᵀ C⁻¹ R is the minimum over u and w of misfit plus roughness, so the minimisers need no gradient.
         weights, rest = self._weights(right)
-        means = np.hstack([means for _, means in self._field_means(rest)])
+        steps = self._factor.pattern.steps
+        means = np.hstack(list(self._field_means(rest, lambda _, own: np.take(own, steps, axis=0))))
         residuals = rest - self._design.times(torch.from_numpy(means))
         gram = residuals.mT @ (residuals / self.noise.unsqueeze(-1)) + weights.mT @ weights
         logdet = self._pattern.log_determinant(self._entries) + self.noise.log().sum() + self._weight_logdet()
@@ -128,18 +150,24 @@ class MarkovSolver(Solver):
             return value
         design = self._design
         whitened = self._whitened(self._basis)
-        solved = torch.empty_like(whitened)
-        by_values = np.zeros(len(design.cols))
-        by_priors = [np.zeros(len(entries)) for entries in self._prior_entries]
-        for part, means in self._field_means(whitened):
-            solved[:, part] = misfit = self._misfit(whitened[:, part], means)
-            by_values -= 2 * np.einsum("ij,ij->i", misfit.numpy()[design.rows], means[design.cols])
-            for field, slopes, own in zip(self._fields, by_priors, np.split(means, self._splits), strict=True):
-                if field.coefficients.requires_grad:
-                    slopes += field.family.pattern.slopes(own, own)
-        linear = design.values @ torch.from_numpy(by_values) - self.noise @ solved.square().sum(1)
-        for entries, slopes in zip(self._prior_entries, by_priors, strict=True):
-            linear = linear + entries @ torch.from_numpy(slopes)
+        right = whitened.numpy()
+        noise = self.noise.detach().numpy()[:, None]
+        misfits = np.empty(right.shape)  # C₀⁻¹ Ψ
+        steps = np.split(self._factor.pattern.steps, self._splits)
+        learned = [k for k, field in enumerate(self._fields) if field.coefficients.requires_grad]
+
+        def slopes(part: slice, means: np.ndarray) -> np.ndarray:
+            """In the values of A, and then in the entries of each Q that is learned."""
+            misfit = (right[:, part] - self._readings @ means) / noise
+            misfits[:, part] = misfit
+            by_values = -2 * np.einsum("ij,ij->i", misfit[design.rows], means[self._readings.indices])
+            by_priors = [self._fields[k].family.pattern.slopes(means, means, steps[k]) for k in learned]
+            return np.concatenate([by_values, *by_priors])
+
+        total = torch.from_numpy(reduce(np.add, self._field_means(whitened, slopes)))
+        solved = torch.from_numpy(misfits)
+        linear = torch.cat([design.values, *(self._prior_entries[k] for k in learned)]) @ total
+        linear = linear - self.noise @ torch.linalg.vector_norm(solved, dim=1).square()
         by_basis = torch.linalg.solve_triangular(self._weight_factor, solved, upper=False, left=False)
         linear = linear + 2 * (self._basis * by_basis).sum()
         return value + (linear - linear.detach())
@@ -157,14 +185,11 @@ class MarkovSolver(Solver):
 
     def _weight_effects(self, x: Tensor, basis: Tensor) -> Tensor:
         """(points, columns), a root of the covariance that the uncertainty of w adds at `x`."""
+        if not basis.shape[1]:
+            return basis
         if torch.equal(x, self.x):
             return self._whitened(self._solved_basis * self.noise.unsqueeze(-1))
-        effects = basis.clone()
-        if basis.shape[1]:
-            matrix = design_of(self._fields, x).matrix
-            for part, means in self._field_means(self._basis):
-                effects[:, part] -= torch.from_numpy(matrix @ means)
-        return self._whitened(effects)
+        return self._whitened(basis - self._field_predictions(self._ordered(design_of(self._fields, x)), self._basis))
 
     def _remainder(self, x1: Tensor, x2: Tensor | None) -> Tensor | float:
         return sum((field.remainder(x1, x2) for field in self._fields if field.remainder), 0.0)
@@ -175,9 +200,7 @@ class MarkovSolver(Solver):
         design = design_of(self._fields, x)
         basis = self._basis_at(x)
         weights, rest = self._weights(right)
-        predicted = basis @ weights
-        for part, means in self._field_means(rest):
-            predicted[:, part] += torch.from_numpy(design.matrix @ means)
+        predicted = self._field_predictions(self._ordered(design), rest).addmm_(basis, weights)
         if not variance:
             return predicted, None
         variances = torch.from_numpy(self._row_variances(design)) + self._remainder(x, None)
@@ -192,6 +215,6 @@ class MarkovSolver(Solver):
         second = design_of(self._fields, x2).matrix
         effects = self._weight_effects(x1, self._basis_at(x1))
         result = effects @ (effects if x1 is x2 else self._weight_effects(x2, self._basis_at(x2))).mT
-        for part in slices(len(x2), _COLUMNS):
+        for part in column_groups(len(x2)):
             result[:, part] += torch.from_numpy(first @ self._factor.solve(second[part].T.toarray()))
         return result + self._remainder(x1, x2)

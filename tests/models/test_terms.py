@@ -153,6 +153,9 @@ def problem(make, graph):
 @pytest.mark.parametrize("name", GRAPHS)
 @pytest.mark.parametrize("make", MODELS)
 def test_solver_against_dense(make, name, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    if name in ("tree", "pieces"):
+        monkeypatch.setenv("GPGRAPH_FACTORIZATION", "supernodal")
     kernel, dense, x, right, noise = problem(make, GRAPHS[name]())
     free = [noise.requires_grad_(), right.requires_grad_(), *(p for p in kernel.parameters() if p.requires_grad)]
     prior = dense(x)

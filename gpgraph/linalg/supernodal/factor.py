@@ -9,6 +9,8 @@ from gpgraph.linalg.ordering import Elimination
 from gpgraph.linalg.supernodal import numeric, symbolic
 from gpgraph.linalg.supernodal.schedule import Schedule
 
+_MANY_COLUMNS = 16  # callers with this many share their columns among threads, so the branches are not shared too
+
 
 class SupernodalAnalysis(Analysis):
     """P = L Lᵀ in dense panels. It uses as many threads as torch does.
@@ -96,7 +98,9 @@ class _SupernodalDecomposition(Decomposition):
         def substitute(part: np.ndarray) -> None:
             numeric.back_substitute(self._fronts, part, self._values, x.ravel(), x.shape[1], self._work(x))
 
-        if x.size:
+        if x.shape[1] >= _MANY_COLUMNS:
+            substitute(np.arange(len(self._fronts.first) - 1))
+        elif x.size:
             self._analysis.schedule.downwards(substitute)
 
     def selected_inverse(self) -> np.ndarray:
