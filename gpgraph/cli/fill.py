@@ -10,12 +10,11 @@ import gpgraph
 from gpgraph.cli import description, history, scores, series
 from gpgraph.cli.history import Estimates
 from gpgraph.cli.jobs import Fill, Predict
-from gpgraph.cli.loading import names, readings_options
+from gpgraph.cli.loading import names
 from gpgraph.cli.parallel import in_parallel, quiet, use_cluster
 from gpgraph.cli.report import Report
 from gpgraph.errors import InputError, counted, listing
 from gpgraph.io import values
-from gpgraph.io.readings import read_readings
 
 if TYPE_CHECKING:
     from gpgraph import SpaceTimeRegressor
@@ -120,7 +119,8 @@ def _long_table(estimates: Estimates, median: pd.DataFrame, observed: pd.DataFra
 
 def _wide_table(job: Fill, Y: pd.DataFrame, median: pd.DataFrame) -> pd.DataFrame:
     """The file's own rows and columns, with medians in its gaps, and then the forecasts."""
-    given = read_readings(job.readings, readings_options(job), job.time, job.node, job.value)
+    given = series._Files(job, Report(job, ExitStack()), following=False).given
+    assert given is not None
     completed = median[Y.columns].copy()
     completed.iloc[: len(Y)] = Y.where(Y.notna(), completed.iloc[: len(Y)].to_numpy()).to_numpy()
     rows = Y.index.get_indexer(given.index)
