@@ -12,7 +12,7 @@ from gpgraph.data.locations import Domain, Points, locate, with_features
 from gpgraph.data.vectors import vector
 from gpgraph.errors import InputError, listing
 from gpgraph.graphs.alignment import check_order
-from gpgraph.graphs.sources import to_numpy
+from gpgraph.graphs.sources import as_labels, to_numpy
 
 _LIMIT = re.compile(r"\s*(?:<=?|≤)\s*(.+)")
 
@@ -20,7 +20,13 @@ _LIMIT = re.compile(r"\s*(?:<=?|≤)\s*(.+)")
 def row_values(name: str, values: Numbers, X: Nodes, labels: pd.Index, least: float | None = None) -> np.ndarray:
     """One number for each row of `X`, whose points have these `labels`."""
     check_order(name, values, labels, X)
+    if "fraction" in labels.names and isinstance(values, pd.Series) and not _share_index(values, X):
+        check_order(name, values.set_axis(as_labels(values.index)), labels.get_level_values("edge"))
     return vector(name, values, labels, least)
+
+
+def _share_index(values: pd.Series, X: Nodes) -> bool:
+    return isinstance(X, pd.Series | pd.DataFrame) and values.index.equals(X.index)
 
 
 @dataclass(frozen=True, eq=False)

@@ -73,7 +73,6 @@ class BYM2Kernel(NodeKernel):
         self.add_hyperparameter("rho", rho, (), Interval(0.0, 1.0), rho_prior)
 
     def fields(self) -> list[MarkovField]:
-        """The spatial field and the independent one."""
         graph = self.graph
         rho = self.rho.cpu().double()
         factors = torch.from_numpy(graph.cached("bym2 factors", lambda: _scaling_factors(graph)))
@@ -88,16 +87,13 @@ class BYM2Kernel(NodeKernel):
         return [intrinsic_field(graph, self.node_numbers, spatial), white_field(graph, self.node_numbers, independent)]
 
     def block(self, rows: Tensor, cols: Tensor) -> Tensor:
-        """K[rows, cols]."""
         return self.field_block(rows, cols)
 
     def variances(self, rows: Tensor) -> Tensor:
-        """K[i, i] for i in rows."""
         variances = torch.from_numpy(intrinsic_variances(self.graph) * _scaling_factors(self.graph) ** 2)[rows]
         return 1 + self.rho.cpu().double() * torch.where(variances > 0, variances - 1, 0.0)
 
     def sample(self, rows: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
-        """(rows, count) draws from N(0, K)."""
         return self.field_sample(rows, count, generator)
 
 

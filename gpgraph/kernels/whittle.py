@@ -78,7 +78,14 @@ class WhittleMaternKernel(HyperparameterMixin, Term):
         self.add_hyperparameter("lengthscale", start, (), positive(), lengthscale_prior)
 
     def places(self, x: Tensor) -> tuple[np.ndarray, np.ndarray]:
-        """The (points,) edge numbers and fractions that the first two columns of (points, d) inputs stand for."""
+        """Check and read the first two columns of the inputs.
+
+        Args:
+            x: (points, d) inputs.
+
+        Returns:
+            The (points,) edge numbers and fractions.
+        """
         if x.shape[-1] < 2:
             raise InputError("WhittleMaternKernel takes an edge number and a fraction, as network.index(X) gives.")
         edges, fractions = x.detach().cpu().double().numpy()[:, :2].T
@@ -92,7 +99,14 @@ class WhittleMaternKernel(HyperparameterMixin, Term):
         return edges.astype(np.int64), fractions
 
     def fields_at(self, x: Tensor) -> list[MarkovField]:
-        """The field, with a variable at each junction and at each of the (points, d) inputs."""
+        """The field, with its variables at the junctions and at the inputs.
+
+        Args:
+            x: (points, d) inputs.
+
+        Returns:
+            A list of that one field.
+        """
         from gpgraph.linalg.edgewise import JUMP_VARIANCE  # numba is slow to import
 
         precision = self._precision(*self.places(x))

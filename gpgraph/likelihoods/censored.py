@@ -36,19 +36,45 @@ class CensoredLikelihood(HyperparameterMixin, _OneDimensionalLikelihood):
         self.add_hyperparameter("noise", noise, (1,), positive(_LEAST_NOISE), noise_prior)
 
     def forward(self, function_samples: Tensor, *args: object, **_: object) -> Distribution:
-        """The distribution of a reading at each value of f, before any limit hides it."""
+        """The distribution of a reading, before any limit hides it.
+
+        Args:
+            function_samples: (..., n) values of f.
+            *args: ignored.
+
+        Returns:
+            A normal distribution of that shape.
+        """
         return distributions.Normal(function_samples, self.noise.sqrt())
 
     def expected_log_prob(
         self, observations: Tensor, function_dist: Moments, below_limit: Tensor | None = None, **_: object
     ) -> Tensor:
-        """E log p(y | f) for each of the (n,) readings or limits, given the normal distribution of f at each."""
+        """The term of the evidence lower bound for each reading.
+
+        Args:
+            observations: (n,) readings or limits.
+            function_dist: the normal distribution of f at each, of which the mean and variance are read.
+            below_limit: (n,) which of them are limits. By default none.
+
+        Returns:
+            (n,) E log p(y | f).
+        """
         return normal_expectation(lambda f: _log_prob(observations, f, self.noise, below_limit), function_dist)
 
     def log_marginal(
         self, observations: Tensor, function_dist: Moments, below_limit: Tensor | None = None, **_: object
     ) -> Tensor:
-        """log E p(y | f) for each of the (n,) readings or limits, in closed form."""
+        """The log predictive density of each reading, or the log probability below each limit.
+
+        Args:
+            observations: (n,) readings or limits.
+            function_dist: the normal distribution of f at each, of which the mean and variance are read.
+            below_limit: (n,) which of them are limits. By default none.
+
+        Returns:
+            (n,) log E p(y | f), in closed form.
+        """
         return _log_prob(observations, function_dist.mean, function_dist.variance + self.noise, below_limit)
 
 

@@ -1,5 +1,7 @@
 """Likelihoods for counts. Pass `exposure=` wherever GPyTorch forwards keyword arguments."""
 
+from abc import abstractmethod
+
 import torch
 from gpytorch.distributions import base_distributions as distributions
 from gpytorch.likelihoods import _OneDimensionalLikelihood
@@ -27,20 +29,60 @@ def _log_exposure(exposure: Exposure) -> Tensor | float:
 
 
 class _CountLikelihood(HyperparameterMixin, _OneDimensionalLikelihood):
+    @abstractmethod
+    def forward(self, function_samples: Tensor, *args: object, exposure: Exposure = None, **_: object) -> Distribution:
+        """The distribution of a count, given the signal.
+
+        Args:
+            function_samples: (..., n) values of f.
+            *args: ignored.
+            exposure: one number, or (n,). By default 1.
+
+        Returns:
+            A torch distribution of that shape.
+        """
+
     def log_prob(self, observations: Tensor, f: Tensor, exposure: Exposure = None) -> Tensor:
-        """log p(y | f) for each of the (n,) counts."""
+        """The log likelihood at given values of the signal.
+
+        Args:
+            observations: (n,) counts.
+            f: (..., n) values.
+            exposure: one number, or (n,). By default 1.
+
+        Returns:
+            (..., n) log p(y | f).
+        """
         return self.forward(f, exposure=exposure).log_prob(observations)
 
     def expected_log_prob(
         self, observations: Tensor, function_dist: Moments, exposure: Exposure = None, **_: object
     ) -> Tensor:
-        """E log p(y | f) for each of the (n,) counts, given the normal distribution of f at each."""
+        """The term of the evidence lower bound for each count.
+
+        Args:
+            observations: (n,) counts.
+            function_dist: the normal distribution of f at each, of which the mean and variance are read.
+            exposure: one number, or (n,). By default 1.
+
+        Returns:
+            (n,) E log p(y | f).
+        """
         return normal_expectation(lambda f: self.log_prob(observations, f, exposure), function_dist)
 
     def log_marginal(
         self, observations: Tensor, function_dist: Moments, exposure: Exposure = None, **_: object
     ) -> Tensor:
-        """log E p(y | f) for each of the (n,) counts, given the normal distribution of f at each."""
+        """The log predictive probability of each count.
+
+        Args:
+            observations: (n,) counts.
+            function_dist: the normal distribution of f at each, of which the mean and variance are read.
+            exposure: one number, or (n,). By default 1.
+
+        Returns:
+            (n,) log E p(y | f).
+        """
         mean = function_dist.mean + _log_exposure(exposure)
         y = observations.to(mean)
         dispersion = getattr(self, "dispersion", 0.0)
@@ -67,13 +109,11 @@ class PoissonLikelihood(_CountLikelihood):
     """
 
     def forward(self, function_samples: Tensor, *args: object, exposure: Exposure = None, **_: object) -> Distribution:
-        """The distribution of a count at each value of f."""
         return distributions.Poisson((function_samples + _log_exposure(exposure)).exp(), validate_args=False)
 
     def expected_log_prob(
         self, observations: Tensor, function_dist: Moments, exposure: Exposure = None, **_: object
     ) -> Tensor:
-        """E log p(y | f) for each of the (n,) counts, in closed form."""
         log_rate = function_dist.mean + _log_exposure(exposure)
         return observations * log_rate - (log_rate + function_dist.variance / 2).exp() - torch.lgamma(observations + 1)
 
@@ -97,7 +137,6 @@ class NegativeBinomialLikelihood(_CountLikelihood):
         self.add_hyperparameter("dispersion", dispersion, (1,), positive(1e-6), dispersion_prior)
 
     def forward(self, function_samples: Tensor, *args: object, exposure: Exposure = None, **_: object) -> Distribution:
-        """The distribution of a count at each value of f."""
         logits = function_samples + _log_exposure(exposure) + self.dispersion.log()
         return distributions.NegativeBinomial(1 / self.dispersion, logits=logits, validate_args=False)
 
@@ -111,12 +150,10 @@ class BinomialLikelihood(_CountLikelihood):
     """
 
     def forward(self, function_samples: Tensor, *args: object, exposure: Exposure = None, **_: object) -> Distribution:
-        """The distribution of a count at each value of f."""
         trials = _trials(exposure, function_samples)
         return distributions.Binomial(trials, logits=function_samples, validate_args=False)
 
     def log_prob(self, observations: Tensor, f: Tensor, exposure: Exposure = None) -> Tensor:
-        """log p(y | f) for each of the (n,) counts."""
         trials = _trials(exposure, f)
         failures = trials - observations
         ways = torch.lgamma(trials + 1) - torch.lgamma(observations + 1) - torch.lgamma(failures + 1)
@@ -126,7 +163,6 @@ class BinomialLikelihood(_CountLikelihood):
     def log_marginal(
         self, observations: Tensor, function_dist: Moments, exposure: Exposure = None, **_: object
     ) -> Tensor:
-        """log E p(y | f) for each of the (n,) counts, given the normal distribution of f at each."""
         mean = function_dist.mean
         y = observations.to(mean)
         trials = _trials(exposure, mean)

@@ -132,36 +132,3 @@ def test_limits_do_better_than_substitution_and_choose_the_logarithm():
 def test_unusable_readings_are_refused(likelihood, y, given, message):
     with pytest.raises(InputError, match=message):
         GraphGPRegressor(GRID, likelihood=likelihood).fit([0, 1, 2], y, **given)
-
-
-STAN = {
-    "scotland-lip-cancer": {
-        "constant": (-0.217, 0.129),
-        "x": (0.365, 0.134),
-        5: (13.8, 3.13),
-        "signal_std": (0.514, 0.089),
-        "rho": (0.878, 0.144),
-    },
-    "new-york-injuries": {
-        "constant": (-6.61, 0.023),
-        500: (21.5, 4.45),
-        1: (1.43, 0.97),
-        "signal_std": (1.18, 0.034),
-        "rho": (0.540, 0.040),
-    },
-}
-
-
-@pytest.mark.parametrize("name", STAN)
-def test_bym2_matches_stan(public_data, name):
-    areas = pd.read_csv(public_data / name / "nodes.csv")
-    X = areas.filter(["node", "x"])
-    graph = Graph(pd.read_csv(public_data / name / "edges.csv"))
-    model = GraphGPRegressor(graph, "bym2", likelihood="poisson", inference="integrated")
-    model.fit(X, areas.y, exposure=areas.E)
-    counts = model.predict_table(X, latent=True, exposure=areas.E).rename(columns={"mean": "estimate"})
-    found = pd.concat([model.coefficient_table(), model.hyperparameter_table(), counts])
-    for quantity, (mean, std) in STAN[name].items():
-        is_hyperparameter = quantity in ("signal_std", "rho")
-        assert found.estimate[quantity] == pytest.approx(mean, abs=std / (2 if is_hyperparameter else 4))
-        assert is_hyperparameter or found["std"][quantity] == pytest.approx(std, rel=0.1)

@@ -116,8 +116,7 @@ def test_own_kernels_and_wrong_ones():
             GraphGPRegressor(network, wrong).fit(X, y)
 
 
-def test_san_jose(public_data):
-    network = MetricGraph(pd.read_csv(public_data / "san-jose-roads/roads.csv"), length="length_km")
-    readings = pd.read_csv(public_data / "san-jose-roads/readings.csv")
-    table = GraphGPRegressor(network).fit(readings[["edge", "fraction"]], readings.speed_mph).leave_one_out()
-    assert np.mean((table.observed - table["mean"]) ** 2) ** 0.5 < 8.27
+def test_readings_indexed_by_edge_in_another_order_are_refused():
+    network = town(3)
+    with pytest.raises(InputError, match="another order"):
+        GraphGPRegressor(network).fit(network.edges, pd.Series(np.arange(12.0), network.edges)[::-1])

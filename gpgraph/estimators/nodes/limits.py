@@ -1,12 +1,14 @@
 """Readings of which some are known only to lie below a detection limit."""
 
+import warnings
+
 import numpy as np
 import torch
 from gpytorch.likelihoods import Likelihood
 from scipy import optimize, special
 
 from gpgraph.data.readings import Measurements, Readings
-from gpgraph.errors import InputError, listing
+from gpgraph.errors import GPGraphWarning, InputError, listing
 from gpgraph.estimators.nodes.observations import Observations
 from gpgraph.inference.evidence import PropagatedSites, SiteModel
 from gpgraph.inference.lbfgs import LBFGS, FitResult
@@ -23,6 +25,7 @@ from gpgraph.predictive.base import Distribution
 from gpgraph.predictive.continuous import Normal, as_readings
 from gpgraph.transforms import Affine, Transform, candidates, choose_transform, standardisation
 
+_MOST_BELOW = 0.8  # beyond this share, only the tail of the readings has been seen
 _USUAL_POWERS = (0, 0.5, 1)
 _TOLERANCE = 3e-3  # nats; above the error that settled sites leave in the objective
 
@@ -39,6 +42,13 @@ class DetectionLimits(Observations):
         below = _below(readings.measurements, len(readings.y))
         if below.all():
             raise InputError("Every reading is below its limit, which sets no scale: at least one must be above.")
+        if below.mean() > _MOST_BELOW:
+            warnings.warn(
+                f"Only {(~below).sum():,} of the {len(below):,} readings are above their limits, so predictions below "
+                "the limits are extrapolations whose intervals may be too narrow. Rely on the chance of exceeding one.",
+                GPGraphWarning,
+                stacklevel=6,
+            )
         at_zero = below & (readings.y <= 0)
         if name is not None and at_zero.any() and readings.y.min() >= 0:
             raise InputError(
