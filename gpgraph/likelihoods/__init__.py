@@ -6,6 +6,7 @@ from gpgraph.likelihoods.censored import CensoredLikelihood
 from gpgraph.likelihoods.classes import RobustMaxLikelihood, SoftmaxLikelihood
 from gpgraph.likelihoods.counts import BinomialLikelihood, NegativeBinomialLikelihood, PoissonLikelihood
 from gpgraph.likelihoods.matrix_normal import MatrixNormalLikelihood
+from gpgraph.likelihoods.varying import VaryingNoiseLikelihood
 
 __all__ = [
     "BernoulliLikelihood",
@@ -17,4 +18,5 @@ __all__ = [
     "RobustMaxLikelihood",
     "SoftmaxLikelihood",
     "StudentTLikelihood",
+    "VaryingNoiseLikelihood",
 ]
