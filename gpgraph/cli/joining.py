@@ -106,6 +106,7 @@ class Joined:
         own: the file's ids of its nodes, in its order.
         geometry: a shape for each node, in the graph's order.
         positions: a point for each node, in the graph's order.
+        times: for readings over time, their times in the file's order, named after its column.
     """
 
     graph: Graph
@@ -114,6 +115,7 @@ class Joined:
     own: pd.Index | None = None
     geometry: "GeoSeries | None" = None
     positions: Positions | None = None
+    times: pd.Index | None = None
 
     def place(self, table: Table | None, ids: pd.Index, found: Positions | None) -> None:
         """Take the nodes' places from the table whose rows have `ids`, or from the graph's file.

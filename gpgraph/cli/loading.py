@@ -188,7 +188,7 @@ def load_places(job: OnNodes, report: Report, targets: list[str], on_edges: bool
         joined = built_graph(job, report, ids, found)
         joined.place(table, ids, found)
         return _on_nodes(job, report, table, ids, joined)
-    subjects = Subjects(table, namings, taken, bool(job.node))
+    subjects = Subjects(table, namings, taken, bool(job.node), getattr(job, "junctions", None) is not None)
     opened = open_edges(job, subjects.node_ids)
     is_layer_of_points = table.geometry is not None and holds(table.geometry, ("Point",))
     about = subjects.in_own_file(opened) if same_file and not is_layer_of_points else subjects.on(opened)

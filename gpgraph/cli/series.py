@@ -144,6 +144,7 @@ def load_history_map(job: OverTime, report: Report) -> tuple[Joined, pd.DataFram
             f"{job.readings} has the nodes {listing(Y.columns[rows < 0])}, which {job.nodes} lacks: "
             "add them, or name its column of ids with --node."
         )
+    files.joined.times = files.given.index
     return files.joined, Y.set_axis(graph.nodes[rows], axis=1)
 
 

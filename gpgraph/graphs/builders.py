@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from gpgraph import _memory
@@ -13,10 +14,13 @@ from gpgraph.errors import InputError, check_choice, check_count, check_range
 from gpgraph.graphs.graph import Graph, as_graph
 from gpgraph.graphs.sources import to_numpy
 
+if TYPE_CHECKING:
+    from gpgraph._typing import GraphLike
+
 EARTH_RADIUS_KM = 6371.0088
 
 
-def _embed(points: Any, metric: str) -> np.ndarray:
+def _embed(points: ArrayLike, metric: str) -> np.ndarray:
     """Points whose straight-line distances rank pairs as `metric` does."""
     check_choice("metric", metric, ("euclidean", "haversine"))
     try:
@@ -37,10 +41,17 @@ def _embed(points: Any, metric: str) -> np.ndarray:
     return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
 
 
-def knn_graph(points: Any, k: int, metric: str = "euclidean", nodes: Any = None) -> Graph:
+def knn_graph(points: ArrayLike, k: int, metric: str = "euclidean", nodes: object = None) -> Graph:
     """Join each point to its `k` nearest others, with weight 1. Points may coincide.
 
-    `metric="haversine"` takes (latitude, longitude) in degrees. Labels are `nodes`, or else 0..n-1.
+    Args:
+        points: (n, coordinates).
+        k: the number of neighbours.
+        metric: "euclidean", or "haversine" for (latitude, longitude) in degrees.
+        nodes: n labels; by default 0..n-1.
+
+    Returns:
+        An undirected graph.
     """
     from scipy.spatial import KDTree
 
@@ -57,10 +68,18 @@ def knn_graph(points: Any, k: int, metric: str = "euclidean", nodes: Any = None)
     return Graph(sp.csr_array((np.ones(n * k), found[~drop], np.arange(n + 1) * k), shape=(n, n)), nodes=nodes)
 
 
-def terrain_distances(points: Any, elevation: Any = None, elevation_weight: float = 1.0) -> np.ndarray:
-    """Great-circle distances in km between (latitude, longitude) points, plus a weighted height difference.
+def terrain_distances(
+    points: ArrayLike, elevation: ArrayLike | None = None, elevation_weight: float = 1.0
+) -> np.ndarray:
+    """Great-circle distances, plus a weighted difference in height.
 
-    `elevation` is in metres; each km of difference in height counts as `elevation_weight` km of distance.
+    Args:
+        points: (n, 2) latitude and longitude in degrees.
+        elevation: (n,) heights in metres, or None.
+        elevation_weight: each km of difference in height counts as this many km of distance.
+
+    Returns:
+        (n, n) distances in km.
     """
     distances = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(pairwise_distances(points, "haversine") / 2, 1.0))
     if elevation is None:
@@ -72,7 +91,8 @@ def terrain_distances(points: Any, elevation: Any = None, elevation_weight: floa
     return distances + elevation_weight * climbs
 
 
-def pairwise_distances(points: Any, metric: str = "euclidean") -> np.ndarray:
+def pairwise_distances(points: ArrayLike, metric: str = "euclidean") -> np.ndarray:
+    """(n, n) straight-line distances between points; for "haversine", through the unit sphere."""
     from scipy.spatial.distance import cdist
 
     array = _embed(points, metric)
@@ -81,12 +101,21 @@ def pairwise_distances(points: Any, metric: str = "euclidean") -> np.ndarray:
 
 
 def perturbed_mst(
-    distances: Any, n_trees: int = 20, noise: float = 0.3, nodes: Any = None, random_state: int | None = 0
+    distances: ArrayLike, n_trees: int = 20, noise: float = 0.3, nodes: object = None, random_state: int | None = 0
 ) -> Graph:
     """A sparse, connected graph: the union of minimum spanning trees of jittered distances.
 
-    After Carreira-Perpiñán and Zemel (2004). An edge's weight is the share of the trees that use it. The first tree
-    uses the (n, n) `distances` as given; the others multiply each by a log-normal factor with log-scale `noise`.
+    After Carreira-Perpiñán and Zemel (2004).
+
+    Args:
+        distances: (n, n) and symmetric. The first tree uses them as they are.
+        n_trees: the number of trees.
+        noise: the other trees multiply each distance by a log-normal factor with this log-scale.
+        nodes: n labels; by default 0..n-1.
+        random_state: seeds the factors.
+
+    Returns:
+        A graph in which an edge's weight is the share of the trees that use it.
     """
     given = to_numpy(distances).astype(float)
     square = given.ndim == 2 and given.shape[0] == given.shape[1]
@@ -104,28 +133,44 @@ def perturbed_mst(
     return Graph(total / n_trees, nodes=nodes)
 
 
-def cartesian_product(first: Any, second: Any) -> Graph:
-    """The product graph, with nodes `(a, b)`, `b` varying fastest. Its Laplacian is the Kronecker sum."""
-    a, b = as_graph(first), as_graph(second)
+def cartesian_product(first: "GraphLike", second: "GraphLike") -> Graph:
+    """The product of two graphs. Its Laplacian is the Kronecker sum of theirs.
+
+    Args:
+        first: a graph with nodes a.
+        second: a graph with nodes b.
+
+    Returns:
+        A graph with nodes `(a, b)`, `b` varying fastest.
+    """
+    a = as_graph(first)
+    b = as_graph(second)
     weights = sp.kron(a.weights, sp.eye_array(len(b))) + sp.kron(sp.eye_array(len(a)), b.weights)
     return Graph(weights, nodes=list(product(a.nodes, b.nodes)), directed=a.directed or b.directed)
 
 
-def aligned(graph: Any, reference: Graph) -> Graph:
+def aligned(graph: "GraphLike", reference: Graph) -> Graph:
     """`graph` with its nodes in the order of `reference`. Nodes that it lacks become isolated."""
     graph = as_graph(graph)
     if graph.nodes.equals(reference.nodes):
         return graph
-    place, edges = reference.positions(graph.nodes), graph.weights.tocoo()
+    place = reference.positions(graph.nodes)
+    edges = graph.weights.tocoo()
     weights = sp.csr_array((edges.data, (place[edges.row], place[edges.col])), shape=reference.weights.shape)
     return Graph(weights, nodes=reference.nodes, directed=graph.directed)
 
 
-def extended_graph(graphs: Sequence[Any], coupling: float = 1.0, links: str = "replicas") -> Graph:
-    """One graph over nodes `(t, label)` from a graph per time step (Ioannidis et al., 2018).
+def extended_graph(graphs: Sequence["GraphLike"], coupling: float = 1.0, links: str = "replicas") -> Graph:
+    """One graph from a graph per time step (Ioannidis et al., 2018).
 
-    `links="replicas"` joins each node to itself one step earlier, with weight `coupling`. `"neighbours"` joins it
-    to its neighbours of one step earlier, with `coupling` times their weight.
+    Args:
+        graphs: a list of graphs on the first one's nodes.
+        coupling: the strength of the links between steps.
+        links: "replicas" joins each node to itself one step earlier, with weight `coupling`. "neighbours" joins it
+            to its neighbours of one step earlier, with `coupling` times their weight.
+
+    Returns:
+        A graph with nodes `(t, label)`.
     """
     check_choice("links", links, ("replicas", "neighbours"))
     check_range("coupling", coupling, closed=True)

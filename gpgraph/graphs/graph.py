@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
 from gpgraph.errors import InputError, check_count, counted, listing
@@ -84,9 +85,23 @@ class Graph:
 
     @classmethod
     def from_edge_index(
-        cls, edge_index: Any, edge_weight: Any = None, num_nodes: int | None = None, directed: bool = False
+        cls,
+        edge_index: ArrayLike,
+        edge_weight: ArrayLike | None = None,
+        num_nodes: int | None = None,
+        directed: bool = False,
     ) -> "Graph":
-        """From PyTorch Geometric's form: a (2, edges) array of node numbers, and optionally a weight per edge."""
+        """From PyTorch Geometric's form.
+
+        Args:
+            edge_index: (2, edges) node numbers.
+            edge_weight: (edges,) weights, or None.
+            num_nodes: by default, one more than the largest number.
+            directed: keep the directions.
+
+        Returns:
+            A graph whose labels are 0..n-1.
+        """
         index = to_numpy(edge_index)
         if index.ndim != 2 or len(index) != 2 or (index.size and (index.dtype.kind not in "iu" or index.min() < 0)):
             raise InputError(
@@ -103,10 +118,12 @@ class Graph:
 
     @property
     def num_nodes(self) -> int:
+        """The number of nodes."""
         return len(self.nodes)
 
     @property
     def num_edges(self) -> int:
+        """The number of joined pairs, which are ordered if the graph is directed."""
         return self.weights.nnz if self.directed else self.adjacency.nnz // 2
 
     @property
@@ -119,8 +136,15 @@ class Graph:
         """The number of each node's connected component, ignoring directions."""
         return self.cached("components", lambda: connected_components(self.adjacency, directed=False)[1])
 
-    def positions(self, labels: Any) -> np.ndarray:
-        """The row number of each label, or of a single one."""
+    def positions(self, labels: object) -> np.ndarray:
+        """The row number of each label.
+
+        Args:
+            labels: some labels, or a single one.
+
+        Returns:
+            (labels,) positions in `nodes`.
+        """
         single = isinstance(labels, str | bytes) or not np.iterable(labels)
         wanted = as_labels([labels] if single or (isinstance(labels, tuple) and labels in self.nodes) else labels)
         found = self.nodes.get_indexer(wanted)
@@ -131,30 +155,66 @@ class Graph:
             )
         return found
 
-    def index(self, labels: Any = None) -> "Tensor":
-        """The (n, 1) float64 tensor that kernels take as input, for `labels` or for every node."""
+    def index(self, labels: object = None) -> "Tensor":
+        """The input that kernels take.
+
+        Args:
+            labels: some labels, or None for every node.
+
+        Returns:
+            (labels, 1) row numbers, as a float64 tensor.
+        """
         import torch
 
         rows = np.arange(self.num_nodes) if labels is None else self.positions(labels)
         return torch.from_numpy(rows.astype(np.float64)).unsqueeze(-1)
 
     def laplacian(self, normalized: bool = False) -> sp.csr_array:
-        """D - W, or D^-1/2 (D - W) D^-1/2. An isolated node has a zero row in both."""
+        """D - W, or D^-1/2 (D - W) D^-1/2. An isolated node has a zero row in both.
+
+        Args:
+            normalized: for the normalised Laplacian, rather than the combinatorial one.
+
+        Returns:
+            An (n, n) sparse matrix.
+        """
         return laplacian_of(self.adjacency, self.degrees if normalized else None)
 
     def null_space(self, normalized: bool = False) -> sp.csr_array:
-        """Orthonormal eigenvectors of the Laplacian for the eigenvalue 0: (nodes, components)."""
+        """The Laplacian's eigenvectors for the eigenvalue 0.
+
+        Args:
+            normalized: for the normalised Laplacian, rather than the combinatorial one.
+
+        Returns:
+            (nodes, components) orthonormal sparse columns.
+        """
         mass = np.where(self.degrees > 0, self.degrees, 1.0) if normalized else np.ones(self.num_nodes)
         values = np.sqrt(mass / np.bincount(self.components, mass)[self.components])
         return sp.csr_array((values, (np.arange(self.num_nodes), self.components)))
 
     def typical_eigenvalue(self, normalized: bool = False) -> float:
-        """The median weighted degree, or 1 if normalised: the unit in which starting values and priors are set."""
+        """The unit in which starting values and priors are set.
+
+        Args:
+            normalized: for the normalised Laplacian, rather than the combinatorial one.
+
+        Returns:
+            The median weighted degree, or 1 if normalised.
+        """
         linked = self.degrees[self.degrees > 0]
         return 1.0 if normalized or not linked.size else self.cached("unit", lambda: float(np.median(linked)))
 
     def cached(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """Compute something costly (an eigenbasis, a fill prediction) once for this graph and all its users."""
+        """Compute something costly, such as an eigenbasis, once for this graph and all its users.
+
+        Args:
+            key: names the result.
+            compute: makes it, if this is the first time.
+
+        Returns:
+            The result, which is shared and must not be changed.
+        """
         if key not in self._cache:
             self._cache[key] = _outside_inference_mode(compute)
         return self._cache[key]
@@ -162,10 +222,10 @@ class Graph:
     def __len__(self) -> int:
         return self.num_nodes
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Graph":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Graph":
         return self
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_cache": {}}
 
     def __repr__(self) -> str:
@@ -183,15 +243,17 @@ def _outside_inference_mode(compute: Callable[[], T]) -> T:
         return compute()
 
 
-def as_graph(source: Any) -> Graph:
+def as_graph(source: object) -> Graph:
+    """`source` itself if it is a `Graph`, and otherwise `Graph(source)`."""
     return source if isinstance(source, Graph) else Graph(source)
 
 
 def inverse_or_zero(values: np.ndarray) -> np.ndarray:
+    """1 / values, with 0 wherever a value is not positive."""
     return np.divide(1.0, values, out=np.zeros(len(values)), where=values > 0)
 
 
-def laplacian_of(weights: Any, mass: np.ndarray | None = None) -> sp.csr_array:
+def laplacian_of(weights: sp.sparray | np.ndarray, mass: np.ndarray | None = None) -> sp.csr_array:
     """M^-1/2 (D - W) M^-1/2 for symmetric W and diagonal M, with zero rows where the mass is zero."""
     weights = sp.csr_array(weights)
     matrix = sp.diags_array(weights.sum(axis=1)) - weights

@@ -29,7 +29,7 @@ def to_numpy(values: Any) -> np.ndarray:
     return values.detach().cpu().numpy() if hasattr(values, "detach") else np.asarray(values)
 
 
-def as_numbers(values: Any) -> np.ndarray:
+def as_numbers(values: object) -> np.ndarray:
     """A float64 copy of a vector, with NaN for whatever is no number."""
     return pd.to_numeric(pd.Series(values), errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
 

@@ -18,9 +18,11 @@ class Similarity:
     background: np.ndarray
 
     def at(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """s_ij for each pair of a row and a column."""
         return np.asarray(self.links[rows, cols]).ravel() + self.background[rows] + self.background[cols]
 
     def toarray(self) -> np.ndarray:
+        """The dense (n, n) matrix."""
         return self.links.toarray() + self.background[:, None] + self.background
 
 
@@ -30,7 +32,8 @@ def random_walk(graph: Graph, teleport: float | None = None) -> tuple[np.ndarray
     The walk jumps to a uniform node with probability `teleport`, and always from a node with no way out. The default
     is 0 if every node can reach every other, and otherwise 0.15.
     """
-    n, out = graph.num_nodes, graph.weights.sum(axis=1)
+    n = graph.num_nodes
+    out = graph.weights.sum(axis=1)
     irreducible = n > 1 and connected_components(graph.weights, connection="strong")[0] == 1
     teleport = (0.0 if irreducible else 0.15) if teleport is None else teleport
     check_range("teleport", teleport, 0.0, 1.0, closed=True)

@@ -53,7 +53,9 @@ class Naming:
     @property
     def counts_rows(self) -> bool:
         """Whether the ids are 0, 1, 2, ... or 1, 2, 3, ..., in order."""
-        return any(self.ids.equals(each.ids) for each in row_numbers(len(self.ids)))
+        return self.ids[:1].isin(["0", "1"]).any() and any(
+            self.ids.equals(each.ids) for each in row_numbers(len(self.ids))
+        )
 
     def __str__(self) -> str:
         return self.description or repr(self.column)
@@ -62,7 +64,7 @@ class Naming:
 def row_numbers(count: int, standing: Standing = Standing.ROW_NUMBERS, first: int = 0) -> list[Naming]:
     """The namings by position, counted from `first` and then from the other of 0 and 1."""
     return [
-        Naming(None, pd.RangeIndex(start, start + count).astype(str), own, f"row numbers, counted from {start}")
+        Naming(None, values.whole_ids(np.arange(start, start + count)), own, f"row numbers, counted from {start}")
         for start, own in ((first, standing), (1 - first, Standing.ROW_NUMBERS))
     ]
 

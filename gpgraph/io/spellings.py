@@ -5,10 +5,13 @@ import pandas as pd
 
 from gpgraph.io.text import note
 
-_YEAR, _MONTH, _DAY = r"(?:19|20)\d\d", r"(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])"
+_YEAR = r"(?:19|20)\d\d"
+_MONTH = r"(?:0[1-9]|1[0-2])"
+_DAY = r"(?:0[1-9]|[12]\d|3[01])"
 _COMPACT = rf"({_YEAR})({_MONTH})({_DAY})(?:([01]\d|2[0-4])([0-5]\d)?([0-5]\d)?)?"
 SPAN = r" (?P<start>[0-9]?[0-9]:[0-9][0-9])(?P<end> ?[-–] ?[0-9]?[0-9]:[0-9][0-9])$"
-_USUAL_SHIFT, _LONGEST_SHIFT = 8, 12  # hours; a longer span is less likely than an offset
+_USUAL_SHIFT = 8  # hours
+_LONGEST_SHIFT = 12  # a longer span is less likely than an offset
 _SERIALS = (10_000, 73_050)  # 1927 to 2099; smaller numbers are likelier to be years or steps
 
 

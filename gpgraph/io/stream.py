@@ -134,7 +134,7 @@ def _lines(source: io.BufferedReader, encoding: str | None) -> Iterator[str]:
         text.check_encoding(encoding)
     encoding = text.wide_encoding(source.peek(4)) or encoding
     stream = io.TextIOWrapper(source, encoding or "utf-8", errors="replace" if encoding else "surrogateescape")
-    while line := stream.readline(MOST_LINE_BYTES):
+    for line in iter(lambda: stream.readline(MOST_LINE_BYTES), ""):
         try:
             line.encode()
         except UnicodeError:  # one line is too little to tell code pages apart

@@ -54,12 +54,14 @@ class Subjects:
         namings: the ways in which it could name nodes, the likeliest first.
         taken: its columns that have another use.
         named: the user has named its column of nodes.
+        located: the user has given the junctions' coordinates.
     """
 
     table: Table
     namings: list[Naming]
     taken: list[str]
     named: bool
+    located: bool = False
 
     @property
     def _says_nodes(self) -> bool:
@@ -94,7 +96,7 @@ class Subjects:
 
     def on(self, opened: EdgeList | Table) -> AboutNodes | AboutEdges:
         """For the graph of another file. The first rule that applies decides."""
-        placed = networks.is_drawn(opened) and has_positions(self.table, self.taken)
+        placed = (self.located or networks.is_drawn(opened)) and has_positions(self.table, self.taken)
         if self._edge_column is not None and self.table.find("fraction"):
             return self._by_id(opened, self._edge_column) or AboutEdges(self._edge_column)
         if isinstance(opened, Table):

@@ -114,7 +114,7 @@ def read_bytes(path: object) -> bytes:
         check_size(path, Path(str(path)).stat().st_size)
         with open(str(path), "rb") as file:
             source = _unpacking(file)
-            while chunk := source.read(2**26):
+            for chunk in iter(lambda: source.read(2**26), b""):
                 chunks.append(chunk)
                 size += len(chunk)
                 check_size(path, size)
@@ -128,7 +128,8 @@ def read_bytes(path: object) -> bytes:
 def wide_encoding(head: bytes) -> str | None:
     """UTF-16 or UTF-32, from a byte-order mark or from where the zero bytes fall."""
     marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
-    even, odd = head[:4096:2].count(0), head[1:4096:2].count(0)
+    even = head[:4096:2].count(0)
+    odd = head[1:4096:2].count(0)
     if marked or max(even, odd) <= max(4 * min(even, odd), len(head[:4096]) // 16):
         return marked
     return "utf-16-le" if odd > even else "utf-16-be"

@@ -59,9 +59,16 @@ def clean_ids(cells: Iterable[str]) -> pd.Index:
     return ids
 
 
+def whole_ids(numbers: np.ndarray) -> pd.Index:
+    """Whole numbers as text ids."""
+    return pd.Index(pyarrow.array(numbers).cast(pyarrow.large_string()).to_pandas(), dtype=str)
+
+
 def typed(ids: pd.Index) -> pd.Index:
     """Integers if every id is plainly one; `007` and `NA` keep them all text."""
-    return ids.astype("int64") if ids[:100].str.fullmatch(_WHOLE).all() and ids.str.fullmatch(_WHOLE).all() else ids
+    if not (ids[:100].str.fullmatch(_WHOLE).all() and ids.str.fullmatch(_WHOLE).all()):
+        return ids
+    return pd.Index(np.asarray(pyarrow.array(ids, pyarrow.large_string()).cast(pyarrow.int64())))
 
 
 def ids(table: Table, *columns: str) -> tuple[np.ndarray, pd.Index]:
@@ -77,7 +84,7 @@ def ids(table: Table, *columns: str) -> tuple[np.ndarray, pd.Index]:
     whole = all(table.cells[column].dtype == np.int64 for column in columns)
     cells = [table.cells[column] if whole else table.text(column) for column in columns]
     codes, distinct = pd.factorize(pd.concat(cells, ignore_index=True))
-    cleaned = distinct.astype(str) if whole else clean_ids(distinct)
+    cleaned = whole_ids(distinct.to_numpy()) if whole else clean_ids(distinct)
     if not whole and (not cleaned.equals(distinct) or (cleaned == "").any()):
         merged, cleaned = pd.factorize(cleaned.where(cleaned != ""))
         codes = merged[codes]
@@ -270,9 +277,11 @@ def labels(table: Table, column: str) -> pd.Series:
     """
     cells = pd.Series(clean_ids(table.text(column)), table.cells.index)
     unknown = _is_missing(cells, table, ("",) if (cells == "").any() else MISSING)
-    if len(marks := cells[unknown & (cells != "")].unique()) and not table.options.missing:
+    marks = cells[unknown & (cells != "")].unique()
+    if len(marks) and not table.options.missing:
         note(f"{table.path}, column {column!r}: {', '.join(marks)} is taken to mean unknown, since no cell is blank.")
-    if len(odd := cells[~unknown & _is_missing(cells, table)].unique()):
+    odd = cells[~unknown & _is_missing(cells, table)].unique()
+    if len(odd):
         note(
             f"{table.path}, column {column!r}: {', '.join(odd)} is taken for a class; if it means unknown, "
             "give --missing."
@@ -284,6 +293,7 @@ def labels(table: Table, column: str) -> pd.Series:
         note(
             f"{table.path}, column {column!r}: {code} is taken for a class; if it means unknown, give --missing={code}."
         )
-    if len(alike := classes[classes.str.normalize("NFKC").str.casefold().str.rstrip(".").duplicated(keep=False)]):
+    alike = classes[classes.str.normalize("NFKC").str.casefold().str.rstrip(".").duplicated(keep=False)]
+    if len(alike):
         note(f"{table.path}, column {column!r}: {listing(alike)} are separate classes; if not, spell them alike.")
     return cells.where(~unknown)

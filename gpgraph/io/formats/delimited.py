@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import islice
 
 import pandas as pd
@@ -19,10 +19,13 @@ MOST_LINE_BYTES = 2**24
 _HEAD_BYTES = 2**18
 _DELIMITERS = ("\t", ";", ",", "|", SPACES)
 _NAMED = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ",", "semicolon": ";"}
+_COMMENT_LINE = re.compile(rb"\n([ \t]*(?:#|%|//)[^\n]*)")
 _DECLARED = re.compile(r'"?sep=(.)"?[^\w\n]*(?=\n|$)')  # Excel's first line
 # A delimiter is regular enough once this share of rows agree on their width. Text is full of spaces, so they count
 # for less, and win only if nothing else comes close.
-_REGULAR, _REGULAR_SPACES, _IRREGULAR = 0.7, 0.45, 0.4
+_REGULAR = 0.7
+_REGULAR_SPACES = 0.45
+_IRREGULAR = 0.4
 
 
 @cache
@@ -41,7 +44,9 @@ def _split(line: str, delimiter: str) -> list[str]:
 def _quoted_row(text: str, at: int, delimiter: str, row: Row) -> int:
     """Fill `row` from position `at`, and return the position of the line break that ends it."""
     pattern = _cell_pattern(delimiter)
-    while match := pattern.match(text, at):
+    while True:
+        match = pattern.match(text, at)
+        assert match is not None  # a cell may be empty
         quoted, plain = match.groups()
         if quoted is not None:
             row.cells.append(quoted.replace('""', '"'))
@@ -50,8 +55,7 @@ def _quoted_row(text: str, at: int, delimiter: str, row: Row) -> int:
             row.unclosed |= plain.startswith('"') and plain.count('"') % 2 == 1
         at = match.end() + 1
         if text[at - 1 : at] in ("\n", ""):
-            break
-    return at - 1
+            return at - 1
 
 
 def tokenize(text: str, delimiter: str, number: int = 1) -> Iterator[Row]:
@@ -151,7 +155,7 @@ def from_line(data: bytes, number: int) -> bytes:
 
 
 def regular_cells(body: bytes, delimiter: str, width: int) -> pd.DataFrame | None:
-    """What `tokenize` gives, many times faster, for a text in which every line is one full row or blank.
+    """What `tokenize` gives, many times faster, for a text in which every line is one row, blank or a comment.
 
     Args:
         body: the lines after the header.
@@ -161,13 +165,28 @@ def regular_cells(body: bytes, delimiter: str, width: int) -> pd.DataFrame | Non
     Returns:
         A row of text for each line, or None if the text is not that regular.
     """
+    if any(marker in body for marker in (b"#", b"%", b"/")):
+        body = _COMMENT_LINE.sub(partial(_blank_if_comment, delimiter, width), b"\n" + body)[1:]
     quoted = b'"' in body
-    if delimiter == SPACES and not quoted:
-        body = _single_spaced(body)
-    if any(marker in body for marker in (b"#", b"%", b"/")) and re.search(rb"\n[ \t]*(?:#|%|//)", b"\n" + body):
+    if quoted and not _plainly_quoted(body, delimiter):  # then the lines just blanked may have been inside cells
         return None
-    if quoted and not _plainly_quoted(body, delimiter):
-        return None
+    cells = _by_arrow(body, delimiter, width)
+    if delimiter == SPACES and not quoted and (cells is None or b"\t" in body or (cells == "").any(axis=None)):
+        return _by_arrow(_single_spaced(body), delimiter, width)
+    if cells is None and not quoted:  # some writers leave off the blank cells at the end of a row
+        mark = delimiter.encode()
+        return _by_arrow(
+            b"\n".join(line + mark * (width - 1 - line.count(mark)) for line in body.split(b"\n")), delimiter, width
+        )
+    return cells
+
+
+def _blank_if_comment(delimiter: str, width: int, line: re.Match[bytes]) -> bytes:
+    row = next(tokenize(line[1].decode(), delimiter))
+    return b"\n" if row.is_comment(width) and (row.remark or not row.unclosed) else line[0]
+
+
+def _by_arrow(body: bytes, delimiter: str, width: int) -> pd.DataFrame | None:
     names = [str(k) for k in range(width)]
     try:
         table = pyarrow.csv.read_csv(

@@ -18,18 +18,18 @@ _BANNER = re.compile(
     rb"(general|symmetric|hermitian|skew-symmetric)[^\n]*",
     re.IGNORECASE,
 )
-_SIZES = re.compile(rb"\s*(\d{1,18})[ \t]+(\d{1,18})(?:[ \t]+(\d{1,18}))?[ \t]*(?:\n|$)")
+_SIZES = re.compile(rb"(?:\s*+%[^\n]*+)*+\s*(\d{1,18})[ \t]+(\d{1,18})(?:[ \t]+(\d{1,18}))?[ \t]*(?:\n|$)")
 _FORTRAN_EXPONENT = bytes.maketrans(b"Dd", b"Ee")
 
 
 def _numbers(body: bytes, width: int, path: object) -> np.ndarray:
     """(lines, width) numbers."""
     body = body.translate(_FORTRAN_EXPONENT).strip()
-    while b"\n\n" in body:
-        body = body.replace(b"\n\n", b"\n")
     cells = regular_cells(body, SPACES, width) if body else pd.DataFrame(columns=range(width), dtype=str)
     try:
         if cells is not None:
+            blank = cells[0] == ""
+            cells = cells[~blank] if blank.any() else cells
             columns = [pyarrow.array(cells[k], pyarrow.large_string()).cast(pyarrow.float64()) for k in range(width)]
             return np.column_stack([np.asarray(column) for column in columns])
     except pyarrow.ArrowInvalid:
@@ -49,9 +49,7 @@ def read_matrix_market(data: bytes, path: object, options: FileOptions) -> EdgeL
         Its edges, between nodes numbered from 0, or from 1 if the other file's ids say so.
     """
     banner = _BANNER.match(data)
-    body = data[banner.end() :] if banner else b""
-    body = re.sub(rb"\n[ \t]*%[^\n]*", b"", body)
-    sizes = _SIZES.match(body)
+    sizes = _SIZES.match(data, banner.end() if banner else 0)
     if banner is None or sizes is None:
         raise InputError(f"{path} is not a valid Matrix Market file: it needs a %%MatrixMarket line, then its sizes.")
     form, field, symmetry = (word.decode().lower() for word in banner.groups())
@@ -65,7 +63,7 @@ def read_matrix_market(data: bytes, path: object, options: FileOptions) -> EdgeL
         )
     if form == "array":
         declared = size * size if symmetry == "general" else size * (size + 1) // 2
-    numbers = _numbers(body[sizes.end() :], 1 if form == "array" else 2 if field == "pattern" else 3, path)
+    numbers = _numbers(data[sizes.end() :], 1 if form == "array" else 2 if field == "pattern" else 3, path)
     if len(numbers) != declared:
         raise InputError(f"{path} declares {declared:,} entries and has {len(numbers):,}: export it again.")
     if form == "array":  # column by column, and for a symmetric matrix from the diagonal down
@@ -77,6 +75,6 @@ def read_matrix_market(data: bytes, path: object, options: FileOptions) -> EdgeL
     rows, cols = places.T.astype(np.int64) - 1
     entries = numbers[:, 2] if numbers.shape[1] > 2 else None
     if symmetry != "general":
-        rows, cols = np.append(rows, cols), np.append(cols, rows)
+        rows, cols = np.hstack([[rows, cols], [cols, rows]])
         entries = None if entries is None else np.tile(entries, 2)
     return from_entries(path, options, row_numbers(size, Standing.NAMED), rows, cols, entries)
