@@ -122,7 +122,7 @@ def _is_instance(source: object, module: str, name: str) -> bool:
 
 
 def _distinct(labels: pd.Index, subject: str) -> pd.Index:
-    if labels.has_duplicates or labels.hasnans:
+    if len(labels.unique()) < len(labels) or labels.hasnans:
         bad = labels[labels.duplicated() | labels.isna()]
         raise InputError(f"{subject} has repeated or missing labels ({listing(bad)}): give each node one label.")
     return labels

@@ -129,6 +129,8 @@ def _starts_with_header(table: Table, known: pd.Index) -> bool:
     first = values.clean_ids(table.row_text(0))
     rest = replace(table, cells=table.cells.iloc[1:])
     numeric = first.str.fullmatch(_NUMBER)
+    if list(first) == [str(k) for k in range(len(first))] and len(rest.cells):  # as pandas names unnamed columns
+        return not any(rest.text(name).str.fullmatch(_NUMBER).any() for name in rest.cells.columns[:2])
     if numeric[2:].any() or first[:2].isin(known).any():
         return False
     if numeric[:2].all() or any(rest.text(name).isin(first[:2]).any() for name in rest.cells.columns[:2]):
@@ -156,6 +158,9 @@ def _from_square(table: Table) -> EdgeList | None:
     columns = list(body.cells.columns[-size:])
     if size < 2 or width - size not in (0, 1):
         return None
+    if body.text(columns[0]).str.upper().isin(("TRUE", "FALSE")).all():
+        digits = {name: body.text(name).str.upper().replace({"TRUE": "1", "FALSE": "0"}) for name in columns}
+        body = replace(body, cells=body.cells.assign(**digits))
     corner = pd.concat([body.text(column).iloc[:20] for column in columns[:20]]).str.strip()
     if not (corner.str.fullmatch(values.NUMERIC) | corner.str.casefold().isin(values.MISSING)).all():
         return None

@@ -147,6 +147,9 @@ def _chosen_column(edges: EdgeList, weight: str | None, distance: str | None) ->
     table = edges.table
     if distance is not None and weight not in ("auto", None):
         raise InputError("Give a column of weights or one of distances, not both.")
+    if not table.cells.shape[1] and (distance is not None or weight not in ("auto", None)):
+        note(f"{table.path} has no numbers on its edges, so they all count alike.")
+        return None, False
     nameless = edges.attributes == [ENTRY] and ENTRY in (edges.weights_in, edges.distances_in)
     if distance is not None:
         return ENTRY if nameless else table.require(distance, "--distance"), True

@@ -38,7 +38,7 @@ _SUFFIXES = (".mtx", ".graphml", ".gml", ".gal", ".gwt", ".kwt", ".adjlist", ".i
 # These would pass for a badly formed table.
 _UNREAD = {
     "Pajek": r"(?i)(?:\s*+%[^\n]*+)*+\s*\*(?:vertices|network)",
-    "XML, but not GraphML": r"\s*<[?!a-z]",
+    "XML, but not GraphML": r"\s*<(?:\?xml|!DOCTYPE|gexf|html|kml|osm)",
     "DOT": r"(?s)\s*(?:/\*.*?\*/\s*)?(?:strict\s+)?(?:di)?graph\b[^\n,]*\{",
     "JSON, but not GeoJSON": r'(?s)\s*\{\s*"(?:directed|multigraph|graph|nodes|links|edges|elements)"',
 }

@@ -4,10 +4,12 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from gpgraph.graphs.ends import simplified as simplified
 
 MARKER = re.compile(r"[ \t]*(#|%|//)")
+_NUMBER = re.compile(r"\s*[+-]?[\d.,]+\s*")
 HEAD_ROWS = 200  # enough to see the shape of a table
 _MOST_TITLE_ROWS = 40
 
@@ -20,17 +22,21 @@ class Row:
 
     Attributes:
         number: the line or sheet row on which it starts.
+        last_line: that on which it ends.
         cells: its cells, as text.
         marked: it starts with #, % or //, as a comment does, but so may an id.
         remark: it is certainly no data, as when a space follows the marker.
         unclosed: a quotation mark in it is never closed.
+        quoted: it starts with a quotation mark.
     """
 
     number: int
+    last_line: int
     cells: list[str]
     marked: bool = False
     remark: bool = False
     unclosed: bool = False
+    quoted: bool = False
 
     def is_comment(self, width: int) -> bool:
         """`# a remark` is one. `#python,#java` is not, if it has as many cells as the table."""
@@ -88,17 +94,17 @@ def find_header(rows: Sequence[Row], is_header: HeaderTest, spaced: bool = False
     in_body = any(is_header(set(map(simplified, row.cells))) for row in body[:5])
     for k, row in enumerate(rows[:_MOST_TITLE_ROWS]):
         names = _names(row, spaced)
+        below = rows[k + 1 : k + 3]
+        if len(names) == width - 1 and row.quoted and below and all(each.quoted for each in below):
+            names = ["", *names]  # R gives its column of row names no name
         ragged = not row.marked and len(names) > 1 and (not spaced or len(body) == 1)
         if row.unclosed or (row.marked and in_body) or not (len(names) == width or ragged):
             continue
-        if is_header(set(map(simplified, names))):
-            if len(rows) > k + 1 and _names_the_index(rows[k + 1].cells, names):
-                continue
-            if k > 0 and _names_the_index(names, rows[k - 1].cells):
-                names = [own or above.strip() for own, above in zip(names, rows[k - 1].cells, strict=True)]
-            if not any(names[1:]) and width > 1 and any(_is_named(later, is_header) for later in rows[k + 1 : k + 3]):
-                continue  # a title of one word, such as "Stations"
-            return Start(row.number + 1 + sum(cell.count("\n") for cell in row.cells), names, len(names))
+        if not is_header(set(map(simplified, names))):
+            continue
+        if width > 1 and not any(names[1:]) and any(_is_named(each, is_header) for each in below):
+            continue  # a title of one word, such as "Stations"
+        return _levels_joined(names, row, rows[k - 1] if k else None, below)
     return None
 
 
@@ -106,10 +112,30 @@ def _is_named(row: Row, is_header: HeaderTest) -> bool:
     return any(row.cells[1:]) and is_header(set(map(simplified, row.cells)))
 
 
-def _names_the_index(cells: list[str], above: list[str]) -> bool:
-    """Under column names of several levels, pandas writes the index's name on a row of its own."""
-    alone = len(cells) == len(above) > 1 and not any(cells[1:]) and all(above[1:])
-    return alone and simplified(cells[0]) in ("time", "date", "timestamp", "datetime", "t", "node", "id")
+def _levels_joined(names: list[str], row: Row, above: Row | None, below: Sequence[Row]) -> Start:
+    """A header may take several rows: groups of columns, then their names, and from pandas the index's name."""
+    grouped = above is not None and len(above.cells) == len(names) and not above.cells[0] and not above.is_blank
+    if above is not None and _names_only_the_index(names, above.cells):
+        names = [names[0], *above.cells[1:]]
+    elif len(below) > 1 and _are_groups(names, below[0].cells, below[1].cells):
+        row, *below = below
+        names = [own.strip() or group for own, group in zip(row.cells, names, strict=True)]
+        grouped = True
+    if grouped and below and _names_only_the_index(below[0].cells, names) and not below[0].cells[0][:1].isdigit():
+        row = below[0]
+        names = [row.cells[0], *names[1:]]
+    return Start(row.last_line + 1, names, len(names))
+
+
+def _names_only_the_index(cells: list[str], above: list[str]) -> bool:
+    return len(cells) == len(above) > 1 and not any(cells[1:]) and all(above[1:])
+
+
+def _are_groups(names: list[str], second: list[str], third: list[str]) -> bool:
+    """Whether names that repeat side by side stand above distinct words, and those above numbers."""
+    repeating = any(left == right != "" for left, right in pairwise(names))
+    words = len(set(second)) == len(second) == len(names) and not any(map(_NUMBER.fullmatch, second))
+    return repeating and words and any(map(_NUMBER.fullmatch, third))
 
 
 def find_first_row(rows: Sequence[Row], spaced: bool = False) -> Start | None:

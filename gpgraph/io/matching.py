@@ -58,7 +58,7 @@ class Naming:
         )
 
     def __str__(self) -> str:
-        return self.description or repr(self.column)
+        return self.description or ("its ids" if self.column is None else repr(self.column))
 
 
 def row_numbers(count: int, standing: Standing = Standing.ROW_NUMBERS, first: int = 0) -> list[Naming]:
@@ -181,7 +181,7 @@ def match_ids(
             f"{graph_path} could have the ids of {table_path} in {chosen.graph} or in {rivals[0].graph}: "
             "give the column the same name in both files."
         )
-    if chosen is not usual and min(chosen.table.standing, chosen.graph.standing) <= Standing.COUNTER:
+    if chosen is not usual and chosen.graph.standing <= Standing.COUNTER:
         note(
             f"{table_path} ({chosen.table}) and {graph_path} ({chosen.graph}) are matched by the numbers of their "
             "rows, as no other ids agree: check that both list the nodes in the same order."

@@ -18,6 +18,8 @@ _CODE_GAP = 0.5  # enough for a number that looks like a code, or one that recur
 _FAR_GAP = 5.0  # for any number
 _FEW_VALUES = 8  # with fewer distinct values the range is uncertain, so gaps must be ten times as wide
 _RECURRING = 3
+_NINES = (99.9, 999, 999.9, 9999, 9999.9, 99999)
+_MOST_COLUMNS = 50
 
 
 def _beyond_a_gap(distinct: np.ndarray, counts: np.ndarray, sign: int, codes_only: bool) -> np.ndarray:
@@ -36,6 +38,17 @@ def _beyond_a_gap(distinct: np.ndarray, counts: np.ndarray, sign: int, codes_onl
         if not codes_only and (recurs or gap > _FAR_GAP * (1 if len(rest) >= _FEW_VALUES else 10)):
             return distinct[-size:]
     return distinct[:0]
+
+
+def _codes_within_columns(values: np.ndarray, distinct: np.ndarray) -> list[float]:
+    """Codes that stand out among one node's readings, though other nodes' readings are as large."""
+    found = []
+    for code in distinct[np.isin(distinct, _NINES)]:
+        for column in values[:, np.flatnonzero((values == code).any(axis=0))[:_MOST_COLUMNS]].T:
+            own, counts = np.unique(column[np.isfinite(column)], return_counts=True)
+            if len(own) >= _FEW_VALUES and code in _beyond_a_gap(own, counts, 1, codes_only=True):
+                found.append(code)
+    return found
 
 
 def _is_lone_negative(distinct: np.ndarray, counts: np.ndarray) -> bool:
@@ -60,7 +73,7 @@ def note_placeholders(values: np.ndarray, source: object, readings: bool, latest
     """Name the values that look like marks of a gap.
 
     Args:
-        values: numbers of one kind, in any shape, with NaN for a known gap.
+        values: numbers of one kind, as a vector or with a column for each node, with NaN for a known gap.
         source: where they are, for the note.
         readings: they are measurements, so that anything far from the rest is suspect. Covariates and weights
             often have long tails, so among them only numbers that look like codes are.
@@ -70,6 +83,8 @@ def note_placeholders(values: np.ndarray, source: object, readings: bool, latest
     low = _beyond_a_gap(distinct[::-1], counts[::-1], -1, not readings)
     high = _beyond_a_gap(distinct, counts, 1, not readings)
     suspect = np.isin(distinct, [*_NEVER_MEASURED, *low, *high])
+    if values.ndim == 2 and values.shape[1] > 1:
+        suspect |= np.isin(distinct, _codes_within_columns(values, distinct[~suspect]))
     if readings and _is_lone_negative(distinct, counts):
         suspect[0] = True
     if readings and _zeros_pile_up(distinct[~suspect], counts[~suspect]):

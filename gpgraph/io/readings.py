@@ -12,6 +12,7 @@ from gpgraph.io import text, values
 from gpgraph.io.coordinates import COORDINATE_NAMES
 from gpgraph.io.layout import simplified
 from gpgraph.io.matching import Naming, Standing, column_naming, match_ids, row_numbers, table_namings
+from gpgraph.io.placeholders import note_placeholders
 from gpgraph.io.table import NODE_NAMES, TIME_NAMES, UNNAMED, Table, read_table
 from gpgraph.io.text import FileOptions
 from gpgraph.io.times import STREAM, Times, read_times, time_column
@@ -234,6 +235,8 @@ def to_wide(table: Table, times: Times, where: str | None, value: str | None) ->
         )
     else:
         wide = _from_wide(table, times, _without_words(table, others))
+    if table.path != STREAM:  # a stream looks among all its recent rows instead
+        note_placeholders(wide.to_numpy(), table.path, readings=True)
     return wide.rename_axis(times.columns[0])
 
 
@@ -257,11 +260,6 @@ def _first_of_each(table: Table, times: Times, keys: pd.Index, usable: np.ndarra
     return usable & ~repeated
 
 
-def _measured(table: Table, columns: list[str]) -> np.ndarray:
-    """A stream looks for placeholders among all its recent rows instead."""
-    return values.bare_numbers(table, columns) if table.path == STREAM else values.readings(table, columns)
-
-
 def _from_wide(table: Table, times: Times, columns: list[str]) -> pd.DataFrame:
     if not columns:
         raise InputError(f"{table.path} has no readings: it needs a column of times, then one for each node.")
@@ -269,7 +267,7 @@ def _from_wide(table: Table, times: Times, columns: list[str]) -> pd.DataFrame:
     if ids.has_duplicates:
         raise InputError(f"{table.path} has two columns for the node {ids[ids.duplicated()][0]!r}: merge them.")
     table.uses.append("a column for each node")
-    readings = _measured(table, columns)
+    readings = values.bare_numbers(table, columns)
     keep = _first_of_each(table, times, times.index, times.index.notna(), "the time {}")
     return pd.DataFrame(readings[keep], times.index[keep], ids)
 
@@ -278,7 +276,7 @@ def _from_long(table: Table, times: Times, where: str, what: str) -> pd.DataFram
     table.use("nodes", where)
     table.use("readings", what)
     (cols,), ids = values.ids(table, where)
-    readings = _measured(table, [what])[:, 0]
+    readings = values.bare_numbers(table, [what])[:, 0]
     keys = pd.MultiIndex.from_arrays([times.index, cols])
     keep = _first_of_each(table, times, keys, times.index.notna() & (cols >= 0), "this node's reading at {}")
     rows, distinct = pd.factorize(times.index[keep])

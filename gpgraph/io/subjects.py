@@ -115,7 +115,8 @@ class Subjects:
         by_id = self._by_id(opened, self._edge_column or self.namings[0].column)
         if by_id is not None and self._prefers_edges(by_id, nodes, in_graph):
             return by_id
-        self._refuse_unnamed_ends(nodes)
+        if ids.standing == Standing.FIRST:
+            self._check_first_column(nodes)
         return nodes
 
     def _by_id(self, opened: EdgeList | Table, column: str | None) -> AboutEdges | None:
@@ -131,15 +132,17 @@ class Subjects:
             return by_id.of_graph.standing > Standing.COUNTER and (
                 same_name or says_edges or not by_id.of_graph.counts_rows
             )
-        if not says_edges or by_id.column != nodes.of_table.column or by_id.of_graph.standing <= Standing.COUNTER:
+        if by_id.column != nodes.of_table.column or by_id.of_graph.standing <= Standing.COUNTER:
             return False
-        if same_name or networks.is_drawn(nodes.edges):
+        if says_edges and (same_name or networks.is_drawn(nodes.edges)):
             return True
-        if nodes.of_graph.ids.isin(nodes.of_table.ids).all():  # as in a graph whose nodes are roads
+        ids = nodes.of_table.ids
+        lists_the_edges = by_id.of_graph.ids.isin(ids).all() and not ids.isin(nodes.of_graph.ids).all()
+        if nodes.of_graph.ids.isin(ids).all() or not (says_edges or lists_the_edges):  # nodes may be roads too
             return False
         raise InputError(
             f"{self.table.path}, column {by_id.column!r} could name the graph's nodes or its edges: "
-            f"give --node {by_id.column} for nodes, or for edges call it {by_id.of_graph}."
+            f"give --node {by_id.column} for nodes, or for edges call it edge in both files."
         )
 
     def _share_of_edges(self, columns: list[str], edges: EdgeList) -> float:
@@ -153,11 +156,17 @@ class Subjects:
             shares.append((np.isin(first * size + second, pairs) & (first >= 0) & (second >= 0)).mean())
         return float(max(shares))
 
-    def _refuse_unnamed_ends(self, nodes: AboutNodes) -> None:
+    def _check_first_column(self, nodes: AboutNodes) -> None:
+        """Refuse ids that were chosen only for coming first, if they look like something else."""
         columns = list(self.table.cells.columns[:2])
-        if nodes.of_table.standing != Standing.FIRST or len(columns) < 2 or columns[1] in self.taken:
-            return
-        if self._share_of_edges(columns, nodes.edges) == 1:
+        ids = nodes.of_table.ids
+        is_pair = len(columns) == 2 and columns[1] not in self.taken
+        if not ids.is_unique and len(ids) == len(nodes.of_graph.ids) and ids.str.isdecimal().all():
+            raise InputError(
+                f"{self.table.path} has as many rows as the graph has nodes, but its first column repeats values: "
+                f"add a column called node, or if these are its ids, give --node {columns[0]}."
+            )
+        if is_pair and self._share_of_edges(columns, nodes.edges) == 1:
             raise InputError(
                 f"{self.table.path} has an edge of the graph in {listing(columns)} on every row: if its readings are "
                 f"on edges, name those columns source and target; if on nodes, give --node {columns[0]}."

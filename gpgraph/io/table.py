@@ -159,7 +159,7 @@ def _from_sheet(sheet: Sheet, table: Table, is_header: HeaderTest) -> Table:
     cells = cells.iloc[:, margin:][~blank.all(axis=1)]
     remark = as_text(cells.iloc[:, 0]).str.match(MARKER.pattern) & blank.iloc[:, margin + 1 :].all(axis=1)[cells.index]
     head = [
-        Row(number, [spelled(cell) for cell in row], remark=bool(remark[number]))
+        Row(number, number, [spelled(cell) for cell in row], remark=bool(remark[number]))
         for number, *row in cells.iloc[:HEAD_ROWS].itertuples(name=None)
     ]
     start = find_header([row for row in head if not row.remark] or head, is_header) if head else None
@@ -167,9 +167,7 @@ def _from_sheet(sheet: Sheet, table: Table, is_header: HeaderTest) -> Table:
         start = find_first_row(head)
     if start is None:
         raise InputError(f"{table.path} has no table that can be recognised: give it a row of column names.")
-    # A line break within a header's cell takes no row of a sheet.
-    first = start.first_line - sum(name.count("\n") for name in start.names or ())
-    return _finished(table, cells[(cells.index >= first) & ~remark], start.names)
+    return _finished(table, cells[(cells.index >= start.first_line) & ~remark], start.names)
 
 
 def _from_text(data: bytes, table: Table, is_header: HeaderTest) -> Table:

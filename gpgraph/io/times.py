@@ -138,6 +138,8 @@ def _as_serials(cells: pd.Series, table: Table, column: str) -> pd.DatetimeIndex
 def _times(table: Table, column: str, nodes: np.ndarray | None, before: Times | None) -> Times:
     """Dates if the column holds dates, numbers if numbers, and else the text itself."""
     stored = table.cells[column]
+    if stored.dtype.kind == "m" and not stored.hasnans:
+        return Times(pd.Index(stored.dt.total_seconds()), [column])
     if stored.dtype.kind == "M":
         codes, distinct = pd.factorize(stored, use_na_sentinel=False)
         parsed = distinct if distinct.tz is None else distinct.tz_convert("UTC").tz_localize(None)
@@ -170,7 +172,7 @@ def _times(table: Table, column: str, nodes: np.ndarray | None, before: Times | 
 def _parsed(cells: pd.Series, table: Table, column: str) -> pd.Index:
     """Distinct cells with no zones, as dates or numbers if most are."""
     dated = simplified(column) in _DATE_NAMES or bool(table.options.dates)
-    serials = _as_serials(cells, table, column) if re.search("date|datum", simplified(column)) else None
+    serials = _as_serials(cells, table, column) if re.search("date|datum|timestamp", simplified(column)) else None
     if serials is not None:
         return serials
     cells = spelled_out(cells, dated, table.options.dates == "ymd")

@@ -1,5 +1,6 @@
 """Rows of units under a header."""
 
+import re
 from dataclasses import replace
 
 from gpgraph.io import values
@@ -7,7 +8,8 @@ from gpgraph.io.cells import is_blank
 from gpgraph.io.table import Table
 from gpgraph.io.text import note
 
-_NO_UNIT = r"|-+|–|—|\[.*\]|\(.*\)"
+_NO_UNIT = r"(?i)|-+|–|—|id|text|units?|\[.*\]|\(.*\)"
+_DIGIT = re.compile(r"[+\-−.]?\d")
 _MOST_ROWS = 2  # data loggers write the units, and then the statistic
 _SAMPLE = 1000
 
@@ -30,13 +32,15 @@ def drop_units(table: Table, keys: list[str], strict: bool = False) -> None:
 
 def _starts_with_units(table: Table, keys: list[str], strict: bool) -> bool:
     first = table.row_text(0)
-    if first.str.fullmatch(values.NUMERIC).any() or first[keys].str.match(r"[+\-−.]?\d").any():
+    if any(re.fullmatch(values.NUMERIC, cell) for cell in first) or any(_DIGIT.match(first[key]) for key in keys):
+        return False
+    if strict and not all(re.fullmatch(_NO_UNIT, first[key]) for key in keys):
         return False
     rest = replace(table, cells=table.cells.iloc[min(_MOST_ROWS, len(table.cells) - 1) : _SAMPLE])
     others = first.drop(keys)
     worded = others.index[~others.str.casefold().isin(values.MISSING)][:20]
     over_numbers = [values.looks_numeric(rest, name) and not is_blank(rest.cells[name]).all() for name in worded]
-    if first[keys].str.fullmatch(_NO_UNIT).all():
+    if all(re.fullmatch(_NO_UNIT, first[key]) for key in keys):
         return any(over_numbers)
     numbered = all(rest.text(key).str.match(r"\s*\d").all() for key in keys)
-    return not strict and numbered and any(over_numbers) and all(values.looks_numeric(rest, name) for name in worded)
+    return numbered and any(over_numbers) and all(values.looks_numeric(rest, name) for name in worded)

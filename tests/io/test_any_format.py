@@ -123,9 +123,11 @@ def test_the_quick_tokenizer_agrees_with_the_general_one():
                 for k, row in enumerate(cells.to_numpy().tolist())
                 if "".join(row).strip()
             }
-            assert quick == {
-                row.number: list(map(str.strip, row.cells)) for row in tokenize(content, delimiter) if not row.is_blank
-            }, content
+            rows = [row for row in tokenize(content, delimiter) if not (row.is_blank or row.is_comment(2))]
+            general = {
+                row.number: [cell.strip() for cell in (row.cells + [""])[: max(2, len(row.cells))]] for row in rows
+            }
+            assert quick == general, content
     assert regular > 100
 
 

@@ -90,6 +90,14 @@ def test_readings_on_edges_never_go_to_a_node(nodes, write, load, cli):
     assert "readings on edges" in cli("classify e.csv n.csv --target v", status=2).err
 
 
+def test_ids_that_are_likelier_to_be_something_else_are_refused(write, load):
+    edges = write("e.csv", "name,start_node_name,end_node_name / 10,10,11 / 11,11,12 / 12,12,13 / 110,10,12")
+    with pytest.raises(InputError, match="nodes or its edges"):
+        load(edges, write("n.csv", "name,v / 10,1 / 11,2 / 12,3 / 110,4"))
+    with pytest.raises(InputError, match="add a column called node"):
+        load(write("e.csv", "0,1 / 1,2 / 2,3"), write("n.csv", "lanes,v / 2,1 / 1,2 / 2,3 / 3,4"))
+
+
 def test_nodes_that_are_roads_stay_nodes(write, load):
     nodes = write("n.csv", "link,v / 0,5 / 1,6 / 2,7")
     for header in (",source,target", "edge,source,target"):

@@ -40,6 +40,15 @@ def test_nothing_inside_quotes_is_a_comment_a_row_or_a_delimiter(nodes, write, l
     assert load(write("e.csv", AB), write("n.csv", nodes)).y == {"a": 10, "b": 20}
 
 
+def test_row_names_from_r_and_groups_of_columns(write, load):
+    assert load(write("e.csv", AB), write("n.txt", '"w" "v" / "a" 5 1 / "b" 6 2')).y == {"a": 1, "b": 2}
+    rows = [["node", "Speed", None], [None, "v", "w"], ["a", 1, 5], ["b", 2, 6]]
+    assert load("e.csv", sheet("n.xlsx", rows, ["A1:A2", "B1:C1"])).y == {"a": 1, "b": 2}
+    columns = pd.MultiIndex.from_tuples([("Speed", "v"), ("Speed", "w")])
+    pd.DataFrame([[1, 5], [2, 6]], pd.Index(["a", "b"], name="place"), columns).to_excel("n.xlsx")
+    assert list(load("e.csv", "n.xlsx").data.X.node) == ["a", "b"]
+
+
 def test_a_stray_quotation_mark_swallows_no_row_and_lines_are_counted_through_line_breaks(write, load):
     with pytest.raises(InputError, match="line 2.*quotation"):
         load(write("e.csv", AB), write("n.csv", 'node,remark,v / a,"checked,10 / b,"ok",20'))
@@ -158,6 +167,11 @@ def test_ordinary_readings_get_no_such_note(kind, write, history):
         "signs": rng.choice([-1, 1], 400),
     }
     assert not history(write("e.csv", AB), write("r.csv", placed(readings[kind]))).notes
+
+
+def test_a_placeholder_stands_out_within_its_own_node(write, history):
+    rows = " / ".join(f"{k},{9999 if k == 3 else k % 9},{5000 + 300 * k}" for k in range(30))
+    assert "--missing=9999" in history(write("e.csv", AB), write("r.csv", f"time,a,b / {rows}")).notes
 
 
 def test_a_placeholder_among_nodes_and_a_reading_below_a_limit(write, load):

@@ -75,7 +75,7 @@ def tokenize(text: str, delimiter: str, number: int = 1) -> Iterator[Row]:
         end = len(text) if end < 0 else end
         line = text[at:end]
         marker = MARKER.match(line)
-        row = Row(number, [], marker is not None, marker is not None and line[marker.end() :][:1] in " \t#")
+        row = Row(number, number, [], marker is not None, marker is not None and line[marker.end() :][:1] in " \t#")
         if '"' not in line:
             row.cells = _split(line, delimiter)
         elif row.remark:
@@ -83,6 +83,8 @@ def tokenize(text: str, delimiter: str, number: int = 1) -> Iterator[Row]:
         else:
             end = _quoted_row(text, at, delimiter, row)
             number += text.count("\n", at, end)
+            row.last_line = number
+            row.quoted = line.startswith('"')
         yield row
         number += 1
         at = end + 1

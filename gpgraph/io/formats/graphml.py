@@ -125,7 +125,8 @@ def read_graphml(data: bytes, path: object, options: FileOptions) -> EdgeList:
         text.note(f"{path} has {len(reader.outermost)} graphs; only the first was read.")
     reader.settle_nodes()
     graph = reader.outermost[0]
-    made_up = all(_POSITIONAL.fullmatch(name) for name in reader.markup.ids) and graph.get("id") is not None
+    by_a_tool = graph.get("id") is not None or "v_name" in reader.key_names  # networkx writes the user's own ids
+    made_up = by_a_tool and all(_POSITIONAL.fullmatch(name) for name in reader.markup.ids)
     edges = from_markup(path, options, reader.markup, ("name", "_nx_name", "label") if made_up else ())
     edges.crs = reader.data(graph).get("crs")
     return edges
