@@ -11,8 +11,9 @@ from gpgraph.models.histories.seasons import Cycle, Profile, fit_profiles, seaso
 from gpgraph.models.histories.volatility import usual_steps
 from gpgraph.models.histories.windows import mean_of_readings, row_means
 
-_LEVEL_WORTH = 1.0  # readings that the network's level is worth to a node
-_SCALE_WORTH = 3.0  # likewise for its scale, on the logarithmic scale
+_LEVEL_WORTH = 3.0  # readings that it is worth to expect a node to move as the network does
+_SCALE_WORTH = 3.0  # readings that the typical scale is worth to a node's, on the logarithmic scale
+_LATE_WORTH = 20.0  # more, for a node that is read far less than others: a brief spell shows too little variation
 _LEAST_SCALE = 1e-3  # of the typical node's, for sensors that hardly change
 _LEAST_SPREAD = 0.1  # of a node's usual spread, in its calmest season
 _TRIAL_SLOTS = 48  # parts of the main cycle that get their own mean while the transform is chosen
@@ -123,7 +124,8 @@ def _scales(deviations: np.ndarray, fallback: float) -> np.ndarray:
     if not varying.any():
         return np.full(len(own), fallback)
     typical = np.median(own[varying])
-    weight = counts / (counts + _SCALE_WORTH)
+    lacking = np.maximum(1 - counts / max(np.median(counts), 1), 0.0)
+    weight = counts / (counts + _SCALE_WORTH + _LATE_WORTH * lacking**4)
     return np.maximum(own, _LEAST_SCALE * typical) ** weight * typical ** (1 - weight)
 
 
@@ -136,7 +138,7 @@ def _levels(values: np.ndarray) -> np.ndarray:
         during = np.where(np.isnan(values), np.nan, network[:, None])
         missed = mean_of_readings(during, 0)
         during -= missed
-        loading = np.nansum(during * values, axis=0) / (np.nansum(during**2, axis=0) + _LEVEL_WORTH)
+        loading = (np.nansum(during * values, axis=0) + _LEVEL_WORTH) / (np.nansum(during**2, axis=0) + _LEVEL_WORTH)
         levels = mean_of_readings(values, 0) - np.clip(loading, 0.0, 2.0) * missed
     return levels
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpgraph.graphs import Graph
-from gpgraph.models.histories import forecasting
+from gpgraph.models.histories import estimation_error, forecasting
 from gpgraph.models.histories.baseline import Baseline
 from gpgraph.models.histories.blocks import Patch, condition_in_blocks
 from gpgraph.models.histories.extension import Extension
@@ -75,6 +75,7 @@ class HistoryModel:
             for row, cells in Surroundings(history, conditional, self.patches, folds).cells(missing):
                 quantiles[number[row, cells.node]] = self.filling.quantiles(cells)
                 tick()
+            _widen(quantiles, estimation_error.gap_stretch(history))
         del conditional, number
         return self._table(history, history.expected, missing, quantiles, readings, per_cell)
 
@@ -92,9 +93,10 @@ class HistoryModel:
                 quantiles[row, node] = gaussian_quantiles(targets.mean, np.sqrt(targets.variance))
             else:
                 quantiles[row, node] = self.forecasting.quantiles(forecasting.describe_forecasts(history, targets))
-        stretch = np.maximum(np.arange(1, steps + 1) / self.tested_horizon, 1.0) ** self.growth
-        median = quantiles[..., [MIDDLE]]
-        quantiles = median + stretch[:, None, None] * (quantiles - median)
+        if not self.forecasting.is_gaussian:
+            horizon = np.arange(1, steps + 1)[:, None]
+            untested = np.maximum(horizon / self.tested_horizon, 1.0) ** self.growth
+            _widen(quantiles, untested * estimation_error.stretch(history, np.arange(nodes), horizon))
         unknown = np.full(per_cell.shape[:2], np.nan)
         everywhere = np.ones(mean.shape, bool)
         return self._table(history, expected, everywhere, quantiles.reshape(-1, len(SCORES)), unknown, per_cell)
@@ -157,6 +159,14 @@ class HistoryModel:
         wanted = unknown[:, self.extension.unread]
         knots[number[:, self.extension.unread][wanted]] = elsewhere[wanted]
         return TableDistribution(readings, knots, self.transform)
+
+
+def _widen(quantiles: np.ndarray, factor: np.ndarray) -> None:
+    """Multiply each cell's distances from its median by its factor, in place."""
+    median = quantiles[..., [MIDDLE]]
+    quantiles -= median
+    quantiles *= factor[..., None]
+    quantiles += median
 
 
 def _std(quantiles: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from gpgraph.models.histories.windows import column_groups, moving_mean, row_mea
 _WIDTHS = (0.0, 1 / 200, 1 / 80, 1 / 32, 1 / 12)  # of the smoothing kernel, in cycles
 _WORTHS = (0.03, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)  # cycles that the prior of no effect is worth
 _LEAST_GAIN = 0.002  # share of the squared error that a profile must remove to be kept
+_CHANCE_ROWS = 6.0  # and this many rows' worth more, which chance alone would often remove
 _TRIAL_CELLS = 200_000  # smoothing and shrinkage are chosen on so many cells
 
 
@@ -147,7 +148,7 @@ class _Smoother:
     def _choose(self, values: np.ndarray, own_part: np.ndarray) -> tuple[float, float] | None:
         seen = ~np.isnan(values)
         target = (values + own_part)[seen]
-        best = (1 - _LEAST_GAIN) * (target @ target)
+        best = (1 - _LEAST_GAIN - _CHANCE_ROWS / len(values)) * (target @ target)
         settings = None
         for width in _WIDTHS:
             if 0 < width * self.cycle.slots < 0.4:  # narrower than a slot: the same as no smoothing
