@@ -24,6 +24,8 @@ def spelled_out(cells: pd.Series, dated: bool, year_first: bool) -> pd.Series:
 
     Months could be weeks or decimals, so unless the column is known to be `dated` they must prove what they are.
     """
+    if _mostly(cells, r"\d{4}-\d\d-\d\d.*"):
+        return cells
     short_dates = year_first and _mostly(cells, rf"\d\d{_MONTH}{_DAY}")
     rules = [  # a costly proof is a function, called only once its pattern fits
         (_COMPACT, lambda m: "{}-{}-{} {}:{}:{}".format(*m.groups("00")), True),
