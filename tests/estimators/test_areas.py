@@ -4,6 +4,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from gpytorch.kernels import RBFKernel, ScaleKernel
 from scipy import special, stats
 
 import gpgraph
@@ -55,6 +56,20 @@ def test_integration_serves_every_likelihood_and_solver_and_is_saved(likelihood,
     for twin in (gpgraph.load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
         pd.testing.assert_frame_equal(twin.predict_table(latent=True, **given), table)
         pd.testing.assert_frame_equal(twin.leave_one_out(), model.leave_one_out())
+
+
+@pytest.mark.parametrize("columns", [6, 30])
+def test_integration_over_many_hyperparameters(columns):
+    features = pd.DataFrame(np.random.default_rng(0).normal(size=(49, columns)))
+    effects = ScaleKernel(RBFKernel(ard_num_dims=columns, active_dims=range(1, columns + 1)))
+    kernel = ScaleKernel(gpgraph.kernels.DiffusionKernel(GRID, active_dims=0)) + effects
+    fits = [GraphGPRegressor(GRID, kernel, inference=name, features=features) for name in ("map", "integrated")]
+    y = simulate("gaussian")[0]
+    mode, averaged = (model.fit(NODES[:45], y[:45]).predict_table(NODES[45:]) for model in fits)
+    assert (np.abs(averaged["mean"] - mode["mean"]) < 0.5 * mode["std"]).all()
+    np.testing.assert_allclose(averaged["std"], mode["std"], rtol=0.3)
+    is_held = "stay at their mode" in " ".join(fits[1].approximations_)
+    assert (len(fits[1].hyperparameter_table()), is_held) == ((10, False) if columns == 6 else (4, True))
 
 
 def test_tilting_gives_the_exact_interval_of_a_lone_place():

@@ -5,7 +5,8 @@ from scipy import stats
 from torch.distributions import Normal
 
 from gpgraph import InputError, likelihoods
-from gpgraph.likelihoods import predictive
+from gpgraph.predictive import continuous
+from gpgraph.predictive.counts import Counts
 from tests.reference import close
 
 
@@ -37,7 +38,7 @@ def test_counts_with_exposure(dispersion):
     close(likelihood.expected_log_prob(y, latent, exposure=exposure), counts.logpmf(y).mean(axis=0), 0.005)
     close(likelihood.log_marginal(y, latent, exposure=exposure), np.log(counts.pmf(y).mean(axis=0)), 0.005)
     own, draws = (
-        predictive.counts(likelihood, (latent.mean + exposure.log()).numpy(), np.full(2, 0.16), False),
+        Counts((latent.mean + exposure.log()).numpy(), np.full(2, 0.16), dispersion),
         counts.rvs(random_state=0),
     )
     close([own.mean, own.variance], [draws.mean(axis=0), draws.var(axis=0)], 0.02)
@@ -47,15 +48,13 @@ def test_counts_with_exposure(dispersion):
 
 def test_quantiles_of_a_lopsided_mixture():
     means, variances = np.array([[0.0], [0.0], [10.0]]), np.array([[1.0], [1.0], [4.0]])
-    mixture = predictive.normal_mixture(means, variances)
+    mixture = continuous.Mixture(list(map(continuous.Normal, means, variances)))
     for level in (0.025, 0.5, 0.975):
         close(stats.norm.cdf(mixture.quantile(level), means, variances**0.5).mean(), level, 1e-5)
 
 
 def test_heavy_tails():
-    likelihood = likelihoods.StudentTLikelihood()
-    likelihood.noise, likelihood.deg_free = 0.25, 4.0
-    own = predictive.heavy_tailed(likelihood, np.ones(1), np.zeros(1), 2.0)
+    own = continuous.with_student_noise(continuous.Normal(np.ones(1), np.zeros(1)), 1.0, 4.0)
     close(own.quantile(0.975), [1 + stats.t.ppf(0.975, 4)], 0.01)
     close(own.variance, [2.0], 1e-5)
     close(own.log_density(np.array([1e4])), stats.t.logpdf([1e4 - 1], 4), 1e-5)
@@ -64,10 +63,13 @@ def test_heavy_tails():
 @pytest.mark.parametrize(("count", "centre", "spread"), [(0, 2.0, 3.0), (3, -1.0, 0.01), (10**6, 13.0, 0.7)])
 @pytest.mark.parametrize("dispersion", [0.0, 0.01])
 def test_the_density_of_a_count_of_any_size(count, centre, spread, dispersion):
-    kind = likelihoods.NegativeBinomialLikelihood(dispersion) if dispersion else likelihoods.PoissonLikelihood()
     f, step = np.linspace(centre - 9 * spread, centre + 9 * spread, 200_001, retstep=True)
     given = stats.nbinom(100, 1 / (1 + 0.01 * np.exp(f))) if dispersion else stats.poisson(np.exp(f))
-    own = predictive.counts(kind.double(), np.array([centre]), np.array([spread**2]), False)
+    own = Counts(np.array([centre]), np.array([spread**2]), dispersion)
     expected = np.log(step * given.pmf(count) @ stats.norm.pdf(f, centre, spread))
     close(own.log_density(np.array([float(count)])), [expected], 1e-4)
     assert step * given.cdf(own.quantile(0.9995)) @ stats.norm.pdf(f, centre, spread) + 1e-4 > 0.9994
+
+
+def test_a_count_whose_rate_is_certain():
+    close(Counts(np.log([3.0]), 0.0).log_density(np.array([5.0])), [stats.poisson.logpmf(5, 3)], 1e-6)
