@@ -76,7 +76,7 @@ def locate(graph: Domain, X: Nodes) -> tuple[Points, pd.DataFrame]:
         rows = graph.positions(table["node"])
         others = table.drop(columns="node").reset_index(drop=True)
     else:
-        is_kernel_input = hasattr(X, "is_floating_point") and X.is_floating_point()  # type: ignore[union-attr]
+        is_kernel_input = hasattr(X, "is_floating_point") and X.is_floating_point()
         if is_kernel_input and not graph.nodes.equals(pd.RangeIndex(len(graph))):
             raise InputError("Estimators take node labels, not the tensor from graph.index: pass the labels.")
         rows = np.arange(len(graph)) if X is None else graph.positions(X)

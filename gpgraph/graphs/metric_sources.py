@@ -219,7 +219,6 @@ def _single_lines(table: pd.DataFrame, shapes: np.ndarray) -> tuple[pd.DataFrame
     """Merge the parts of each MultiLineString. Parts that do not meet become edges of their own."""
     shapely = geo_module("shapely")
     kinds = shapely.GeometryType
-    shapes = np.where(shapely.is_empty(shapes), None, shapes)
     wrong = ~np.isin(shapely.get_type_id(shapes), [kinds.MISSING, kinds.LINESTRING, kinds.MULTILINESTRING])
     if wrong.any():
         raise InputError(

@@ -44,7 +44,7 @@ def read_points(table: pd.DataFrame) -> tuple[np.ndarray, str | None, list[Hasha
     if column is not None:
         shapely = geo_module("shapely")
         shapes = read_shapes(table[column])
-        points = shapely.centroid(np.where(shapely.is_empty(shapes), None, shapes))
+        points = shapely.centroid(shapes)
         is_line = shapely.get_type_id(shapes) == shapely.GeometryType.LINESTRING
         points[is_line] = shapely.line_interpolate_point(shapes[is_line], 0.5, normalized=True)
         return np.column_stack([shapely.get_x(points), shapely.get_y(points)]), table_crs(table), [column]
@@ -70,4 +70,5 @@ def read_shapes(column: pd.Series) -> np.ndarray:
     shapes[is_text] = shapely.from_wkt(shapes[is_text], on_invalid="ignore")
     if not shapely.is_valid_input(shapes).all():
         raise InputError(f"The column {column.name!r} must hold shapely geometries or well-known text.")
+    shapes[shapely.is_empty(shapes)] = None
     return shapes

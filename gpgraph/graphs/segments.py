@@ -75,9 +75,9 @@ def typical_gap(network: MetricGraph, edges: np.ndarray, fractions: np.ndarray) 
     segments = Segments(network, edges, fractions)
     segment, share = segments.find(edges, fractions)
     sources = np.unique(segments.ends[segment, (share > 0.5).astype(int)])
-    links = _shortest_links(*segments.ends.T, segments.lengths, segments.num_vertices)
-    distance, _, nearest = dijkstra(links, directed=False, indices=sources, min_only=True, return_predecessors=True)
     first, second = segments.ends.T
+    links = _shortest_links(first, second, segments.lengths, segments.num_vertices)
+    distance, _, nearest = dijkstra(links, directed=False, indices=sources, min_only=True, return_predecessors=True)
     border = nearest[first] != nearest[second]
     through = (distance[first] + segments.lengths + distance[second])[border]
     gaps = minimum_spanning_tree(

@@ -7,14 +7,17 @@ Putting the true likelihood in place of those sites gives a better one (Cseke an
 from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse as sp
 from scipy import special
 from scipy.integrate import cumulative_trapezoid
 
+from gpgraph.linalg.spectral import slices
 from gpgraph.predictive.continuous import Normal
 from gpgraph.predictive.skewed import MATCHED_SCORE, Skewed
 
 # In standard deviations of the normal posterior. The true one may have a far longer tail on one side.
 _GRID = np.sinh(np.linspace(-3.5, 3.5, 141))
+_CELLS = 50_000  # evaluated at once, to stay in the processor's cache
 _SCORES = np.array([-MATCHED_SCORE, 0.0, MATCHED_SCORE])
 
 
@@ -32,20 +35,21 @@ def tilted(
         places: (points,) a number for each point's place.
         read_places: (readings,) the same for the readings.
         sites: (readings,) their pseudo-readings and variances.
-        log_likelihood: from (readings,) values of the signal to each reading's log likelihood.
+        log_likelihood: from (..., readings) values of the signal to each reading's log likelihood at them.
     """
     quantiles = signal.mean + signal.std * _SCORES[:, None]
     shared, first, _ = np.intersect1d(places, read_places, return_indices=True)
     if len(shared):
-        counts = np.isin(read_places, shared)
-        owner = np.searchsorted(shared, read_places[counts])
+        relevant = np.flatnonzero(np.isin(read_places, shared))
+        owner = np.searchsorted(shared, read_places[relevant])
+        by_place = sp.csr_array((np.ones(len(owner)), (owner, relevant)), shape=(len(shared), len(read_places)))
         values = signal.mean[first] + signal.std[first] * _GRID[:, None]
         logs = np.empty_like(values)
-        at_readings = sites.mean.copy()
-        for row, score in enumerate(_GRID):
-            at_readings[counts] = values[row, owner]
+        for rows in slices(len(_GRID), max(1, _CELLS // len(read_places))):
+            at_readings = np.tile(sites.mean, (len(_GRID[rows]), 1))
+            at_readings[:, relevant] = values[rows, owner]
             gains = log_likelihood(at_readings) - sites.log_density(at_readings)
-            logs[row] = np.bincount(owner, gains[counts]) - score**2 / 2
+            logs[rows] = (by_place @ gains.T).T - _GRID[rows, None] ** 2 / 2
         is_read = np.isin(places, shared)
         quantiles[:, is_read] = _quantiles(values, logs)[:, np.searchsorted(shared, places[is_read])]
     return Skewed.through(*quantiles)
@@ -54,11 +58,12 @@ def tilted(
 def _quantiles(values: np.ndarray, logs: np.ndarray) -> np.ndarray:
     """(3, places) quantiles at `_SCORES`, from log densities at (grid, places) values."""
     below = cumulative_trapezoid(np.exp(logs - logs.max(axis=0)) * np.hypot(1, _GRID)[:, None], axis=0, initial=0)
-    scores = special.ndtri((below / below[-1]).clip(1e-15, 1 - 1e-15))
+    shares = (below / below[-1]).clip(1e-15, 1 - 1e-15)
     columns = np.arange(values.shape[1])
     quantiles = []
     for score in _SCORES:
-        after = (scores < score).sum(axis=0)
-        share = (score - scores[after - 1, columns]) / (scores[after, columns] - scores[after - 1, columns])
+        after = (shares < special.ndtr(score)).sum(axis=0)
+        low, high = special.ndtri(shares[[after - 1, after], columns])
+        share = (score - low) / (high - low)
         quantiles.append((1 - share) * values[after - 1, columns] + share * values[after, columns])
     return np.array(quantiles)

@@ -1,5 +1,7 @@
 """The BYM2 prior for disease mapping."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from gpytorch.constraints import Interval
@@ -26,11 +28,12 @@ class BetaPrior(Prior, Beta):
 
     def __init__(self, concentration1: float | Tensor, concentration0: float | Tensor) -> None:
         torch.nn.Module.__init__(self)
-        shapes = (torch.as_tensor(each, dtype=torch.float64) for each in (concentration1, concentration0))
-        Beta.__init__(self, *shapes, validate_args=False)
+        first = torch.as_tensor(concentration1, dtype=torch.float64)
+        second = torch.as_tensor(concentration0, dtype=torch.float64)
+        Beta.__init__(self, first, second, validate_args=False)
         self._transform = None
 
-    def expand(self, batch_shape: torch.Size, _instance: None = None) -> "BetaPrior":
+    def expand(self, batch_shape: Sequence[int], _instance: None = None) -> "BetaPrior":
         """The same prior for a batch of hyperparameters."""
         return BetaPrior(self.concentration1.expand(batch_shape), self.concentration0.expand(batch_shape))
 

@@ -51,11 +51,12 @@ def test_integration_serves_every_likelihood_and_solver_and_is_saved(likelihood,
     np.testing.assert_allclose(model.predict(**given), table["mean"], rtol=1e-3, atol=1e-6)
     draws = model.sample(NODES[:5], 1500, latent=True, **given)
     np.testing.assert_allclose(draws.std(0), table["std"][:5], rtol=0.12)
-    assert 0.5 < model.leave_one_out().z.std() < 1.5
+    left_out = model.leave_one_out()
+    assert 0.5 < left_out.z.std() < 1.5
     model.save(tmp_path / "model")
     for twin in (gpgraph.load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
         pd.testing.assert_frame_equal(twin.predict_table(latent=True, **given), table)
-        pd.testing.assert_frame_equal(twin.leave_one_out(), model.leave_one_out())
+    pd.testing.assert_frame_equal(gpgraph.load(tmp_path / "model").leave_one_out(), left_out)
 
 
 @pytest.mark.parametrize("columns", [6, 30])

@@ -88,7 +88,7 @@ class DetectionLimits(Observations):
         return lambda marginals: likelihood.log_marginal(torch.from_numpy(y), marginals, below_limit=below)
 
     def log_likelihood(self, likelihood: Likelihood, y: np.ndarray, given: Measurements, f: np.ndarray) -> np.ndarray:
-        certain = Marginals(torch.from_numpy(f), torch.zeros(len(f), dtype=torch.float64))
+        certain = Marginals(torch.from_numpy(f), torch.zeros(len(y), dtype=torch.float64))
         return self.expectation(likelihood, y, given)(certain).numpy()
 
     def site_model(self, model: ExactGraphGP, likelihood: Likelihood, y: np.ndarray, given: Measurements) -> SiteModel:

@@ -66,7 +66,7 @@ class Observations(ABC):
         """Each reading's expected log likelihood, as a function of the signal's means and variances."""
 
     def log_likelihood(self, likelihood: Likelihood, y: np.ndarray, given: Measurements, f: np.ndarray) -> np.ndarray:
-        """Of each reading, given the (readings,) signal `f`."""
+        """Of each reading, given the (..., readings) signal `f`."""
         return likelihood(torch.from_numpy(f)).log_prob(torch.from_numpy(y)).numpy()
 
     def site_model(self, model: ExactGraphGP, likelihood: Likelihood, y: np.ndarray, given: Measurements) -> SiteModel:
