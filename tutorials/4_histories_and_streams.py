@@ -29,6 +29,7 @@ hidden = growth.where(Y.isna())
 history = gpgraph.KernelGraphRegressor(graph).fit(None, Y)
 mean, std = history.reconstruct(return_std=True)
 print(scores(hidden, mean, std))
+print(pd.Series(history.summary_).round(2))
 print(f"each year's mean, for comparison: {rmse(hidden, (0 * growth).add(Y.mean(axis=1), axis=0)):.2f}")
 
 # %%
@@ -53,4 +54,10 @@ row = Y.loc[2009].dropna()
 row["Nevada"] = 25.0
 stream.update(row)
 print(stream.surprise_.abs().nlargest(2).round(1))
-print(stream.forecast(2)[["Texas", "Ohio"]].round(1))
+
+# %% [markdown]
+# A forecast is a whole distribution, so it also gives chances: here, that income falls in each of the next two years.
+
+# %%
+ahead = stream.forecast_distribution(2)
+print(ahead.cdf(0.0)[["Texas", "Ohio"]].round(2))

@@ -13,8 +13,9 @@ import numpy as np
 import torch
 from scipy.linalg import lapack
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction, once_differentiable
+from torch.autograd.function import once_differentiable
 
+from gpgraph._typing import Context
 from gpgraph.errors import NumericalError
 from gpgraph.filters.kalman import Dynamics
 
@@ -170,7 +171,7 @@ class _LogLikelihood(torch.autograd.Function):
     """The gradient is found at once, so that each step's covariance is freed before the next call."""
 
     @staticmethod
-    def forward(ctx: BackwardCFunction, rows: Sequence[Row], which: Sequence[int], *matrices: Tensor) -> Tensor:
+    def forward(ctx: Context, rows: Sequence[Row], which: Sequence[int], *matrices: Tensor) -> Tensor:
         model = _Matrices(*(np.ascontiguousarray(matrix.detach().numpy()) for matrix in matrices))
         with np.errstate(all="ignore"):  # the optimiser steps back from a value that is not finite
             value, records = _filter(model, rows, which)
@@ -179,5 +180,5 @@ class _LogLikelihood(torch.autograd.Function):
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: BackwardCFunction, by_result: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, by_result: Tensor) -> tuple[Tensor | None, ...]:
         return None, None, *(by_result * gradient for gradient in ctx.saved_tensors)

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.linalg
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction
 
+from gpgraph._typing import Context
 from gpgraph.errors import InputError
 
 
@@ -37,12 +37,12 @@ class _Whiten(torch.autograd.Function):
     """Autograd would copy and zero the whole of `x` for each slice."""
 
     @staticmethod
-    def forward(ctx: BackwardCFunction, x: Tensor, main: Tensor, below: Tensor) -> Tensor:
+    def forward(ctx: Context, x: Tensor, main: Tensor, below: Tensor) -> Tensor:
         ctx.save_for_backward(x, main, below)
         return _bidiagonal(x, main, below)
 
     @staticmethod
-    def backward(ctx: BackwardCFunction, by_result: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def backward(ctx: Context, by_result: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         x, main, below = ctx.saved_tensors
         by_main = (by_result * x).sum_to_size(_column(main, x).shape).flatten()
         by_below = (by_result[1:] * x[:-1]).sum_to_size(_column(below, x).shape).flatten()

@@ -8,8 +8,9 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction, once_differentiable
+from torch.autograd.function import once_differentiable
 
+from gpgraph._typing import Context
 from gpgraph.linalg.autoregressive import AutoRegressive
 from gpgraph.linalg.dense import cholesky, eigh, log_determinant, randn, weighted_outer, whiten
 
@@ -111,20 +112,19 @@ class KroneckerSystem:
 
 class _Energy(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: BackwardCFunction, system: KroneckerSystem, time: Tensor, nodes: Tensor, grids: Tensor) -> Tensor:
+    def forward(ctx: Context, system: KroneckerSystem, time: Tensor, nodes: Tensor, grids: Tensor) -> Tensor:
         rotated = grids @ system._U
         weights = system._scale(rotated, system.J)
-        ctx.save_for_backward(
-            time, weights, system.V, system._U, system.a, system.b, system.J, torch.tensor(system.low_rank)
-        )
+        ctx.low_rank = system.low_rank
+        ctx.save_for_backward(time, weights, system.V, system._U, system.a, system.b, system.J)
         return (rotated * weights).sum() - system.J.log().sum()
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: BackwardCFunction, by_result: Tensor) -> tuple[None, Tensor, Tensor, Tensor]:
-        time, weights, V, U, a, b, J, low_rank = ctx.saved_tensors
+    def backward(ctx: Context, by_result: Tensor) -> tuple[None, Tensor, Tensor, Tensor]:
+        time, weights, V, U, a, b, J = ctx.saved_tensors
         across = (weights * b.sqrt()).flatten(1)  # α H αᵀ is this times its transpose
-        if low_rank:
+        if ctx.low_rank:
             by_time = 2 * (V @ ((J @ b).unsqueeze(-1) * (V.mT @ time)) - across @ (across.mT @ time))
             along = over_time(time.mT, weights).flatten(0, 1)
             fitted = along.mT @ along
