@@ -30,7 +30,8 @@ def readings(graph: Graph, Y: Numbers) -> tuple[pd.Index, np.ndarray]:
         if given.dtype.kind in "biuf"
         else as_numbers(given.astype(object).ravel()).reshape(given.shape)
     )
-    if (bad := ~(np.abs(values) < LARGEST) & pd.notna(given)).any():
+    bad = ~(np.abs(values) < LARGEST) & pd.notna(given)
+    if bad.any():
         row, column = np.argwhere(bad)[0]
         raise InputError(
             f"The reading of node {listing([Y.columns[column]])} at time {Y.index[row]} is "

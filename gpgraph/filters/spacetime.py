@@ -24,7 +24,8 @@ class SpaceTimePrior:
     Every method costs O(T N³), except `kernel`.
 
     Args:
-        diagonal, below: the blocks on the diagonal, and just below it.
+        diagonal: the (T, N, N) blocks on the diagonal.
+        below: the (T-1, N, N) blocks just below it.
 
     Example:
         >>> import gpgraph, networkx as nx, torch

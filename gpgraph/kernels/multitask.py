@@ -41,18 +41,18 @@ class GraphMultitaskKernel(gpytorch.kernels.Kernel):
         self.register_buffer("nodes", (torch.arange(sizes[0]) if nodes is None else nodes).long().view(-1, 1), False)
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
-        """The number of nodes, each of which is a task."""
         return len(self.nodes)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: object) -> Tensor | LinearOperator:
         """The covariance of two tables, each flattened time by time.
 
         Args:
-            x1, x2: (T₁, d) and (T₂, d) inputs of the time kernel.
+            x1: (n₁, d) inputs.
+            x2: (n₂, d) inputs.
             diag: give only the diagonal.
 
         Returns:
-            A (T₁ N, T₂ N) Kronecker product, or its (T₁ N,) diagonal.
+            For N nodes, an (n₁ N, n₂ N) Kronecker product, or its (n₁ N,) diagonal.
         """
         time = evaluate(self.time_kernel, x1, x2, diag)
         nodes = evaluate(self.graph_kernel, self.nodes.to(x1), diag=diag)
@@ -99,7 +99,8 @@ class NystromKernel(gpytorch.kernels.Kernel):
         """The covariance of two sets of inputs.
 
         Args:
-            x1, x2: (n₁, d) and (n₂, d) inputs.
+            x1: (n₁, d) inputs.
+            x2: (n₂, d) inputs.
             diag: give only the diagonal.
 
         Returns:

@@ -28,7 +28,8 @@ class MatrixNormalLikelihood(HyperparameterMixin, _GaussianLikelihoodBase):
         shrinkage: between 0 and 1.
         extension: a covariance G between all the graph's nodes, which carries the rest of the noise over too: at a
             node with no column it is kriged under G from the noise at the others. `flip_flop` sets it.
-        theta_prior, noise_prior: GPyTorch priors.
+        theta_prior: a GPyTorch prior on `theta`.
+        noise_prior: a GPyTorch prior on `noise`.
 
     Example:
         >>> noise = MatrixNormalLikelihood(2, "ar1", "diagonal")
@@ -116,7 +117,6 @@ class MatrixNormalLikelihood(HyperparameterMixin, _GaussianLikelihoodBase):
         return function_dist.with_noise(self)
 
     def forward(self, *args: object, **kwargs: object) -> NoReturn:
-        """Refuse draws of the signal, whose cells GPyTorch would give independent noise."""
         raise InputError(
             "This noise is correlated between cells: apply the likelihood to a distribution, not to samples."
         )

@@ -33,7 +33,8 @@ class KroneckerGraphGP(gpytorch.models.GP):
     Args:
         train_x: (T, d) inputs of the time kernel.
         train_y: (T, N) readings, NaN where missing. Gaps are handled exactly; leave `observation_nan_policy` alone.
-        kernel, likelihood: a `GraphMultitaskKernel` and a `MatrixNormalLikelihood` for the N columns.
+        kernel: K ⊗ H, for the N columns.
+        likelihood: Σ_T ⊗ Σ_N, for the same columns.
         times: (T,) increasing stamps in units of one AR(1) step; 0, 1, 2, ... by default.
 
     Example:
@@ -172,7 +173,7 @@ class KroneckerGraphGP(gpytorch.models.GP):
         y = self.train_y if y is None else y
         system = self.prior().system()
         missing = y.isnan()
-        constant = (y.numel() - int(missing.sum())) * LOG_2PI
+        constant = y.new_tensor((y.numel() - int(missing.sum())) * LOG_2PI)
         if not missing.any():
             return -(system.energy(y.unsqueeze(1)) + constant) / 2
         gaps = Gaps(system, missing)
@@ -246,7 +247,7 @@ class KroneckerGraphGP(gpytorch.models.GP):
 
         result.with_noise = with_noise
         if noisy and isinstance(source, GridPrior) and cells is source.cells:
-            result.log_prob = self.log_marginal_likelihood
+            result.log_prob = self.log_marginal_likelihood  # type: ignore[method-assign,assignment]
         return result
 
 

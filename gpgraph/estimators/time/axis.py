@@ -140,13 +140,14 @@ class TimeAxis:
             return pd.DataFrame(index=clock.following(self.history.labels[-1], self.clock, int(X))), True
         if isinstance(X, pd.DataFrame):
             return X, False
-        return pd.DataFrame(index=as_labels([X] if np.ndim(X) == 0 else X)), False
+        return pd.DataFrame(index=as_labels([X] if pd.api.types.is_scalar(X) else X)), False
 
 
 def _as_frame(X: Numbers) -> pd.DataFrame:
-    if np.ndim(X) not in (1, 2):
+    values = X if isinstance(X, pd.DataFrame | pd.Series) else to_numpy(X)
+    if values.ndim not in (1, 2):
         raise InputError("X must be a table of times by features.")
-    return pd.DataFrame(X if isinstance(X, pd.DataFrame | pd.Series) else to_numpy(X))
+    return pd.DataFrame(values)
 
 
 def _are_row_numbers(index: pd.Index) -> bool:

@@ -77,8 +77,15 @@ class KernelKalmanFilter(KalmanFilter):
         graph: a `Graph`, or anything that `Graph` accepts.
         kernel: K, by name or as a graph kernel.
         coupling: the penalty on change from step to step; learned unless given.
-        rank, noise_std, gains, adaptive, reject, optimize, normalize_y, transform, progress: as for
-            `KrigedKalmanFilter`.
+        rank: as for `KrigedKalmanFilter`.
+        noise_std: as for `KrigedKalmanFilter`.
+        gains: as for `KrigedKalmanFilter`.
+        adaptive: as for `KrigedKalmanFilter`.
+        reject: as for `KrigedKalmanFilter`.
+        optimize: as for `KrigedKalmanFilter`.
+        normalize_y: as for `KrigedKalmanFilter`.
+        transform: as for `KrigedKalmanFilter`.
+        progress: as for `KrigedKalmanFilter`.
 
     Example:
         >>> import gpgraph, networkx as nx
@@ -135,8 +142,8 @@ class KrigedKalmanFilter(KalmanFilter):
 
     Args:
         graph: a `Graph`, or anything that `Graph` accepts.
-        kernel, state_kernel: the covariance of ν_t, and of the change η_t in χ_t = A₀ χ_t + A χ_(t-1) + η_t; by name,
-            or as graph kernels.
+        kernel: the covariance of ν_t; by name, or as a graph kernel.
+        state_kernel: the covariance of the change η_t in χ_t = A₀ χ_t + A χ_(t-1) + η_t; by name, or as a kernel.
         transition: "random-walk" for A = decay · I; "diffusion" to mix in the neighbours' mean as well; or a matrix A.
         instantaneous: the matrix A₀ of a structural VAR.
         decay: in [0, 1]; learned unless given.
@@ -216,13 +223,24 @@ class MultiKernelKalmanFilter(KalmanFilter):
 
     Args:
         graph: a `Graph`, or anything that `Graph` accepts.
-        kernels, state_kernels: lists of kernels or names. By default, diffusion kernels of six reaches and the
-            identity.
+        kernels: the dictionary for ν_t, as a list of kernels or names. By default, diffusion kernels of six reaches and
+            the identity.
+        state_kernels: the same, for the change η_t.
         forgetting: what remains of each step's evidence one step later; 1 forgets nothing.
         penalty: None fits the weights by online EM. A number uses the paper's ridge-penalised rule with that weight,
             whose error bars are not calibrated.
-        transition, decay, levels, rank, noise_std, gains, adaptive, reject, optimize, normalize_y, transform, progress:
-            as for `KrigedKalmanFilter`.
+        transition: as for `KrigedKalmanFilter`.
+        decay: as for `KrigedKalmanFilter`.
+        levels: as for `KrigedKalmanFilter`.
+        rank: as for `KrigedKalmanFilter`.
+        noise_std: as for `KrigedKalmanFilter`.
+        gains: as for `KrigedKalmanFilter`.
+        adaptive: as for `KrigedKalmanFilter`.
+        reject: as for `KrigedKalmanFilter`.
+        optimize: as for `KrigedKalmanFilter`.
+        normalize_y: as for `KrigedKalmanFilter`.
+        transform: as for `KrigedKalmanFilter`.
+        progress: as for `KrigedKalmanFilter`.
 
     Example:
         >>> import gpgraph, networkx as nx

@@ -39,8 +39,13 @@ class KernelGraphRegressor(HasDraws, Estimator[PanelFit]):
     """Kernel graph regression with correlated noise: covariance K ⊗ H + Σ_T ⊗ Σ_N, for any pattern of gaps.
 
     Args:
-        graph, kernel, laplacian, n_draws, n_chains, random_state, progress: as for `GraphGPRegressor`. A kernel given
-            by name also gets an independent term per node.
+        graph: a `Graph`, or anything that `Graph` accepts.
+        kernel: H, by name or as a graph kernel. A kernel given by name also gets an independent term per node.
+        laplacian: "combinatorial" or "normalized", for a kernel given by name.
+        n_draws: draws per chain, under NUTS or SVI.
+        n_chains: chains, under NUTS or SVI.
+        random_state: the seed of the landmarks and of all draws.
+        progress: whether to show a bar; by default, only in a terminal or a notebook.
         noise: over time: "ar1" or "iid".
         time_kernel: "smooth" (linear plus RBF on the features; with none, linear plus Matérn over time and any cycles
             that the readings show), "nystrom" (the same on 200 landmarks, which is "auto" for long histories),
@@ -197,7 +202,8 @@ class KernelGraphRegressor(HasDraws, Estimator[PanelFit]):
         """The means of `predict_distribution`.
 
         Args:
-            X, latent: as in `predict_distribution`.
+            X: the times to predict, as in `predict_distribution`.
+            latent: describe the signal, not a new reading.
             return_std: also return the standard deviations.
 
         Returns:
@@ -211,7 +217,8 @@ class KernelGraphRegressor(HasDraws, Estimator[PanelFit]):
         """`predict` at the training times: gaps and unobserved nodes filled from signal and correlated noise.
 
         Args:
-            return_std, latent: as in `predict`.
+            return_std: also return the standard deviations.
+            latent: describe the signal, not a new reading.
 
         Returns:
             The means as times by nodes; or the means and the standard deviations.
@@ -224,7 +231,8 @@ class KernelGraphRegressor(HasDraws, Estimator[PanelFit]):
         """Central intervals, from the quantiles of `predict_distribution`.
 
         Args:
-            X, latent: as in `predict_distribution`.
+            X: the times to predict, as in `predict_distribution`.
+            latent: describe the signal, not a new reading.
             level: the probability that an interval holds.
 
         Returns:
@@ -239,7 +247,8 @@ class KernelGraphRegressor(HasDraws, Estimator[PanelFit]):
         """Joint draws. At observed cells, draws of readings equal the readings.
 
         Args:
-            X, latent: as in `predict_distribution`.
+            X: the times to predict, as in `predict_distribution`.
+            latent: describe the signal, not a new reading.
             n_samples: how many draws.
             random_state: by default, the estimator's.
 

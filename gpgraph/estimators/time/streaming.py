@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -32,7 +32,7 @@ from gpgraph.linalg.eigen import Eigenbasis
 from gpgraph.predictive import Predictive
 from gpgraph.transforms import Affine, standardisation
 
-Frames = pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]
+Frames: TypeAlias = pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]
 
 _FULL_RANK_NODES = 1000  # beyond this, a full-rank step takes a good part of a second
 _DEFAULT_RANK = 100
@@ -161,7 +161,8 @@ class KalmanFilter(Estimator[FilterFit]):
         """Advance through the rows of `Y`. If anything is wrong with one, the state stays as it was.
 
         Args:
-            Y, graphs: as in `fit`.
+            Y: times by nodes, as in `fit`.
+            graphs: each row's graph, or None where it is unchanged.
             latent: describe the signal, not a new reading.
 
         Returns:
@@ -174,7 +175,9 @@ class KalmanFilter(Estimator[FilterFit]):
         """`update` with each row of `Y` in turn.
 
         Args:
-            Y, latent, graphs: as in `filter_distribution`.
+            Y: times by nodes, as in `fit`.
+            latent: describe the signal, not a new reading.
+            graphs: each row's graph, or None where it is unchanged.
             return_std: also return the standard deviations.
 
         Returns:
@@ -207,7 +210,8 @@ class KalmanFilter(Estimator[FilterFit]):
         """Estimate each row of the history `Y` from all its rows. The filter's own state is not used or changed.
 
         Args:
-            Y, graphs: as in `fit`.
+            Y: times by nodes, as in `fit`.
+            graphs: each row's graph, or None where it is unchanged.
             latent: describe the signal, not a new reading.
 
         Returns:
@@ -221,7 +225,9 @@ class KalmanFilter(Estimator[FilterFit]):
         """The means of `smooth_distribution`.
 
         Args:
-            Y, latent, graphs: as in `smooth_distribution`.
+            Y: times by nodes, as in `fit`.
+            latent: describe the signal, not a new reading.
+            graphs: each row's graph, or None where it is unchanged.
             return_std: also return the standard deviations.
 
         Returns:
@@ -248,7 +254,8 @@ class KalmanFilter(Estimator[FilterFit]):
         """The means of `forecast_distribution`.
 
         Args:
-            steps, latent: as in `forecast_distribution`.
+            steps: how many times.
+            latent: describe the signal, not a new reading.
             return_std: also return the standard deviations.
 
         Returns:
