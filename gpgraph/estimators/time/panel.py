@@ -144,7 +144,9 @@ class KernelGraphRegressor(HasDraws, Estimator[PanelFit]):
             likelihood=likelihood,
             named_time_kernel=isinstance(self.time_kernel, str),
         )
-        self._fit = learned(start, self.inference, self.n_draws, self.n_chains, self.progress)
+        is_long = len(y) > time_kernels.MOST_EXACT_WITH_FEATURES
+        may_drop_curves = self.time_kernel == "auto" and bool(axis.features) and is_long
+        self._fit = learned(start, self.inference, may_drop_curves, self.n_draws, self.n_chains, self.progress)
         return self
 
     def _make_time_kernel(self, axis: TimeAxis, y: np.ndarray, seed: int) -> tuple[Kernel, tuple[str, ...]]:

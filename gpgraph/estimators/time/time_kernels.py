@@ -15,7 +15,7 @@ NAMES = ("auto", "smooth", "linear", "rbf", "compact", "nystrom")
 LANDMARKS = 200
 # "auto" uses landmarks above this many times. On features they come early, because they also stop the RBF term from
 # shrinking to a copy of each day's noise. On time alone they come only when the exact fit would take minutes.
-_MOST_EXACT_WITH_FEATURES = 2 * LANDMARKS
+MOST_EXACT_WITH_FEATURES = 2 * LANDMARKS
 _MOST_EXACT_TIMES = 2500
 _PHASES = 32  # landmarks of a cycle: enough for its first fifteen harmonics
 _NEGLIGIBLE_VARIANCE = 1e-6
@@ -30,7 +30,7 @@ def resolve(name: str, times: int, has_features: bool) -> str:
     """The kernel that `name` stands for, on a history of this length."""
     if name != "auto":
         return name
-    return "nystrom" if times > (_MOST_EXACT_WITH_FEATURES if has_features else _MOST_EXACT_TIMES) else "smooth"
+    return "nystrom" if times > (MOST_EXACT_WITH_FEATURES if has_features else _MOST_EXACT_TIMES) else "smooth"
 
 
 def time_kernel(name: str, x: Tensor, has_features: bool, seed: int) -> Kernel:

@@ -118,3 +118,17 @@ def test_the_summary_names_a_cycle_and_shares_out_the_variance():
     summary = KernelGraphRegressor(GRAPH).fit(None, wave).summary_
     close(sum(value for name, value in summary.items() if name.startswith("share")), 1.0)
     assert summary["share of variance: cycle of 6 steps"] > 0.5
+
+
+@pytest.mark.parametrize("curved", [False, True])
+def test_a_curved_term_is_kept_only_if_it_predicts_held_out_blocks(curved, monkeypatch):
+    """The feature drifts, so a curve in it can fit a wander that has nothing to do with it."""
+    monkeypatch.setattr("gpgraph.estimators.time.time_kernels.MOST_EXACT_WITH_FEATURES", 30)
+    rng = np.random.default_rng(0)
+    x = np.linspace(-2, 2, 60)
+    wander = np.sin(7 * x)
+    if curved:
+        x = rng.permutation(x)
+    table = (x + (np.sin(3 * x) if curved else 0.3 * wander))[:, None] + rng.normal(0, 0.1, (60, 6))
+    model = KernelGraphRegressor(GRAPH, noise="iid").fit(x, table)
+    assert any("act linearly" in note for note in model.approximations_) != curved
