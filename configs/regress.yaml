@@ -10,11 +10,13 @@ target: speed
 
 kernel: matern                  # or diffusion, random-walk, regularized-laplacian, autocorrelation, ...
 solver: auto                    # exact wherever something exact fits
-likelihood: gaussian            # student-t for outliers; poisson or negative-binomial for counts
-inference: map                  # nuts or svi to average over the hyperparameters
+likelihood: gaussian            # student-t for outliers; poisson, negative-binomial or binomial for counts; censored
+inference: map                  # integrated, nuts or svi to average over the hyperparameters
+# transform: auto               # for skewed readings, or ones that cannot be negative
 
 output: speeds.csv
 plot: speeds.png
+report: speeds.html             # one file to send on: a map that zooms, scores and checks
 save: speeds.gpgraph            # read by predict.yaml and suggest.yaml
 cv: 5                           # held-out scores beside plain baselines
 seed: 0
