@@ -9,13 +9,17 @@
 # the births (`BIR74`). One command goes from that file to a map. It needs the `geo` extra.
 
 # %%
+import shutil
 import subprocess
 import sys
 
 import geopandas
 from libpysal.examples import get_path
 
-counties = get_path("sids2.shp")
+for suffix in ("shp", "shx", "dbf"):
+    shutil.copy(get_path(f"sids2.{suffix}"), f"counties.{suffix}")
+
+counties = "counties.shp"
 flags = "--node NAME --target SID74 --exposure BIR74 --model bym2 --rates --exceeds 0.003"
 outputs = "-o risk.gpkg --plot risk.png --report risk.html"
 command = [sys.executable, "-m", "gpgraph", "regress", counties, counties, *flags.split(), *outputs.split()]

@@ -17,6 +17,7 @@ import pandas as pd
 from libpysal.examples import get_path
 
 streets = geopandas.read_file(get_path("streets.shp"))
+streets.to_file("streets.gpkg")
 rng = np.random.default_rng(0)
 hub = streets.geometry[150].interpolate(0)
 
@@ -39,7 +40,7 @@ survey.assign(bikes=rng.poisson(hours * true_rate(points))).to_csv("counters.csv
 # %%
 flags = "--target bikes --likelihood poisson --exposure hours --rates"
 outputs = "-o bikes.gpkg --plot bikes.png --report bikes.html"
-files = [get_path("streets.shp"), "counters.csv"]
+files = ["streets.gpkg", "counters.csv"]
 command = [sys.executable, "-m", "gpgraph", "regress", *files, *flags.split(), *outputs.split()]
 print(subprocess.run(command, capture_output=True, text=True, check=True).stdout)
 

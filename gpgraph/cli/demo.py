@@ -65,7 +65,9 @@ def _files() -> dict[str, str]:
 def _leave(path: Path, text: str) -> None:
     """The files are a template that users edit, so one that differs is never overwritten."""
     if path.exists() and path.read_bytes() != text.encode():
-        raise InputError(f"{path} exists and is not the demo's own: name another folder, as in gpgraph demo other-folder.")
+        raise InputError(
+            f"{path} exists and is not the demo's own: name another folder, as in gpgraph demo other-folder."
+        )
     with replacing(path) as scratch:
         scratch.write_bytes(text.encode())
 

@@ -19,8 +19,7 @@ if TYPE_CHECKING:
 _MEANINGS = {
     "lengthscale": "how far along the graph values stay alike",
     "nu": "how smoothly they change: 1 is rough, and 3 or more is very smooth",
-    "sigma": "the spread of the area effects",
-    "rho": "the share of their variance that neighbours have in common",
+    "rho": "the share of the variation between areas that neighbours have in common",
     "signal_std": "the spread that the model explains",
     "noise_std": "the noise in a single reading",
     "dispersion": "variation beyond a Poisson count's; 0 is none",
@@ -37,16 +36,21 @@ _MEANINGS_ALONG_EDGES = {
     "lengthscale": "how far along the network values stay alike, in the unit of its lengths",
     "alpha": "how smoothly they change: 1 is rough, and 2 is smooth",
 }
-_SPREADS = ("signal_std", "noise_std", "sigma")
+_SPREADS = ("signal_std", "noise_std")
 _MOST_LISTED_VALUES = 8
 _NEGLIGIBLE_SHARE = 0.005
+
+
+def _number(value: float) -> str:
+    """Three significant digits, with no exponent below a million."""
+    return f"{float(f'{value:.3g}'):g}"
 
 
 def _brief(value: float | list[float]) -> str:
     array = np.asarray(value)
     if array.size > _MOST_LISTED_VALUES:
-        return f"{array.min():.3g} to {array.max():.3g}"
-    return "/".join(f"{number:.3g}" for number in array.ravel())
+        return f"{_number(array.min())} to {_number(array.max())}"
+    return "/".join(map(_number, array.ravel()))
 
 
 def _transform(model: "Estimator") -> str:
@@ -77,7 +81,7 @@ def hyperparameter_table(model: "Estimator") -> pd.DataFrame:
         if name == "nu":
             text += f" ({_origin_of_nu(model)})"
         if intervals is not None and name in intervals.index and intervals.loc[name, "std"] > 0:
-            text += f" (95%: {intervals.loc[name, 'lower']:.3g} to {intervals.loc[name, 'upper']:.3g})"
+            text += f" (95%: {_number(intervals.at[name, 'lower'])} to {_number(intervals.at[name, 'upper'])})"
         transformed = name in _SPREADS and _transform(model) != "none"
         rows.append((name, text, meanings[name] + (", after the transform" if transformed else "")))
     return pd.DataFrame(rows, columns=["name", "value", "meaning"])

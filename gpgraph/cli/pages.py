@@ -66,7 +66,11 @@ def held_out_sections(held_out: HeldOut | None) -> list[Section]:
 
 def terms_section(terms: pd.DataFrame) -> Section:
     """From a model's `terms_`."""
-    return Section("Terms", "What each part of the model explains, as a share of the variance.", terms.reset_index())
+    return Section(
+        "Terms",
+        "What each part of the model explains, as a share of the variance.",
+        terms.round({"share": 3}).reset_index(),
+    )
 
 
 def hyperparameters_section(model: object) -> Section:

@@ -65,9 +65,9 @@ def _describe(job: Regress, report: Report, sites: Sites, name: str, result: Res
     if job.covariates and job.model != "manifold":
         _describe_slopes(job, report, model)
     if job.rates:
-        report.say("Columns", f"they describe {description.rate_name(job, name)}, without the noise of a count")
+        report.say("Results", f"{description.rate_name(job, name)}, without the noise of a count")
     elif job.exposure is not None and sites.noun == "edge":
-        report.say("Columns", f"they describe a new count with one unit of {job.exposure}")
+        report.say("Results", f"a new count with one unit of {job.exposure}")
     if len(result.suspects):
         worst = result.suspects[:_NAMED_SUSPECTS]
         labels = sites.labels[sites.positions(result.known.X.iloc[worst.index])]

@@ -25,7 +25,10 @@ def _readings_by_place(sites: Sites, result: Result) -> np.ndarray:
     places = sites.positions(known.X)
     totals = np.bincount(places, known.y, len(sites.labels))
     weights = np.bincount(places, known.exposure, len(sites.labels))
-    return totals / np.where(weights > 0, weights, np.nan)
+    means = totals / np.where(weights > 0, weights, np.nan)
+    if known.exposure is not None:  # the page shows readings with all their digits
+        means[weights > 0] = [float(f"{rate:.4g}") for rate in means[weights > 0]]
+    return means
 
 
 def _by_place(sites: Sites, table: pd.DataFrame) -> pd.DataFrame:
@@ -57,7 +60,8 @@ def _layers(job: Regress, sites: Sites, name: str, result: Result) -> list[Layer
     table = _by_place(sites, result.table if unchanged else answers.regression_table(result.model, mapped))
 
     layers = pages.estimate_layers(name, *table[["mean", "std", "lower", "upper"]].to_numpy().T, job.level)
-    layers[0] = replace(layers[0], reference=reference)
+    if sites.noun == "node":  # on thin lines, the pale middle of a diverging scale would vanish
+        layers[0] = replace(layers[0], reference=reference)
     if threshold is not None:
         layers.append(pages.exceedance_layer(table["exceeds"].to_numpy(), threshold))
     if job.exceeds is not None and as_rates != job.rates:

@@ -80,8 +80,10 @@ class Report:
             self.file(path, lambda scratch: draw().savefig(scratch))
 
     def page(self, page: "Page") -> None:
-        """Write --report, with the summary and the notes so far at its end."""
+        """Write --report, with the summary and the notes so far at its end. Its readers are not told the folders."""
         facts = [*self._facts, *(("Note", text) for text in self.notes)]
+        for path in filter(None, (getattr(self.job, name, None) for name in INPUTS)):
+            facts = [(heading, text.replace(str(path), Path(path).name)) for heading, text in facts]
         self.file(getattr(self.job, "report", None), replace(page, facts=facts).save)
 
     def table(self, frame: pd.DataFrame, sites: "Sites | None" = None) -> None:
