@@ -118,7 +118,8 @@ def run(
     given = {"output": output, "plot": plot, "report": report, "cv": cv, "save": save, "seed": seed}
     values |= {name: value for name, value in given.items() if value is not None}
     job = validated(kind, values, lambda name: f"{config}: {name!r}")
-    if any(path.resolve() == config.resolve() for name in OUTPUTS if (path := getattr(job, name, None))):
+    written = filter(None, (getattr(job, name, None) for name in OUTPUTS))
+    if any(path.resolve() == config.resolve() for path in written):
         raise InputError(f"{config} is the config itself: choose another name for the output.")
     execute(job)
 

@@ -26,7 +26,8 @@ def _scored_fold(model: "Regressor", known: Readings, hidden: np.ndarray, may_fa
     test = replace(known[hidden], X=hidden_inputs(known.X, hidden))
     try:
         fitted = models.fit(model, known[~hidden])
-        expected = fitted.predict_distribution(models.inputs(fitted, test.X), **test.predict_arguments)
+        X = models.inputs(fitted, test.X)
+        expected = fitted.predict_distribution(X, exposure=test.exposure, noise_std=test.noise_std)
         return scores.per_reading(expected, test.y, _LEVEL, test.below_limit)
     except (InputError, NumericalError) as error:
         if not may_fail:

@@ -2,8 +2,8 @@
 
 import os
 import re
+from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
 
 import yaml
 
@@ -12,47 +12,54 @@ from gpgraph.errors import InputError
 from gpgraph.io.text import read_bytes, to_utf8
 
 _MOST_BYTES = 2**20
-_NULLS = ("", "~", "null", "Null", "NULL")
+_NULLS = ("", "null", "~")
 
 
 class _Loader(yaml.BaseLoader):
     """Every value stays text for the job to validate, so that `no` and `007` survive as column names."""
 
-    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-        names = [str(key.value).replace("-", "_") for key, _ in node.value]
-        if repeated := [key for (key, _), name in zip(node.value, names, strict=True) if names.count(name) > 1]:
-            raise yaml.MarkedYAMLError(
-                problem=f"{repeated[-1].value!r} is given twice", problem_mark=repeated[-1].start_mark
-            )
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, object]:
+        seen = set()
+        for key, _ in node.value:
+            name = str(key.value).replace("-", "_")
+            if name in seen:
+                raise yaml.MarkedYAMLError(problem=f"{key.value!r} is given twice", problem_mark=key.start_mark)
+            seen.add(name)
         return super().construct_mapping(node, deep)
 
 
-def read_config(path: Path) -> tuple[type[Job], dict[str, Any]]:
-    if len(data := read_bytes(path)) > _MOST_BYTES:
+def _parsed(path: Path) -> object:
+    data = read_bytes(path)
+    if len(data) > _MOST_BYTES:
         raise InputError(f"{path} is over the limit of 1 MiB for a config: check that it is the right file.")
     try:
-        config = yaml.load(to_utf8(data, path, None, "save it as UTF-8").decode(), _Loader)
+        return yaml.load(to_utf8(data, path, None, "save it as UTF-8").decode(), _Loader)
     except (yaml.YAMLError, RecursionError) as error:
-        line = f", line {error.problem_mark.line + 1}" if getattr(error, "problem_mark", None) else ""  # type: ignore[union-attr]
-        raise InputError(
-            f"{path}{line}: not valid YAML ({getattr(error, 'problem', 'unreadable')}); correct it."
-        ) from None
-    if (
-        not isinstance(config, dict)
-        or not isinstance(command := config.pop("command", None), str)
-        or command not in COMMANDS
-    ):
+        mark = getattr(error, "problem_mark", None)
+        where = f"{path}, line {mark.line + 1}" if mark else path
+        raise InputError(f"{where}: not valid YAML ({getattr(error, 'problem', 'unreadable')}); correct it.") from None
+
+
+def _file_name(config: Path, key: str, value: str) -> str:
+    """With variables expanded, and beside the config if that has such an input."""
+    name = os.path.expanduser(os.path.expandvars(value))
+    unset = re.search(r"\$\{(\w+)\}", name)
+    if unset:
+        raise InputError(f"{config}: {key!r} uses the environment variable {unset[1]}; set it.")
+    return str(config.parent / name) if key in INPUTS and (config.parent / name).is_file() else name
+
+
+def read_config(path: Path) -> tuple[type[Job], dict[str, object]]:
+    """The kind of job, and its options as text that has yet to be validated."""
+    config = _parsed(path)
+    command = config.pop("command", None) if isinstance(config, dict) else None
+    if not isinstance(config, dict) or not isinstance(command, str) or command not in COMMANDS:
         raise InputError(f"{path} must name its job, as in 'command: regress'; the commands are {', '.join(COMMANDS)}.")
     values = {key.replace("-", "_"): value for key, value in config.items() if value not in _NULLS}
-    if config.get("weight") in _NULLS:  # elsewhere a null is the default, but the default weight is a detected one
-        values["weight"] = "none"
     for key, value in values.items():
         if isinstance(value, dict) or (isinstance(value, list) and not all(isinstance(item, str) for item in value)):
             raise InputError(f"{path}: {key!r} is nested; give one value, or a list of names.")
-        if isinstance(value, str) and key in (*INPUTS, *OUTPUTS) and (key != "model" or command != "regress"):
-            values[key] = value = os.path.expanduser(os.path.expandvars(value))
-            if unset := re.search(r"\$\{(\w+)\}", value):
-                raise InputError(f"{path}: {key!r} uses the environment variable {unset[1]}; set it.")
-            if key in INPUTS and (path.parent / value).is_file():
-                values[key] = str(path.parent / value)
+        names_a_file = key in (*INPUTS, *OUTPUTS) and (command, key) != ("regress", "model")
+        if names_a_file and isinstance(value, str):
+            values[key] = _file_name(path, key, value)
     return COMMANDS[command], values

@@ -128,8 +128,8 @@ class ZeroCrossings:
     def add(self, readings: ArrayLike, lower: ArrayLike) -> "ZeroCrossings":
         """Count some readings, and the lower ends of some intervals."""
         self.intervals += np.size(lower)
-        self.negative_intervals += np.count_nonzero(np.asarray(lower) < 0)
-        self.negative_readings += np.count_nonzero(np.asarray(readings) < 0)
+        self.negative_intervals += int(np.sum(np.asarray(lower) < 0))
+        self.negative_readings += int(np.sum(np.asarray(readings) < 0))
         return self
 
     def advise(self, report: Report) -> None:

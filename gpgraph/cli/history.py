@@ -41,9 +41,9 @@ class Estimates:
     @classmethod
     def of(cls, expected: "Predictive", level: float | None = LEVEL, threshold: float | None = None) -> "Estimates":
         """With an interval if there is a `level`, and the chance of a higher reading if there is a `threshold`."""
-        interval = (None, None) if level is None else expected.interval(level)
+        lower, upper = (None, None) if level is None else expected.interval(level)
         exceeds = None if threshold is None else 1 - expected.cdf(threshold)
-        return cls(expected.mean, expected.std, *interval, exceeds)
+        return cls(expected.mean, expected.std, lower, upper, exceeds)
 
     @classmethod
     def joined(cls, parts: Sequence["Estimates"]) -> "Estimates":

@@ -72,7 +72,7 @@ def write_page(
     name = job.value or "estimate"
     summaries = (table.to_numpy() for table in (mean, std, by_place(estimates.lower), by_place(estimates.upper)))
     layers = [
-        *pages.estimate_layers(name, *summaries, level),
+        *pages.estimate_layers(name, summaries, level),
         pages.exceedance_layer(by_place(estimates.exceeds).to_numpy(), threshold),
         Layer("reading", seen.to_numpy(), "reading"),
     ]

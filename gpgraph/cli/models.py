@@ -171,13 +171,13 @@ def _rival_likelihoods(job: Regress, y: np.ndarray) -> list[str]:
 def rivals(job: Regress, domain: Graph | MetricGraph, X: pd.DataFrame, known: Readings) -> dict[str, Regressor]:
     """The models that suit the data, by name. `X` has one row for each place."""
     likelihoods = _rival_likelihoods(job, known.y)
-    first = {"likelihood": likelihoods[0]}
+    first: dict[str, object] = {"likelihood": likelihoods[0]}
     changes: dict[str, dict[str, object]] = {f"gp, {name}": {"likelihood": name} for name in likelihoods}
     complete = X.notna().all(axis=None)  # only the additive model takes blank covariates
     if isinstance(domain, Graph):
         small = len(domain) <= _DENSE_NODES
         plain = not known.fit_arguments and job.likelihood != "binomial"  # only a Gaussian process can use those
-        suitable = {
+        suitable: dict[str, tuple[bool, dict[str, object]]] = {
             "gp, auto": (True, first | {"auto": True}),
             "gp, diffusion": (small, first | {"kernel": "diffusion"}),
             "gp, autocorrelation": (len(domain) <= _AUTOCORRELATION_NODES, first | {"kernel": "autocorrelation"}),

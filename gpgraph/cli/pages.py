@@ -1,11 +1,14 @@
 """The parts of `--report` that all commands share."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
 from gpgraph.cli.description import hyperparameter_table
 from gpgraph.cli.scores import HeldOut
 from gpgraph.cli.sites import Sites
+from gpgraph.estimators.estimator import Estimator
 from gpgraph.plotting import Layer, plot_calibration
 from gpgraph.report import Section
 
@@ -31,10 +34,9 @@ def round_threshold(typical: float, values: np.ndarray) -> float:
     return round(float(typical), int(np.ceil(-np.log10(spread / 2))))
 
 
-def estimate_layers(
-    name: str, mean: np.ndarray, std: np.ndarray, lower: np.ndarray, upper: np.ndarray, level: float
-) -> list[Layer]:
-    """An estimate, the ends of its interval, and its uncertainty."""
+def estimate_layers(name: str, summaries: Iterable[np.ndarray], level: float) -> list[Layer]:
+    """An estimate, the ends of its interval, and its uncertainty, from the mean, std, lower and upper."""
+    mean, std, lower, upper = summaries
     return [
         Layer(name, mean),
         Layer(f"lower end ({100 * level:g}%)", lower, "lower"),
@@ -73,7 +75,7 @@ def terms_section(terms: pd.DataFrame) -> Section:
     )
 
 
-def hyperparameters_section(model: object) -> Section:
+def hyperparameters_section(model: Estimator) -> Section:
     """What the model learned."""
     return Section("The model", f"What {type(model).__name__} learned from the readings.", hyperparameter_table(model))
 

@@ -59,7 +59,7 @@ def _layers(job: Regress, sites: Sites, name: str, result: Result) -> list[Layer
     unchanged = (mapped.rates, mapped.exceeds) == (saved.rates, saved.exceeds)
     table = _by_place(sites, result.table if unchanged else answers.regression_table(result.model, mapped))
 
-    layers = pages.estimate_layers(name, *table[["mean", "std", "lower", "upper"]].to_numpy().T, job.level)
+    layers = pages.estimate_layers(name, table[["mean", "std", "lower", "upper"]].to_numpy().T, job.level)
     if sites.noun == "node":  # on thin lines, the pale middle of a diverging scale would vanish
         layers[0] = replace(layers[0], reference=reference)
     if threshold is not None:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import gpgraph
-from gpgraph.cli import answers, description, history, models, series
+from gpgraph.cli import answers, description, fill, history, models, series
 from gpgraph.cli.history import Estimates
 from gpgraph.cli.jobs import OnModel, Predict, Suggest
 from gpgraph.cli.loading import covariate_table, load_wanted, load_wanted_places
@@ -98,9 +98,7 @@ def predict(job: Predict, report: Report) -> None:
     """Write the table of the command that saved the model."""
     model = _load(job, report)
     if isinstance(model, gpgraph.SpaceTimeRegressor):
-        from gpgraph.cli.fill import saved_table
-
-        report.table(saved_table(job, report, model))
+        report.table(fill.saved_table(job, report, model))
         return
     _check_inputs(job, model)
     if isinstance(model, gpgraph.GraphGPClassifier):

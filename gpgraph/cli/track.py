@@ -96,8 +96,8 @@ def _estimates(job: Track, row: "FollowedRow", with_interval: bool) -> Estimates
     if row.distribution is not None:
         return Estimates.of(row.distribution, history.LEVEL if with_interval else None, job.exceeds)
     blank = row.mean
-    interval = (blank, blank) if with_interval else (None, None)
-    return Estimates(blank, blank, *interval, None if job.exceeds is None else blank)
+    end = blank if with_interval else None
+    return Estimates(blank, blank, end, end, None if job.exceeds is None else blank)
 
 
 def _written_at_once(

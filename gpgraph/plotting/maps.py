@@ -10,6 +10,7 @@ from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.path import Path
+from matplotlib.typing import ColorType
 from numpy.typing import ArrayLike
 
 from gpgraph.errors import InputError
@@ -98,11 +99,13 @@ def _draw_layer(figure: Figure, ax: Axes, shapes: Shapes, layer: Layer, ringed: 
         bar = figure.colorbar(mapping, ax=ax, location="bottom", shrink=0.6, aspect=30, pad=0.02)
         bar.outline.set_visible(False)
         if scale.logarithmic:
-            bar.set_ticks(np.clip(scale.ticks, scale.low, scale.high), labels=[f"{tick:g}" for tick in scale.ticks])
+            bar.set_ticks(
+                np.clip(scale.ticks, scale.low, scale.high).tolist(), labels=[f"{tick:g}" for tick in scale.ticks]
+            )
             bar.minorticks_off()
 
 
-def _legend_dot(colour: str | tuple[float, ...], label: str, edge: str = "none") -> Line2D:
+def _legend_dot(colour: ColorType, label: str, edge: str = "none") -> Line2D:
     return Line2D([], [], linestyle="", marker="o", markerfacecolor=colour, markeredgecolor=edge, label=label)
 
 

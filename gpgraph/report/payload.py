@@ -38,7 +38,7 @@ def _packed(array: np.ndarray, dtype: str) -> str:
 
 def _steps(integers: np.ndarray) -> str:
     """Differences along the first axis, which are small. The sign goes in the lowest bit, to keep high bytes zero."""
-    steps = np.diff(integers.astype(np.int64), axis=0, prepend=0)
+    steps: np.ndarray = np.diff(integers.astype(np.int64), axis=0, prepend=0)
     return _packed((steps << 1) ^ (steps >> 63), "<u4")
 
 
