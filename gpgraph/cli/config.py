@@ -12,7 +12,7 @@ from gpgraph.errors import InputError
 from gpgraph.io.text import read_bytes, to_utf8
 
 _MOST_BYTES = 2**20
-_NULLS = ("", "null", "~")
+_NULLS = ("", "~", "null", "Null", "NULL")
 
 
 class _Loader(yaml.BaseLoader):
@@ -56,6 +56,8 @@ def read_config(path: Path) -> tuple[type[Job], dict[str, object]]:
     if not isinstance(config, dict) or not isinstance(command, str) or command not in COMMANDS:
         raise InputError(f"{path} must name its job, as in 'command: regress'; the commands are {', '.join(COMMANDS)}.")
     values = {key.replace("-", "_"): value for key, value in config.items() if value not in _NULLS}
+    if config.get("weight") in _NULLS:  # elsewhere a null is the default, but the default weight is a detected one
+        values["weight"] = "none"
     for key, value in values.items():
         if isinstance(value, dict) or (isinstance(value, list) and not all(isinstance(item, str) for item in value)):
             raise InputError(f"{path}: {key!r} is nested; give one value, or a list of names.")
