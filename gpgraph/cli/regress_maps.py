@@ -16,6 +16,9 @@ from gpgraph.cli.sites import Sites
 from gpgraph.plotting import Layer
 from gpgraph.report import Page, Section
 
+# Each candidate for a new reading costs a solve, and a covariance with every place that is judged.
+_CANDIDATES = 64
+_JUDGED_PLACES = 5000
 _NEAR_ONE = 0.05  # exposures whose total is this near the total count are expected counts, and rates relative risks
 
 
@@ -72,15 +75,24 @@ def _layers(job: Regress, sites: Sites, name: str, result: Result) -> list[Layer
     return [*layers, Layer(reading, _readings_by_place(sites, result), "reading")]
 
 
-def _next_places(sites: Sites, result: Result) -> np.ndarray:
+def _next_places(job: Regress, sites: Sites, result: Result) -> np.ndarray:
+    """On a large map, a sample of the more uncertain places is judged by its effect on a sample of all."""
     model = result.model
     assert model._job is not None
-    count = min(pages.SUGGESTIONS, int((~result.table["observed"]).sum()))
-    if not count:
-        return np.empty(0, dtype=int)
     X = models.inputs(model, model._job.X)
-    unread = X.loc[~result.table["observed"].to_numpy(), models.place_columns(X)]
-    return sites.positions(model.suggest(count, X=X, candidates=unread).to_frame())
+    unread = np.flatnonzero(~result.table["observed"])
+    if not len(unread):
+        return unread
+    if len(X) > _JUDGED_PLACES:
+        rng = np.random.default_rng(job.seed)
+        variance = result.table["std"].to_numpy()[unread] ** 2 + np.finfo(float).tiny
+        unread = rng.choice(unread, min(_CANDIDATES, len(unread)), replace=False, p=variance / variance.sum())
+        judged = np.union1d(unread, rng.choice(len(X), _JUDGED_PLACES, replace=False))
+    else:
+        judged = np.arange(len(X))
+    candidates = X.iloc[unread][models.place_columns(X)]
+    chosen = model.suggest(min(pages.SUGGESTIONS, len(unread)), X=X.iloc[judged], candidates=candidates)
+    return sites.positions(chosen.to_frame())
 
 
 def _effects(model: GraphGPRegressor) -> Figure:
@@ -95,7 +107,7 @@ def _sections(job: Regress, sites: Sites, result: Result, held_out: HeldOut | No
     sections = [
         *pages.held_out_sections(held_out),
         pages.suspects_section(sites, sites.positions(result.known.X.iloc[suspects.index]), suspects),
-        pages.next_section(sites, _next_places(sites, result), reason),
+        pages.next_section(sites, _next_places(job, sites, result), reason),
         pages.hyperparameters_section(model),
     ]
     if job.model in ("gp", "bym2"):

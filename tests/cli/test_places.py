@@ -125,6 +125,7 @@ def test_points_beside_streets_give_a_row_per_street(cli, streets):
 
 def test_street_counts_on_a_network_too_large_to_refit(cli, streets, monkeypatch):
     monkeypatch.setattr("gpgraph.cli.folds._REFITTED_PLACES", 10)
+    monkeypatch.setattr("gpgraph.cli.regress_maps._JUDGED_PLACES", 10)
     flags = "--likelihood poisson --exposure hours --report page.html --plot map.png"
     printed = cli(f"regress streets.shp counters.csv --target bikes {flags}")
     assert 20 < pd.read_csv(io.StringIO(printed.out))["mean"].mean() < 36 and "one unit of hours" in printed.err
