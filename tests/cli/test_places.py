@@ -119,7 +119,7 @@ def test_points_beside_streets_give_a_row_per_street(cli, streets):
     close(layers("page.html")["speed"] / out["mean"], np.ones(40), 1e-3)
     suggested = pd.read_csv(io.StringIO(cli("suggest model -n 2").out))
     assert list(suggested) == ["edge", "fraction", "rank"]
-    assert any(f"{k}" in text("page.html").split("measure next")[1] for k in range(30, 40))
+    assert any(f"Street {k} (" in text("page.html").split("measure next")[1] for k in range(30, 40))
     assert len(pd.read_csv(io.StringIO(cli("predict model counters.csv").out))) == 30
 
 
