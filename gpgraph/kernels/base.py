@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Self
 
 import torch
-from linear_operator.operators import LowRankRootLinearOperator
+from linear_operator.operators import LinearOperator, LowRankRootLinearOperator
 from torch import Tensor
 
 from gpgraph._hyperparameters import HyperparameterMixin
@@ -28,25 +28,41 @@ class NodeKernel(HyperparameterMixin, Term):
     num_nodes: int
     _renumbering: Tensor | None = None  # in a copy that was moved to part of its graph: each old node's new number
 
-    def __init__(self, **kwargs: Any) -> None:
+    def __init__(self, **kwargs: object) -> None:
         known = {"batch_shape", "active_dims"}
         if self.has_lengthscale:
             known |= {"lengthscale_prior", "lengthscale_constraint"}
-        if unknown := sorted(set(kwargs) - known):  # GPyTorch would swallow them
+        unknown = sorted(set(kwargs) - known)
+        if unknown:  # GPyTorch would swallow them
             raise TypeError(f"{type(self).__name__} has no argument {unknown[0]!r}.")
         if kwargs.get("batch_shape") is not None:
-            kwargs["batch_shape"] = torch.Size(kwargs["batch_shape"])
+            kwargs["batch_shape"] = torch.Size(kwargs["batch_shape"])  # type: ignore[arg-type]
         if isinstance(kwargs.get("active_dims"), int):
             kwargs["active_dims"] = [kwargs["active_dims"]]
         super().__init__(**kwargs)
         self._cast: torch.dtype | None = None
 
     def block(self, rows: Tensor, cols: Tensor) -> Tensor:
-        """K[rows, cols] for 1-D long tensors, shaped (*batch, rows, cols)."""
+        """A block of the kernel's matrix, which a subclass supplies.
+
+        Args:
+            rows: (rows,) node numbers, as a long tensor.
+            cols: (cols,) node numbers, as a long tensor.
+
+        Returns:
+            K[rows, cols], shaped (*batch, rows, cols).
+        """
         raise NotImplementedError
 
     def variances(self, rows: Tensor) -> Tensor:
-        """K[i, i] for i in rows, shaped (*batch, rows)."""
+        """Prior variances.
+
+        Args:
+            rows: (rows,) node numbers, as a long tensor.
+
+        Returns:
+            K[i, i] for i in rows, shaped (*batch, rows).
+        """
         return self._pairs(rows, rows)
 
     @property
@@ -55,25 +71,54 @@ class NodeKernel(HyperparameterMixin, Term):
         return math.inf
 
     def features(self, rows: Tensor) -> Tensor:
-        """Φ[rows] with K = Φ Φᵀ, shaped (*batch, rows, num_features)."""
+        """A root of the matrix, if `num_features` is finite.
+
+        Args:
+            rows: (rows,) node numbers, as a long tensor.
+
+        Returns:
+            Φ[rows] with K = Φ Φᵀ, shaped (*batch, rows, num_features).
+        """
         raise NotImplementedError
 
     def sample(self, rows: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
-        """(rows, count) draws from N(0, K)."""
+        """Draw from the prior.
+
+        Args:
+            rows: (rows,) node numbers, as a long tensor.
+            count: the number of draws.
+            generator: the source of random numbers, or None for torch's global one.
+
+        Returns:
+            (rows, count) draws from N(0, K).
+        """
         if math.isfinite(self.num_features):
             return draws_from_root(self.features(rows), count, generator)
         return draws_from_matrix(self.block(rows, rows), count, generator)
 
     def field_block(self, rows: Tensor, cols: Tensor) -> Tensor:
-        """`block`, for a subclass that is defined by its Markov fields."""
+        """`block`, for a subclass that is defined by its Markov fields.
+
+        Args:
+            rows: (rows,) node numbers, as a long tensor.
+            cols: (cols,) node numbers, as a long tensor.
+
+        Returns:
+            K[rows, cols].
+        """
         return self.field_covariance(rows.unsqueeze(-1), cols.unsqueeze(-1))
 
-    def field_variances(self, rows: Tensor) -> Tensor:
-        """`variances`, for a subclass that is defined by its Markov fields."""
-        return self.field_diagonal(rows.unsqueeze(-1), rows.unsqueeze(-1))
-
     def field_sample(self, rows: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
-        """`sample`, for a subclass that is defined by its Markov fields."""
+        """`sample`, for a subclass that is defined by its Markov fields.
+
+        Args:
+            rows: (rows,) node numbers, as a long tensor.
+            count: the number of draws.
+            generator: the source of random numbers, or None for torch's global one.
+
+        Returns:
+            (rows, count) draws from N(0, K).
+        """
         return self.field_draws(rows.unsqueeze(-1), count, generator)
 
     def _pairs(self, rows: Tensor, cols: Tensor) -> Tensor:
@@ -81,14 +126,25 @@ class NodeKernel(HyperparameterMixin, Term):
         return torch.cat([self.block(a, b).diagonal(dim1=-2, dim2=-1) for a, b in parts], dim=-1)
 
     def node_numbers(self, x: Tensor) -> Tensor:
-        """The (..., n) long tensor that the first column of (..., n, d) inputs stands for."""
+        """Read the nodes from inputs.
+
+        Args:
+            x: (..., n, d) inputs.
+
+        Returns:
+            The (..., n) long tensor that the first column stands for.
+
+        Raises:
+            InputError: if a value is not the number of a node.
+        """
         if x.shape[-1] != 1 and self.active_dims is not None:
             raise InputError(f"{type(self).__name__} takes one column of node numbers: name only that in active_dims.")
         x = x.detach()[..., 0].cpu()
         numbers = x.long()
         if self._renumbering is not None:
             return self._renumbering[numbers]
-        if (bad := (numbers != x) | (numbers < 0) | (numbers >= self.num_nodes)).any():
+        bad = (numbers != x) | (numbers < 0) | (numbers >= self.num_nodes)
+        if bad.any():
             raise InputError(
                 f"{x[bad][0].item()} is not a node number: inputs must be whole numbers from 0 to "
                 f"{self.num_nodes - 1}, as graph.index(labels) gives, and must not be normalised or learned."
@@ -97,14 +153,28 @@ class NodeKernel(HyperparameterMixin, Term):
             raise InputError(f"{x.dtype} cannot tell node numbers this large apart: pass them as float64.")
         return numbers
 
-    def __call__(self, x1: Tensor, x2: Tensor | None = None, *args: Any, **params: Any) -> Any:
+    def __call__(self, x1: Tensor, x2: Tensor | None = None, *args: object, **params: object) -> LinearOperator:
         # Checked here as well as in forward: an error during lazy evaluation would erase active_dims for good.
-        x1, x2 = (x if x is None or x.dim() > 1 else x.unsqueeze(-1) for x in (x1, x2))  # type: ignore[assignment]
+        x1 = x1 if x1.dim() > 1 else x1.unsqueeze(-1)
+        x2 = x2 if x2 is None or x2.dim() > 1 else x2.unsqueeze(-1)
         for x in (x1,) if x2 is None else (x1, x2):
             self.node_numbers(x if self.active_dims is None else x.index_select(-1, self.active_dims))
         return super().__call__(x1, x2, *args, **params)
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **_: Any) -> Any:
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **_: object
+    ) -> LinearOperator:
+        """The covariance between nodes. Call the kernel itself, and not this.
+
+        Args:
+            x1: (..., n, 1) node numbers.
+            x2: (..., m, 1) node numbers.
+            diag: give only k(x1[i], x2[i]).
+            last_dim_is_batch: GPyTorch's flag to treat each column of the inputs as a member of a batch.
+
+        Returns:
+            The (..., n, m) covariance, as a low-rank operator where it is one, or its (..., n) diagonal.
+        """
         if last_dim_is_batch:
             columns = zip(x1.split(1, -1), x2.split(1, -1), strict=True)
             return torch.stack([self.forward(a, b, diag).to_dense() for a, b in columns], dim=-2 if diag else -3)
@@ -120,33 +190,45 @@ class NodeKernel(HyperparameterMixin, Term):
         if rows is cols and rows.dim() == 1:
             return self.variances(rows)
         keys, place = (rows * self.num_nodes + cols).unique(return_inverse=True)
-        first, second = keys // self.num_nodes, keys % self.num_nodes
+        first = keys // self.num_nodes
+        second = keys % self.num_nodes
         return _gather(self.variances(first) if rows is cols else self._pairs(first, second), place)
 
     def _matrix(self, rows: Tensor, cols: Tensor) -> Tensor:
         if rows.dim() == cols.dim() == 1:
             return self.block(rows, cols)
         # Batched inputs repeat the same nodes many times over, so each distinct pair is computed once.
-        (first, row), (second, col) = rows.unique(return_inverse=True), cols.unique(return_inverse=True)
+        first, row = rows.unique(return_inverse=True)
+        second, col = cols.unique(return_inverse=True)
         place = row.unsqueeze(-1) * len(second) + col.unsqueeze(-2)
         return _gather(self.block(first, second).flatten(-2), place.flatten(-2)).unflatten(-1, place.shape[-2:])
 
     @property
     def dtype(self) -> torch.dtype:
+        """The dtype last asked for, or else that of the parameters."""
         return self._cast or super().dtype
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
-        if (dtype := fn(torch.empty(0, dtype=torch.float16)).dtype) != torch.float16:
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: object, **kwargs: object) -> Self:
+        dtype = fn(torch.empty(0, dtype=torch.float16)).dtype
+        if dtype != torch.float16:
             self._cast = dtype
         return super()._apply(fn, *args, **kwargs)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: object) -> Self:
         return self._keeping_active_dims(lambda: super(NodeKernel, self).__getitem__(index))
 
-    def expand_batch(self, *sizes: Any) -> Any:
+    def expand_batch(self, *sizes: int | torch.Size) -> Self:
+        """As in GPyTorch, but `active_dims` is left as it is.
+
+        Args:
+            sizes: the new batch shape.
+
+        Returns:
+            A copy whose hyperparameters have that batch shape.
+        """
         return self._keeping_active_dims(lambda: super(NodeKernel, self).expand_batch(*sizes))
 
-    def _keeping_active_dims(self, change: Callable[[], Any]) -> Any:
+    def _keeping_active_dims(self, change: Callable[[], Self]) -> Self:
         """GPyTorch slices and expands every buffer along the batch, `active_dims` included."""
         active: Tensor | None = self.active_dims
         self.active_dims: Tensor | None = None

@@ -4,7 +4,7 @@ Sums, products and scales are unpacked here, since GPyTorch multiplies two struc
 """
 
 import math
-from typing import Any
+from functools import reduce
 
 import torch
 from gpytorch.kernels import AdditiveKernel, ConstantKernel, Kernel, LinearKernel, ProductKernel, ScaleKernel
@@ -17,27 +17,28 @@ from gpgraph.linalg.dense import draws_from_root
 from gpgraph.linalg.draws import draws_from_matrix
 
 
-def _select(kernel: Any, x: Tensor) -> Tensor:
+def _select(kernel: Kernel, x: Tensor) -> Tensor:
     x = x if x.is_floating_point() else x.double()
     return x if kernel.active_dims is None else x.index_select(-1, kernel.active_dims)
 
 
-def unscaled(kernel: Any) -> tuple[Any, Tensor]:
+def unscaled(kernel: Kernel) -> tuple[Kernel, Tensor]:
     """The kernel inside any `ScaleKernel`s, and the product of their amplitudes."""
     scale = torch.ones((), dtype=torch.float32)
     while isinstance(kernel, ScaleKernel):
-        kernel, scale = kernel.base_kernel, scale * kernel.outputscale
+        scale = scale * kernel.outputscale
+        kernel = kernel.base_kernel
     return kernel, scale
 
 
-def evaluate(kernel: Any, x1: Tensor, x2: Tensor | None = None, diag: bool = False) -> Tensor:
+def evaluate(kernel: Kernel, x1: Tensor, x2: Tensor | None = None, diag: bool = False) -> Tensor:
     """k(x1, x2) as a dense tensor, or its diagonal."""
     a = _select(kernel, x1)
     b = a if x2 is None else _select(kernel, x2)
     base, scale = unscaled(kernel)
     if isinstance(base, AdditiveKernel | ProductKernel):
         parts = [evaluate(part, a, None if x2 is None else b, diag) for part in base.kernels]
-        result: Any = sum(parts) if isinstance(base, AdditiveKernel) else math.prod(parts)
+        result = reduce(torch.add if isinstance(base, AdditiveKernel) else torch.mul, parts)
     else:
         result = base.forward(a, b, diag=diag).to_dense()
         if diag and result.dim() == 2 + len(base.batch_shape):  # some kernels ignore diag=
@@ -89,16 +90,18 @@ def low_rank_root(kernel: Kernel, x: Tensor, below: int) -> Tensor | None:
     return roots[0] if len(roots) == 1 else torch.cat(roots, dim=-1)
 
 
-def has_exact_diagonal(kernel: Any) -> bool:
+def has_exact_diagonal(kernel: Kernel) -> bool:
+    """Whether no part of the kernel estimates its variances."""
     return all(module.exact_diagonal for module in kernel.modules() if isinstance(module, NodeKernel))
 
 
 @torch.no_grad()
-def prior_samples(kernel: Any, x: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
+def prior_samples(kernel: Kernel, x: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
     """(len(x), count) draws from N(0, k(x, x)), without forming the matrix where the kernel allows."""
-    selected, (base, scale) = _select(kernel, x), unscaled(kernel)
+    selected = _select(kernel, x)
+    (base, scale) = unscaled(kernel)
     if isinstance(base, AdditiveKernel):
-        draws: Any = sum(prior_samples(part, selected, count, generator) for part in base.kernels)
+        draws = reduce(torch.add, (prior_samples(part, selected, count, generator) for part in base.kernels))
         return draws * scale.sqrt()
     if isinstance(base, NodeKernel):
         rows, place = base.node_numbers(selected).unique(return_inverse=True)

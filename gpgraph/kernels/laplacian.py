@@ -3,14 +3,15 @@
 import copy
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gpgraph import _memory
+from gpgraph._typing import GraphLike
 from gpgraph.errors import InputError, TooLargeError, check_choice, check_count
-from gpgraph.graphs.graph import as_graph
+from gpgraph.graphs.graph import Graph, as_graph
 from gpgraph.kernels.base import NodeKernel
 from gpgraph.kernels.matrix import NetworkAutocorrelationKernel
 from gpgraph.linalg.components import ComponentMeasure
@@ -33,10 +34,17 @@ class LaplacianSpectralKernel(NodeKernel):
         num_eigenpairs: keep only this many of the smoothest eigenvectors (graph Fourier features).
         method: how s(L) is applied. "eigen" is exact. "chebyshev" (any smooth s) and "factor" (Matérn with whole
             `nu`) need no eigenvectors; they estimate the normalisation above 1,500 nodes, and a diagonal of more than
-            256 nodes. "auto" is "eigen" up to 10,000 nodes, and beyond that asks you to choose.
+            256 nodes. "rational" (Matérn with any `nu`) uses Markov fields, and estimates only the normalisation.
+            "auto" is "eigen" up to 10,000 nodes, and beyond that asks you to choose.
         scale_components: give every connected component the mean prior variance of the largest (Freni-Sterrantino,
             Ventrucci and Rue, 2018). Otherwise an island can have hundreds of times that of an ordinary node.
         **kwargs: GPyTorch's `batch_shape` and `active_dims`.
+
+    Example:
+        >>> import networkx as nx
+        >>> kernel = LaplacianSpectralKernel(nx.path_graph(2), lambda values: 1 / (1 + values))
+        >>> kernel(kernel.graph.index()).to_dense().numpy().round(2).tolist()
+        [[1.0, 0.5], [0.5, 1.0]]
     """
 
     methods: tuple[str, ...] = ("eigen", "chebyshev")
@@ -44,7 +52,7 @@ class LaplacianSpectralKernel(NodeKernel):
 
     def __init__(
         self,
-        graph: Any,
+        graph: GraphLike,
         function: Callable[[Tensor], Tensor] | None = None,
         laplacian: str = "combinatorial",
         normalize: bool = True,
@@ -52,7 +60,7 @@ class LaplacianSpectralKernel(NodeKernel):
         method: str = "auto",
         *,
         scale_components: bool = False,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> None:
         super().__init__(**kwargs)
         check_choice("laplacian", laplacian, ("combinatorial", "normalized"))
@@ -66,16 +74,29 @@ class LaplacianSpectralKernel(NodeKernel):
         self.use(method, num_eigenpairs)
 
     def use(self, method: str, num_eigenpairs: int | None = None) -> None:
-        """Change how s(L) is applied."""
+        """Change how s(L) is applied. For a Matérn kernel, "factor" needs a whole ν, and fixes it.
+
+        Args:
+            method: as in the constructor.
+            num_eigenpairs: as in the constructor.
+        """
         check_choice("method", method, ("auto", *self.methods))
         if num_eigenpairs is not None:
             check_count("num_eigenpairs", num_eigenpairs)
             if method not in ("auto", "eigen"):
                 raise InputError(f"method={method!r} uses no eigenvectors: leave out num_eigenpairs.")
-        self.method, self.num_eigenpairs = method, num_eigenpairs
+        self.method = method
+        self.num_eigenpairs = num_eigenpairs
 
     def log_density(self, eigenvalues: Tensor) -> Tensor:
-        """log s(λ) before normalisation, shaped (*batch, eigenvalues)."""
+        """The log spectrum, which a subclass overrides.
+
+        Args:
+            eigenvalues: (points,) values of λ.
+
+        Returns:
+            log s(λ) before normalisation, shaped (*batch, points).
+        """
         assert self.function is not None
         own = next(self.parameters(), eigenvalues)
         values = torch.as_tensor(self.function(eigenvalues.to(own, copy=True))).to(eigenvalues)
@@ -84,7 +105,14 @@ class LaplacianSpectralKernel(NodeKernel):
         return safe_log(values)
 
     def density(self, eigenvalues: Tensor) -> Tensor:
-        """s(λ) as the kernel uses it, normalisation included."""
+        """The spectrum as the kernel uses it.
+
+        Args:
+            eigenvalues: (points,) values of λ.
+
+        Returns:
+            s(λ) after normalisation, shaped (*batch, points).
+        """
         return self._log_normalised(eigenvalues).exp().to(self._cast or torch.float64)
 
     @property
@@ -117,6 +145,7 @@ class LaplacianSpectralKernel(NodeKernel):
 
     @property
     def num_nodes(self) -> int:  # type: ignore[override]
+        """The number of nodes in the graph."""
         return len(self.graph)
 
     @property
@@ -126,7 +155,9 @@ class LaplacianSpectralKernel(NodeKernel):
 
     @property
     def operator(self) -> SpectralOperator:
-        graph, normalized = self.graph, self.laplacian == "normalized"
+        """What applies s(L) under the current `method`. All kernels on the graph share it."""
+        graph = self.graph
+        normalized = self.laplacian == "normalized"
         if self.method == "chebyshev":
             from gpgraph.linalg.chebyshev import ChebyshevOperator
 
@@ -147,6 +178,7 @@ class LaplacianSpectralKernel(NodeKernel):
 
     @property
     def exact_diagonal(self) -> bool:  # type: ignore[override]
+        """Whether `variances` is exact at any number of nodes."""
         return self.method in ("auto", "eigen", "rational")
 
     def use_fields(self) -> None:
@@ -154,7 +186,11 @@ class LaplacianSpectralKernel(NodeKernel):
         self.use("rational")
 
     def field_degrees(self) -> list[int]:
-        """The degree in L of each field's precision, from which a factor's cost is predicted before it is built."""
+        """Describe the Markov fields, so that their factor's cost can be predicted before it is built.
+
+        Returns:
+            The degree in L of each field's precision. By default there is one, whose degree is the attribute `order`.
+        """
         return [getattr(self, "order", 2)]
 
     def node_scales(self, rows: Tensor) -> Tensor | None:
@@ -182,21 +218,18 @@ class LaplacianSpectralKernel(NodeKernel):
         return values if scales is None else values * scales.to(values).unsqueeze(-1)
 
     def block(self, rows: Tensor, cols: Tensor) -> Tensor:
-        """K[rows, cols] for 1-D long tensors, shaped (*batch, rows, cols)."""
         if self.method == "rational":
             return self.field_block(rows, cols)
         return self._scaled(self._scaled(self.operator.block(self, rows, cols), rows).mT, cols).mT
 
     def variances(self, rows: Tensor) -> Tensor:
-        """K[i, i] for i in rows, shaped (*batch, rows)."""
         if self.method == "rational":
-            return self.field_variances(rows)
+            return self.field_diagonal(rows.unsqueeze(-1), rows.unsqueeze(-1))
         variances = self.operator.diagonal(self, rows)
         scales = self.node_scales(rows)
         return variances if scales is None else variances * scales.to(variances).square()
 
     def sample(self, rows: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
-        """(rows, count) draws from N(0, K)."""
         if self.method == "rational":
             return self.field_sample(rows, count, generator)
         return self._scaled(self.operator.sample(self, rows, count, generator), rows)
@@ -206,7 +239,15 @@ class LaplacianSpectralKernel(NodeKernel):
         return min(self.num_eigenpairs or math.inf, self.num_nodes) if self.method in ("auto", "eigen") else math.inf
 
     def features(self, rows: Tensor, count: int | None = None) -> Tensor:
-        """U[rows] s(Λ)^½ for the first `count` eigenvectors, shaped (*batch, rows, count)."""
+        """Graph Fourier features.
+
+        Args:
+            rows: (rows,) node numbers, as a long tensor.
+            count: how many of the smoothest eigenvectors to use; by default all that are kept.
+
+        Returns:
+            U[rows] s(Λ)^½, shaped (*batch, rows, count).
+        """
         basis = self.operator
         if not isinstance(basis, Eigenbasis):
             raise InputError("Fourier features need eigenvectors: give the kernel method='eigen' or num_eigenpairs.")
@@ -220,14 +261,15 @@ def safe_log(values: Tensor) -> Tensor:
     return torch.where(positive, values.where(positive, 1.0).log(), -torch.inf)
 
 
-def move_to(module: Any, graph: Any) -> None:
+def move_to(module: torch.nn.Module, graph: Graph) -> None:
     """Put every kernel inside `module` that is made from a graph's edges on `graph`, which has the same nodes."""
     for part in module.modules():
         if isinstance(part, LaplacianSpectralKernel | NetworkAutocorrelationKernel):
             part.graph = graph
 
 
-def on_graph(kernel: Any, graph: Any) -> Any:
+def on_graph(kernel: Kernel, graph: Graph) -> Kernel:
     """A copy of `kernel`, moved to `graph`."""
-    move_to(moved := copy.deepcopy(kernel), graph)
+    moved = copy.deepcopy(kernel)
+    move_to(moved, graph)
     return moved

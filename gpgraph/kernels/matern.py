@@ -1,61 +1,181 @@
-"""The Matérn kernel as Markov fields: one for a whole ν, and a sum of a few for any other (Bolin et al., 2024).
-
-With B = I + L / shift and ν = q + α for a whole q, B^-ν = B^-q B^-α. A rational function of B stands for B^-α, and each
-of its partial fractions, times B^-q, has a sparse inverse.
-"""
+"""The Matérn kernel on a graph."""
 
 import math
-from dataclasses import replace
-from functools import cache, partial
 
 import torch
+from gpytorch.constraints import Interval
+from gpytorch.priors import Prior
 from torch import Tensor
 
-from gpgraph.graphs import Graph
-from gpgraph.kernels.fields import MarkovField, Nodes, Scales, resolvent_field, shifted_log_determinant
+from gpgraph._hyperparameters import Hyperparameter
+from gpgraph._typing import GraphLike
+from gpgraph.errors import InputError, NumericalError
+from gpgraph.kernels.fields import MarkovField, resolvent_field
+from gpgraph.kernels.fractional import fractional_fields, spectrum_ratio
+from gpgraph.kernels.named import LengthscaleKernel
 from gpgraph.linalg import rational
-from gpgraph.linalg.spectral import eigenvalue_bound
 
 
-def spectrum_ratio(graph: Graph, normalized: bool, shift: Tensor) -> Tensor:
-    """A bound on the largest eigenvalue of I + L / shift, whose smallest is 1."""
-    return 1 + eigenvalue_bound(graph, normalized) / shift.reshape(())
+class _Unspecified(float):
+    """A default that can be told from the same number given by the caller."""
 
 
-def fractional_fields(
-    graph: Graph, normalized: bool, shift: Tensor, nu: Tensor, poles: int | None, nodes: Nodes, scales: Scales
-) -> list[MarkovField]:
-    """Fields whose sum has the covariance (I + L / shift)^-ν, times `scales`, to within `rational.TOLERANCE`.
+_DEFAULT_NU = _Unspecified(1.5)
+
+
+class GraphMaternKernel(LengthscaleKernel):
+    """s(λ) = (2ν/κ² + λ)^-ν with lengthscale κ (Borovitskiy et al., 2021). The default choice.
+
+    ν sets the smoothness. With a whole ν the precision is sparse: `method="factor"` uses that, and holds ν fixed.
+    `method="rational"` writes any ν as a sum of a few such fields, to within 0.3% of each variance, and can learn it.
 
     Args:
-        graph, normalized: which Laplacian.
-        shift, nu: one number each, differentiable.
-        poles: how many partial fractions, if not as many as the tolerance needs.
-        nodes, scales: as for the other fields.
+        graph: a `Graph`, or anything that `Graph` accepts.
+        nu: the starting value of ν. If it is left out, an estimator's sparse solver chooses among 1, 2 and 3.
+        laplacian: "combinatorial" or "normalized".
+        normalize: scale K so that the mean prior variance is 1.
+        num_eigenpairs: keep only this many of the smoothest eigenvectors.
+        lengthscale: the starting value of κ. By default it reaches about five edges.
+        learn_nu: False fixes ν, on every solver.
+        nu_prior: a GPyTorch prior on ν.
+        nu_constraint: a GPyTorch constraint on ν. By default it is positive.
+        **kwargs: `method`, `scale_components`, `lengthscale_prior`, `lengthscale_constraint`, `batch_shape` and
+            `active_dims`.
 
-    Raises:
-        NumericalError: if the shift is too small for any number of poles.
+    Attributes:
+        nu_given: whether `nu` was given.
+        largest_nu: a ν above this raises `NumericalError` under `method="rational"`, so that a fit steps back from
+            a factor that it cannot afford.
+        poles: the number of partial fractions under `method="rational"`. None means as many as the accuracy needs.
+
+    Example:
+        >>> import networkx as nx
+        >>> kernel = GraphMaternKernel(nx.path_graph(2), nu=1, lengthscale=2.0, learn_nu=False).double()
+        >>> kernel(kernel.graph.index()).to_dense().detach().numpy().round(2).tolist()
+        [[1.0, 0.67], [0.67, 1.0]]
     """
-    shift = shift.reshape(()).cpu().double()
-    nu = nu.reshape(()).cpu().double()
-    ratio = spectrum_ratio(graph, normalized, shift)
-    if not (ratio <= rational.LARGEST_RATIO and nu.isfinite()):
-        raise rational.too_long()
-    whole = max(math.ceil(nu.item()) - 1, 0)
-    fractions = rational.inverse_power(nu - whole, ratio, poles or rational.poles_needed(ratio.item()))
 
-    @cache
-    def common_log_determinant() -> Tensor:
-        return whole * shifted_log_determinant(graph, normalized, shift.reshape(1)) if whole else shift.new_zeros(())
+    methods = ("eigen", "chebyshev", "factor", "rational")
+    nu = Hyperparameter("nu")
+    nu_given = False
+    largest_nu = math.inf
+    poles: int | None = None
 
-    def log_determinant(further: Tensor) -> Tensor:
-        return common_log_determinant() + shifted_log_determinant(graph, normalized, further.reshape(1))
+    def __init__(
+        self,
+        graph: GraphLike,
+        nu: float | Tensor = _DEFAULT_NU,
+        laplacian: str = "combinatorial",
+        normalize: bool = True,
+        num_eigenpairs: int | None = None,
+        *,
+        lengthscale: float | Tensor | None = None,
+        learn_nu: bool = True,
+        nu_prior: Prior | None = None,
+        nu_constraint: Interval | None = None,
+        **kwargs: object,
+    ) -> None:
+        super().__init__(graph, laplacian, normalize, num_eigenpairs, lengthscale=lengthscale, hops=5.0, **kwargs)
+        if not (torch.as_tensor(nu) > 0).all():
+            raise InputError(f"nu must be above 0, not {nu}.")
+        self.nu_given = not isinstance(nu, _Unspecified)
+        self._learn("nu", nu if self.nu_given else float(nu), nu_prior, nu_constraint)
+        self.raw_nu.requires_grad_(learn_nu)
+        self.use(self.method, num_eigenpairs)
 
-    first = resolvent_field(graph, normalized, [(shift, whole)], nodes, scales)
-    fields = [replace(first, log_determinant=common_log_determinant).scaled((fractions.constant * shift**whole).sqrt())]
-    for residue, pole in zip(fractions.residues, fractions.poles, strict=True):
-        further = shift * (1 + pole)
-        field = resolvent_field(graph, normalized, [(shift, whole), (further, 1)], nodes, scales)
-        field = replace(field, log_determinant=partial(log_determinant, further))
-        fields.append(field.scaled(torch.sqrt(residue * shift ** (whole + 1))))
-    return fields
+    def use(self, method: str, num_eigenpairs: int | None = None) -> None:
+        if method == "rational" and self.batch_shape:
+            raise InputError("A kernel with a batch shape needs method='eigen' or 'chebyshev'.")
+        super().use(method, num_eigenpairs)
+        if method == "factor" and hasattr(self, "raw_nu"):
+            self.whole_nu()
+            self.raw_nu.requires_grad_(False)
+
+    @property
+    def has_whole_nu(self) -> bool:
+        """Whether ν is one whole number, to within the rounding of float32."""
+        whole = round(self.nu.flatten()[0].item())
+        return whole >= 1 and bool((self.nu - whole).abs().max() <= 1e-6)
+
+    def whole_nu(self) -> int:
+        """Check that ν is whole.
+
+        Returns:
+            ν as an integer.
+
+        Raises:
+            InputError: if it is not whole.
+        """
+        nu = self.nu.flatten()[0].item()
+        if not self.has_whole_nu:
+            raise InputError(
+                f"A single sparse factor needs a whole nu, not {nu:g}: use 1, 2 or 3, or else method='rational' or "
+                "the sparse solver."
+            )
+        return round(nu)
+
+    @property
+    def _shift(self) -> Tensor:
+        return 2 * self.nu.double() / self._squared
+
+    def log_density(self, eigenvalues: Tensor) -> Tensor:
+        nu = self.nu.double()
+        shift = self._shift
+        # Written so that a large nu, where the kernel nears diffusion, loses no digits.
+        return -nu * torch.log1p(eigenvalues / shift) - (0 if self.normalize else nu * shift.log())
+
+    @property
+    def _log_peak(self) -> Tensor:
+        return self._log_normalised(torch.zeros(1, dtype=torch.float64))
+
+    def resolvent(self) -> tuple[Tensor, int, Tensor]:
+        """Write s(L) as scale · (shift I + L)^-power, for a whole ν.
+
+        Returns:
+            The (*batch, 1) shift, the power, and the (*batch, 1) scale.
+        """
+        power = self.whole_nu()
+        shift = 2 * power / self._squared
+        return shift, power, (self._log_peak + power * shift.log()).exp()
+
+    @property
+    def has_fields(self) -> bool:  # type: ignore[override]
+        """True unless the spectrum is truncated, or a subclass has changed it."""
+        return self.num_eigenpairs is None and type(self).log_density is GraphMaternKernel.log_density
+
+    @property
+    def _is_one_field(self) -> bool:
+        return self.has_whole_nu and not (self.method == "rational" and self.raw_nu.requires_grad)
+
+    def use_fields(self) -> None:
+        """Switch to `method="factor"` if ν is whole, and otherwise to "rational". A kernel on "rational" stays."""
+        self.use("factor" if self.has_whole_nu and self.method != "rational" else "rational")
+
+    def poles_needed(self) -> int:
+        """Size the rational approximation for the current lengthscale and ν.
+
+        Returns:
+            The fewest partial fractions that keep each prior variance within 0.3%.
+        """
+        ratio = spectrum_ratio(self.graph, self.laplacian == "normalized", self._shift).item()
+        return rational.poles_needed(min(ratio, rational.LARGEST_RATIO))
+
+    def field_degrees(self) -> list[int]:
+        if self._is_one_field:
+            return [self.whole_nu()]
+        degree = math.ceil(self.nu.item())
+        return [degree - 1] + [degree] * self.poles_needed()
+
+    def fields(self) -> list[MarkovField]:
+        normalized = self.laplacian == "normalized"
+        if self._is_one_field:
+            shift, power, scale = self.resolvent()
+            field = resolvent_field(self.graph, normalized, [(shift, power)], self.node_numbers, self.node_scales)
+            return [field.scaled(scale.reshape(()).sqrt())]
+        if self.nu > self.largest_nu:
+            raise NumericalError(f"A nu above {self.largest_nu:g} needs too large a factor: raise largest_nu.")
+        fields = fractional_fields(
+            self.graph, normalized, self._shift, self.nu, self.poles, self.node_numbers, self.node_scales
+        )
+        std = (self._log_peak.reshape(()) / 2).exp()
+        return [field.scaled(std) for field in fields]

@@ -19,6 +19,14 @@ class Term(Kernel):
     `has_fields` and writes `fields`, or sets `has_basis` and writes `basis`, or both. It then works with the dense
     solvers and with GPyTorch too.
 
+    Args:
+        ard_num_dims: as for GPyTorch's `Kernel`, like all the arguments.
+        batch_shape: none, for the sparse solver.
+        active_dims: the columns of the inputs that the term reads.
+        lengthscale_prior: a prior, if the subclass sets `has_lengthscale`.
+        lengthscale_constraint: a constraint, likewise.
+        eps: the least lengthscale.
+
     Example:
         >>> class Slope(Term):
         ...     has_basis = True
@@ -32,15 +40,33 @@ class Term(Kernel):
     has_basis = False
 
     def fields(self) -> list[MarkovField]:
-        """Independent fields at the current hyperparameters, with gradients."""
+        """The term's Markov fields, which a subclass supplies if it sets `has_fields`.
+
+        Returns:
+            Independent fields at the current hyperparameters, with gradients.
+        """
         return []
 
     def fields_at(self, x: Tensor) -> list[MarkovField]:
-        """`fields`, for a term that chooses its variables to suit the (points, d) inputs at which it is read."""
+        """As `fields`, for a term that chooses its variables to suit the points at which it is read.
+
+        Args:
+            x: (points, d) inputs.
+
+        Returns:
+            Independent fields that describe the term exactly at those points.
+        """
         return self.fields()
 
     def basis(self, x: Tensor) -> Tensor:
-        """The (points, columns) basis at (points, d) inputs, with gradients. The kernel's `active_dims` are applied."""
+        """The term's basis, which a subclass supplies if it sets `has_basis`.
+
+        Args:
+            x: (points, d) inputs, to which the kernel's `active_dims` have been applied.
+
+        Returns:
+            (points, columns) values, with gradients.
+        """
         raise NotImplementedError
 
     def use_fields(self) -> None:
@@ -49,7 +75,17 @@ class Term(Kernel):
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **_: object
     ) -> Tensor:
-        """The (points, points) covariance or its diagonal, from the fields and the basis."""
+        """The covariance, from the fields and the basis. Call the kernel itself, and not this.
+
+        Args:
+            x1: (..., n, d) inputs.
+            x2: (..., m, d) inputs.
+            diag: give only k(x1[i], x2[i]).
+            last_dim_is_batch: GPyTorch's flag to treat each column of the inputs as a member of a batch.
+
+        Returns:
+            The (..., n, m) covariance, or its (..., n) diagonal.
+        """
         if last_dim_is_batch:
             return self.forward(x1.mT.unsqueeze(-1), x2.mT.unsqueeze(-1), diag)
         if x1.dim() > 2 or x2.dim() > 2:
@@ -66,7 +102,15 @@ class Term(Kernel):
         return self.fields_at(x1 if torch.equal(x1, x2) else torch.cat([x1, x2]))
 
     def field_covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
-        """The covariance of the sum of the fields, (len(x1), len(x2)), with gradients. One solve a column."""
+        """The covariance of the sum of the fields. It takes one solve for each point of the shorter input.
+
+        Args:
+            x1: (n, d) inputs.
+            x2: (m, d) inputs.
+
+        Returns:
+            (n, m) covariances, with gradients.
+        """
         if len(x1) < len(x2):
             return self.field_covariance(x2, x1).mT
         total = torch.zeros(len(x1), len(x2), dtype=torch.float64)
@@ -76,7 +120,15 @@ class Term(Kernel):
         return total
 
     def field_diagonal(self, x1: Tensor, x2: Tensor) -> Tensor:
-        """The diagonal of `field_covariance`. Variances that need no gradient come from the selected inverse."""
+        """The diagonal of `field_covariance`. Variances that need no gradient come from the selected inverse.
+
+        Args:
+            x1: (n, d) inputs.
+            x2: (n, d) inputs.
+
+        Returns:
+            (n,) covariances, with gradients.
+        """
         from gpgraph.linalg.latent import RowVariances  # numba is slow to import
 
         total = torch.zeros(len(x1), dtype=torch.float64)
@@ -91,7 +143,16 @@ class Term(Kernel):
 
     @torch.no_grad()
     def field_draws(self, x: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
-        """(points, count) draws of the sum of the fields."""
+        """Draw the sum of the fields from its prior.
+
+        Args:
+            x: (points, d) inputs.
+            count: the number of draws.
+            generator: the source of random numbers, or None for torch's global one.
+
+        Returns:
+            (points, count) draws.
+        """
         total = torch.zeros(len(x), count, dtype=torch.float64)
         for field in self.fields_at(x):
             matrix = design_of([field], x).matrix

@@ -3,15 +3,17 @@
 A factor is P = (I + L) D (I + L)ᵀ with L strictly lower triangular, in CSC form with sorted rows.
 """
 
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from numba import njit
 
 Array = np.ndarray
+Function = TypeVar("Function")
 
 
-def compiled(function: Any) -> Any:
+def compiled(function: Function) -> Function:
+    """Compile on first use, with a cache on disk and without Python's lock."""
     options = {"nogil": True, "fastmath": {"reassoc", "contract"}}
     try:
         return njit(cache=True, **options)(function)
@@ -21,20 +23,24 @@ def compiled(function: Any) -> Any:
 
 @compiled
 def forward_substitute(indptr: Array, indices: Array, data: Array, x: Array) -> None:
+    """x <- (I + L)⁻¹ x."""
     for j in range(len(indptr) - 1):
         for p in range(indptr[j], indptr[j + 1]):
-            i, value = indices[p], data[p]
+            i = indices[p]
+            value = data[p]
             for c in range(x.shape[1]):
                 x[i, c] -= value * x[j, c]
 
 
 @compiled
 def back_substitute(indptr: Array, indices: Array, data: Array, divisors: Array, x: Array) -> None:
+    """x <- (I + L)⁻ᵀ diag(divisors)⁻¹ x."""
     for j in range(len(indptr) - 2, -1, -1):
         for c in range(x.shape[1]):
             x[j, c] /= divisors[j]
         for p in range(indptr[j], indptr[j + 1]):
-            i, value = indices[p], data[p]
+            i = indices[p]
+            value = data[p]
             for c in range(x.shape[1]):
                 x[j, c] -= value * x[i, c]
 
@@ -46,7 +52,8 @@ def chebyshev_step(indptr: Array, indices: Array, data: Array, current: Array, p
     for i in range(len(indptr) - 1):
         total[:] = 0.0
         for p in range(indptr[i], indptr[i + 1]):
-            j, value = indices[p], data[p]
+            j = indices[p]
+            value = data[p]
             for c in range(len(total)):
                 total[c] += value * current[j, c]
         for c in range(len(total)):
@@ -55,6 +62,7 @@ def chebyshev_step(indptr: Array, indices: Array, data: Array, current: Array, p
 
 @compiled
 def add_scaled(total: Array, weight: float, term: Array) -> None:
+    """total <- total + weight · term."""
     for i in range(len(total)):
         total[i] += weight * term[i]
 
@@ -64,7 +72,8 @@ def locate(indptr: Array, indices: Array, rows: Array, cols: Array) -> Array:
     """Where each entry of a symmetric matrix sits in [L's data, the diagonal]."""
     found = np.empty(len(rows), np.int64)
     for k in range(len(rows)):
-        i, j = max(rows[k], cols[k]), min(rows[k], cols[k])
+        i = max(rows[k], cols[k])
+        j = min(rows[k], cols[k])
         found[k] = len(indices) + j if i == j else indptr[j] + np.searchsorted(indices[indptr[j] : indptr[j + 1]], i)
     return found
 
@@ -113,15 +122,21 @@ def plan_fronts(indptr: Array, indices: Array) -> tuple[Array, Array, int, int]:
     """
     n = len(indptr) - 1
     counts = indptr[1:] - indptr[:-1]
-    first, owner, total = np.empty(n + 1, np.int64), np.empty(n, np.int64), 0
+    first = np.empty(n + 1, np.int64)
+    owner = np.empty(n, np.int64)
+    total = 0
     for j in range(n):
         if j == 0 or counts[j - 1] != counts[j] + 1 or indices[indptr[j - 1]] != j:
             first[total] = j
             total += 1
         owner[j] = total - 1
     first[total] = n
-    parent, child, sibling = np.full(total, -1), np.full(total, -1), np.full(total, -1)
-    pending, depth, below = np.empty(total, np.int64), 0, 0
+    parent = np.full(total, -1)
+    child = np.full(total, -1)
+    sibling = np.full(total, -1)
+    pending = np.empty(total, np.int64)
+    depth = 0
+    below = 0
     for s in range(total):
         last = first[s + 1] - 1
         below += counts[last]
@@ -130,17 +145,23 @@ def plan_fronts(indptr: Array, indices: Array) -> tuple[Array, Array, int, int]:
             depth += 1
         else:
             parent[s] = owner[indices[indptr[last]]]
-            sibling[s], child[parent[s]] = child[parent[s]], s
-    plan, offset, relative = np.zeros((total, 5), np.int64), np.zeros(total, np.int64), np.empty(below, np.int32)
+            sibling[s] = child[parent[s]]
+            child[parent[s]] = s
+    plan = np.zeros((total, 5), np.int64)
+    offset = np.zeros(total, np.int64)
+    relative = np.empty(below, np.int32)
     stack = largest = written = 0
     for step in range(total):
         depth -= 1
         s = pending[depth]
-        size, up = counts[first[s]] + 1, parent[s]
-        plan[step, 0], plan[step, 1] = first[s], first[s + 1] - first[s]
+        size = counts[first[s]] + 1
+        up = parent[s]
+        plan[step, 0] = first[s]
+        plan[step, 1] = first[s + 1] - first[s]
         if up >= 0:
             head = first[up]
-            plan[step, 2], plan[step, 3] = offset[up], counts[head] + 1
+            plan[step, 2] = offset[up]
+            plan[step, 3] = counts[head] + 1
             # The child that is visited last takes over its parent's space.
             offset[s] = offset[up] + (0 if child[up] == s else plan[step, 3] ** 2)
             rows = indices[indptr[head] : indptr[head + 1]]
@@ -148,7 +169,8 @@ def plan_fronts(indptr: Array, indices: Array) -> tuple[Array, Array, int, int]:
                 relative[written] = 0 if indices[p] == head else 1 + np.searchsorted(rows, indices[p])
                 written += 1
         plan[step, 4] = offset[s] if child[s] >= 0 else -1
-        stack, largest = max(stack, plan[step, 4] + size * size), max(largest, size)
+        stack = max(stack, plan[step, 4] + size * size)
+        largest = max(largest, size)
         s = child[s]
         while s >= 0:
             pending[depth] = s
@@ -161,11 +183,14 @@ def plan_fronts(indptr: Array, indices: Array) -> tuple[Array, Array, int, int]:
 def _fill_panel(front: Array, low: int, high: int, starts: Array, data: Array, pivots: Array) -> None:
     """Takahashi's recurrence for the front's columns low..high at once, by matrix products."""
     width = high - low
-    square, tail = np.eye(width), np.empty((width, len(front) - high))
+    square = np.eye(width)
+    tail = np.empty((width, len(front) - high))
     for k in range(width):
         column = data[starts[low + k] : starts[low + k + 1]]
-        square[k, k + 1 :], tail[k] = column[: width - k - 1], column[width - k - 1 :]
-    inverse, middle = np.linalg.inv(square), np.diag(1.0 / pivots[low:high])
+        square[k, k + 1 :] = column[: width - k - 1]
+        tail[k] = column[width - k - 1 :]
+    inverse = np.linalg.inv(square)
+    middle = np.diag(1.0 / pivots[low:high])
     if tail.size:
         product = tail @ np.ascontiguousarray(front[high:, high:])
         middle += product @ tail.T
@@ -182,14 +207,21 @@ def selected_inverse(
 
     Each front is gathered from its parent's, so the inner loops are dense and search no index list.
     """
-    result, stack, work = np.empty(len(data) + len(pivots)), np.empty(stack_size), np.empty(largest * largest)
+    result = np.empty(len(data) + len(pivots))
+    stack = np.empty(stack_size)
+    work = np.empty(largest * largest)
     read = 0
     for step in range(len(plan)):
-        first, width, source, stride, target = plan[step, 0], plan[step, 1], plan[step, 2], plan[step, 3], plan[step, 4]
+        first = plan[step, 0]
+        width = plan[step, 1]
+        source = plan[step, 2]
+        stride = plan[step, 3]
+        target = plan[step, 4]
         size = indptr[first + 1] - indptr[first] + 1
         below = size - width
         for a in range(below):
-            row, into = np.uint64(source + relative[read + a] * stride), np.uint64((width + a) * size + width)
+            row = np.uint64(source + relative[read + a] * stride)
+            into = np.uint64((width + a) * size + width)
             for b in range(below):  # unsigned indices spare numba its test for negative ones, and vectorise
                 work[into + np.uint64(b)] = stack[row + np.uint64(relative[np.uint64(read + b)])]
         read += below
@@ -199,9 +231,12 @@ def selected_inverse(
                 _fill_panel(front, max(high - 128, 0), high, indptr[first:], data, pivots[first:])
         else:
             for j in range(width - 1, -1, -1):
-                column, length, diagonal = np.uint64(indptr[first + j]), size - j - 1, 1.0 / pivots[first + j]
+                column = np.uint64(indptr[first + j])
+                length = size - j - 1
+                diagonal = 1.0 / pivots[first + j]
                 for a in range(length):
-                    row, total = np.uint64((j + 1 + a) * size + j + 1), 0.0
+                    row = np.uint64((j + 1 + a) * size + j + 1)
+                    total = 0.0
                     for b in range(length):
                         total -= work[row + np.uint64(b)] * data[column + np.uint64(b)]
                     work[(j + 1 + a) * size + j] = work[j * size + j + 1 + a] = total

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +12,7 @@ from torch import Tensor
 from gpgraph import _memory
 from gpgraph.errors import NumericalError
 from gpgraph.linalg._compiled import add_scaled, chebyshev_step
-from gpgraph.linalg.spectral import MatrixFreeOperator, eigenvalue_bound
+from gpgraph.linalg.spectral import MatrixFreeOperator, Spectrum, eigenvalue_bound
 
 TOLERANCE = 1e-6
 """Every entry of the kernel is within this share of the mean prior variance."""
@@ -25,7 +24,7 @@ _SPARE_FLOATS = 100_000_000
 class ChebyshevOperator(MatrixFreeOperator):
     """Keeps T_k(L)[rows, cols] for the training nodes, so a change of hyperparameters costs no pass over the graph."""
 
-    _moments: tuple[Tensor, Tensor, Tensor] | None = None
+    _moments: tuple[Tensor, Tensor, np.ndarray] | None = None
 
     @cached_property
     def bound(self) -> float:
@@ -39,14 +38,16 @@ class ChebyshevOperator(MatrixFreeOperator):
             self.graph.laplacian(self.normalized) * (4 / self.bound) - 2 * sp.eye_array(len(self.graph))
         )
 
-    def coefficients(self, kernel: Any, root: bool = False) -> Tensor:
+    def coefficients(self, kernel: Spectrum, root: bool = False) -> Tensor:
         """The shortest series whose dropped terms, which bound the error of every entry, meet the tolerance."""
         points = 2 * MAX_DEGREE
         angles = torch.arange(points + 1, dtype=torch.float64) * (math.pi / points)
         values = kernel._log_normalised((1 + angles.cos()) * (self.bound / 2)).exp().cpu()  # never rounded to float32
         eigenvalues, weights = kernel._measure
         variance = kernel.density(eigenvalues).detach().double().cpu() @ weights
-        values, variance = (values.sqrt(), variance.sqrt()) if root else (values, variance)
+        if root:
+            values = values.sqrt()
+            variance = variance.sqrt()
         series = torch.fft.rfft(torch.cat([values, values[..., 1:-1].flip(-1)], dim=-1)).real / points
         series = torch.cat([series[..., :1] / 2, series[..., 1:]], dim=-1)
         dropped = series.detach().abs().flip(-1).cumsum(-1).flip(-1) / variance.unsqueeze(-1)
@@ -61,14 +62,17 @@ class ChebyshevOperator(MatrixFreeOperator):
     def _terms(self, block: np.ndarray, count: int) -> Iterator[np.ndarray]:
         """T_0 X, T_1 X, ...; each array is overwritten two steps later."""
         matrix = self._doubled
-        previous, current = np.zeros_like(block), block.copy()
+        previous = np.zeros_like(block)
+        current = block.copy()
         for k in range(count):
             if k:
                 chebyshev_step(matrix.indptr, matrix.indices, matrix.data, current, previous)
-                previous, current = current, previous / 2 if k == 1 else previous
+                following = previous / 2 if k == 1 else previous
+                previous = current
+                current = following
             yield current
 
-    def _multiplier(self, kernel: Any, root: bool) -> Callable[[np.ndarray], np.ndarray]:
+    def _multiplier(self, kernel: Spectrum, root: bool) -> Callable[[np.ndarray], np.ndarray]:
         series = self.coefficients(kernel, root).detach().numpy()
 
         def multiply(block: np.ndarray) -> np.ndarray:
@@ -79,9 +83,10 @@ class ChebyshevOperator(MatrixFreeOperator):
 
         return multiply
 
-    def _differentiable_block(self, kernel: Any, rows: Tensor, cols: Tensor) -> Tensor:
+    def _differentiable_block(self, kernel: Spectrum, rows: Tensor, cols: Tensor) -> Tensor:
         series = self.coefficients(kernel)
-        count, held = series.shape[-1], self._moments
+        count = series.shape[-1]
+        held = self._moments
         if held is None or len(held[2]) < count or not (torch.equal(held[0], rows) and torch.equal(held[1], cols)):
             held = self._moments = None
             cells = len(rows) * len(cols)
@@ -95,5 +100,5 @@ class ChebyshevOperator(MatrixFreeOperator):
                     moments[k, :, part] = term[rows.numpy()]
 
             self._by_units(cols, gather)
-            held = self._moments = rows.clone(), cols.clone(), torch.from_numpy(moments)
-        return torch.tensordot(series, held[2][:count], dims=1)
+            held = self._moments = rows.clone(), cols.clone(), moments
+        return torch.tensordot(series, torch.from_numpy(held[2][:count]), dims=1)

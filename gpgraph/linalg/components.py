@@ -43,11 +43,13 @@ class ComponentMeasure:
     def _entries(self) -> sp.coo_array:
         return self.weights.tocoo()
 
-    @cached_property
+    @property
     def of_largest(self) -> tuple[Tensor, Tensor]:
         """The points and weights of the largest component alone."""
-        row = self.weights[[self.largest]]
-        return torch.from_numpy(self.points.numpy()[row.indices]), torch.from_numpy(row.data)
+        row = slice(*self.weights.indptr[self.largest : self.largest + 2])
+        return torch.from_numpy(self.points.numpy()[self.weights.indices[row]]), torch.from_numpy(
+            self.weights.data[row]
+        )
 
     def means(self, density: Tensor) -> Tensor:
         """(*batch, components) from the (*batch, points) values of s."""
@@ -77,7 +79,9 @@ def _without_eigenvectors(graph: Graph, normalized: bool) -> ComponentMeasure:
     sorted_sizes = sizes[by_size]
     starts = np.append(0, np.cumsum(sorted_sizes))
     exact_size = min(EXACT_SPECTRUM_NODES, (_EXACT_WORK / len(graph)) ** 0.5)
-    points, weights, owners = [], [], []
+    points = []
+    weights = []
+    owners = []
     first = 0
     while first < len(sizes):
         size = int(sorted_sizes[first])

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,7 +14,7 @@ from gpgraph.errors import GPGraphWarning
 from gpgraph.graphs import Graph
 from gpgraph.linalg.dense import eigh, randn, weighted_outer
 from gpgraph.linalg.fill import is_affordable
-from gpgraph.linalg.spectral import SpectralOperator, slices
+from gpgraph.linalg.spectral import SpectralOperator, Spectrum, slices
 
 FLOATS_PER_CELL = 4.5  # the matrix, its eigenvectors and LAPACK's workspace
 _DENSE_NODES = 2000
@@ -25,7 +24,8 @@ class Eigenbasis(SpectralOperator):
     """Ascending eigenvalues, and eigenvectors in columns."""
 
     def __init__(self, values: Tensor, vectors: Tensor) -> None:
-        self.values, self.vectors = values, vectors.contiguous()  # kernels gather rows
+        self.values = values
+        self.vectors = vectors.contiguous()  # kernels gather rows
         self._casts: dict[tuple[torch.dtype, torch.device], Tensor] = {}
         self._training: tuple[Tensor, Tensor] | None = None
 
@@ -43,12 +43,13 @@ class Eigenbasis(SpectralOperator):
         """U[rows], which may be a view."""
         key = like.dtype, like.device
         if key not in self._casts:
-            self._casts[key] = self.vectors.to(like)
+            with torch.inference_mode(False):  # a later fit may need gradients through it
+                self._casts[key] = self.vectors.to(like)
         if len(rows) and (rows.diff() == 1).all():
             return self._casts[key][int(rows[0]) : int(rows[-1]) + 1]
         return self._casts[key].index_select(0, rows.to(like.device))
 
-    def block(self, kernel: Any, rows: Tensor, cols: Tensor) -> Tensor:
+    def block(self, kernel: Spectrum, rows: Tensor, cols: Tensor) -> Tensor:
         density = kernel.density(self.values).unsqueeze(-2)
         if rows is cols and density.dim() == 2 and density.requires_grad:
             held = self._training  # a fit asks for the same rows at every step
@@ -59,11 +60,11 @@ class Eigenbasis(SpectralOperator):
         right = left if rows is cols else self.rows(cols, density)
         return (left * density) @ right.mT if len(rows) < len(cols) else left @ (right * density).mT
 
-    def diagonal(self, kernel: Any, rows: Tensor) -> Tensor:
+    def diagonal(self, kernel: Spectrum, rows: Tensor) -> Tensor:
         density = kernel.density(self.values)
         return torch.cat([density @ self.rows(part, density).square().mT for part in rows.split(256)], dim=-1)
 
-    def sample(self, kernel: Any, rows: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
+    def sample(self, kernel: Spectrum, rows: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
         """Draws by the symmetric root U s(Λ)^½ Uᵀ, which is the same for every choice of eigenvectors."""
         density = kernel.density(self.values)
         widths = [part.stop - part.start for part in slices(count, 64)] or [0]
@@ -73,7 +74,8 @@ class Eigenbasis(SpectralOperator):
 
 
 def _decompose(graph: Graph, normalized: bool, count: int | None) -> Eigenbasis:
-    n, components = len(graph), int(graph.components.max()) + 1
+    n = len(graph)
+    components = int(graph.components.max()) + 1
     if count is None:
         _memory.require(
             FLOATS_PER_CELL * n * n,
@@ -83,7 +85,8 @@ def _decompose(graph: Graph, normalized: bool, count: int | None) -> Eigenbasis:
         values, vectors = eigh(torch.from_numpy(graph.laplacian(normalized).toarray()))
     elif n <= _DENSE_NODES and count > components:
         full = Eigenbasis.of(graph, normalized)
-        values, vectors = full.values[:count].clone(), full.vectors[:, :count]
+        values = full.values[:count].clone()
+        vectors = full.vectors[:, :count]
     else:
         _memory.require(5.0 * n * count, f"{count:,} eigenvectors of {n:,} nodes", "lower num_eigenpairs")
         values, vectors = map(torch.from_numpy, _smallest(graph, normalized, count))
@@ -100,14 +103,16 @@ def _decompose(graph: Graph, normalized: bool, count: int | None) -> Eigenbasis:
 
 def _smallest(graph: Graph, normalized: bool, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Component by component, because Lanczos iterations miss copies of a repeated eigenvalue."""
-    null, laplacian = graph.null_space(normalized).tocsc(), graph.laplacian(normalized)
+    null = graph.null_space(normalized).tocsc()
+    laplacian = graph.laplacian(normalized)
     largest = np.argsort(-np.diff(null.indptr), kind="stable")[:count]
     vectors = np.zeros((len(graph), count))
     vectors[:, : len(largest)] = null[:, largest].toarray()
     found = []
     for component in largest if len(largest) < count else ():
         members = np.flatnonzero(graph.components == component)
-        wanted, block = min(count - len(largest), len(members) - 1), laplacian[members][:, members]
+        wanted = min(count - len(largest), len(members) - 1)
+        block = laplacian[members][:, members]
         if len(members) <= max(_DENSE_NODES // 4, 3 * wanted):
             pairs = tuple(part.numpy()[..., 1 : wanted + 1] for part in eigh(torch.from_numpy(block.toarray())))
         else:
@@ -116,7 +121,8 @@ def _smallest(graph: Graph, normalized: bool, count: int) -> tuple[np.ndarray, n
         found += [(value, members, vector) for value, vector in zip(pairs[0], pairs[1].T, strict=True)]
     values = np.zeros(count)
     for column, (value, members, vector) in enumerate(sorted(found, key=lambda f: f[0])[: count - len(largest)]):
-        values[len(largest) + column], vectors[members, len(largest) + column] = value, vector
+        values[len(largest) + column] = value
+        vectors[members, len(largest) + column] = vector
     return values, vectors
 
 
@@ -128,7 +134,8 @@ def _lanczos(graph: Graph, normalized: bool, laplacian: sp.csr_array, count: int
     """
     from gpgraph.linalg.sparse import Pencil
 
-    null, bound = graph.null_space(normalized).toarray(), 2 * laplacian.diagonal().max()
+    null = graph.null_space(normalized).toarray()
+    bound = 2 * laplacian.diagonal().max()
     factor = None
     if is_affordable(graph, 1, 2e10):
         factor = Pencil.of(graph, normalized, 1).factor(torch.tensor([1e-10 * bound, 1.0], dtype=torch.float64))
@@ -145,6 +152,8 @@ def _lanczos(graph: Graph, normalized: bool, laplacian: sp.csr_array, count: int
 
 
 def largest_eigenvalue(graph: Graph, normalized: bool) -> float:
+    """The Laplacian's largest eigenvalue, computed on first use."""
+
     def compute() -> float:
         if len(graph) <= _DENSE_NODES or not graph.num_edges:
             return Eigenbasis.of(graph, normalized).values[-1].item() if graph.num_edges else 0.0

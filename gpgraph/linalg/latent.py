@@ -126,7 +126,9 @@ class RowVariances:
         if (places < 0).any():
             components = factor.pattern.components
             joined = components[design.cols[first]] == components[design.cols[second]]
-            first, second, places = first[joined], second[joined], places[joined]
+            first = first[joined]
+            second = second[joined]
+            places = places[joined]
         missing = places < 0
         rows = design.rows[first]
         solved_rows = np.unique(rows[missing])

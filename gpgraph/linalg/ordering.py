@@ -91,15 +91,24 @@ def _minimum_degree(
     """
     n = len(indptr) - 1
     lists = indices.copy()  # per node: first its cliques, then its remaining neighbours
-    length, cliques = (indptr[1:] - indptr[:-1]).astype(np.int32), np.zeros(n, np.int32)
-    pool, used = np.empty(len(indices) + 2 * n, np.int32), 0
-    start, size = np.zeros(n, np.int64), np.zeros(n, np.int32)
-    inside, seen, outside = np.full(n, -1, np.int32), np.full(n, -1, np.int32), np.zeros(n, np.int32)
+    length = (indptr[1:] - indptr[:-1]).astype(np.int32)
+    cliques = np.zeros(n, np.int32)
+    pool = np.empty(len(indices) + 2 * n, np.int32)
+    used = 0
+    start = np.zeros(n, np.int64)
+    size = np.zeros(n, np.int32)
+    inside = np.full(n, -1, np.int32)
+    seen = np.full(n, -1, np.int32)
+    outside = np.zeros(n, np.int32)
     # Nodes wait in a doubly linked list per degree; entry n + d is the head of list d.
-    after, before = np.full(2 * n + 1, -1, np.int32), np.empty(n + 1, np.int32)
+    after = np.full(2 * n + 1, -1, np.int32)
+    before = np.empty(n + 1, np.int32)
     for i in range(n):
         _enqueue(after, before, i, n + length[i])
-    entries, flops, degree, left = 0.0, 0.0, 0, n
+    entries = 0.0
+    flops = 0.0
+    degree = 0
+    left = n
     while left:
         while after[n + degree] < 0:
             degree += 1
@@ -109,13 +118,15 @@ def _minimum_degree(
         left -= 1
         if used + n > len(pool):
             pool = np.concatenate((pool, np.empty(len(pool), np.int32)))
-        start[pivot], inside[pivot] = used, pivot
+        start[pivot] = used
+        inside[pivot] = pivot
         for k in range(length[pivot]):
             item = lists[indptr[pivot] + k]
             for p in range(size[item] if k < cliques[pivot] else 1):
                 i = pool[start[item] + p] if k < cliques[pivot] else item
                 if inside[i] != pivot:
-                    inside[i], pool[used] = pivot, i
+                    inside[i] = pivot
+                    pool[used] = i
                     used += 1
             size[item] = 0
         count = used - start[pivot]
@@ -128,16 +139,22 @@ def _minimum_degree(
                 seen[item] = pivot
         for p in range(start[pivot], used):
             i = pool[p]
-            base, kept, kept_cliques, reach = indptr[i], 0, 0, 0
+            base = indptr[i]
+            kept = 0
+            kept_cliques = 0
+            reach = 0
             for k in range(length[i]):
                 item = lists[base + k]
                 gain = outside[item] if k < cliques[i] else int(inside[item] != pivot)
                 if gain > 0:
                     lists[base + kept] = item
-                    kept, kept_cliques, reach = kept + 1, kept_cliques + (k < cliques[i]), reach + gain
+                    kept = kept + 1
+                    kept_cliques = kept_cliques + (k < cliques[i])
+                    reach = reach + gain
             lists[base + kept] = lists[base + kept_cliques]
             lists[base + kept_cliques] = pivot
-            length[i], cliques[i] = kept + 1, kept_cliques + 1
+            length[i] = kept + 1
+            cliques[i] = kept_cliques + 1
             _dequeue(after, before, i)
             if reach:  # otherwise the node's neighbours are the pivot's, and it goes with the pivot
                 pool[start[pivot] + size[pivot]] = i
@@ -159,10 +176,13 @@ def _minimum_degree(
 
 @compiled
 def _enqueue(after: Array, before: Array, node: int, head: int) -> None:
-    after[node], before[node] = after[head], head
-    before[after[head]], after[head] = node, node
+    after[node] = after[head]
+    before[node] = head
+    before[after[head]] = node
+    after[head] = node
 
 
 @compiled
 def _dequeue(after: Array, before: Array, node: int) -> None:
-    after[before[node]], before[after[node]] = after[node], before[node]
+    after[before[node]] = after[node]
+    before[after[node]] = before[node]

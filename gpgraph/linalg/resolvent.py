@@ -1,7 +1,6 @@
 """s(L) = scale · (shift I + L)^-power through the sparse factor of shift I + L alone."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,21 +9,22 @@ from torch import Tensor
 from gpgraph.errors import InputError
 from gpgraph.linalg.pattern import Factor
 from gpgraph.linalg.sparse import Pencil
-from gpgraph.linalg.spectral import MatrixFreeOperator
+from gpgraph.linalg.spectral import MatrixFreeOperator, Spectrum
 
 
 class ResolventOperator(MatrixFreeOperator):
     """For kernels with a `resolvent()` method, which returns (shift, power, scale) with a whole power."""
 
-    def _parts(self, kernel: Any) -> tuple[Factor, Tensor, int, Tensor]:
-        shift, power, scale = kernel.resolvent()
+    def _parts(self, kernel: Spectrum) -> tuple[Factor, Tensor, int, Tensor]:
+        shift, power, scale = kernel.resolvent()  # type: ignore[attr-defined]
         if shift.numel() > 1:
             raise InputError("A kernel with a batch shape needs method='eigen' or 'chebyshev'.")
-        shift, scale = shift.reshape(()).cpu(), scale.reshape(()).cpu()
+        shift = shift.reshape(()).cpu()
+        scale = scale.reshape(()).cpu()
         factor = Pencil.of(self.graph, self.normalized, 1).factor(torch.stack([shift, torch.ones_like(shift)]))
         return factor, shift, power, scale
 
-    def _multiplier(self, kernel: Any, root: bool) -> Callable[[np.ndarray], np.ndarray]:
+    def _multiplier(self, kernel: Spectrum, root: bool) -> Callable[[np.ndarray], np.ndarray]:
         factor, _, power, scale = self._parts(kernel)
 
         def multiply(block: np.ndarray) -> np.ndarray:
@@ -35,7 +35,7 @@ class ResolventOperator(MatrixFreeOperator):
 
         return multiply
 
-    def _differentiable_block(self, kernel: Any, rows: Tensor, cols: Tensor) -> Tensor:
+    def _differentiable_block(self, kernel: Spectrum, rows: Tensor, cols: Tensor) -> Tensor:
         factor, shift, power, scale = self._parts(kernel)
         powers = np.zeros((2, len(rows), len(cols)))
 

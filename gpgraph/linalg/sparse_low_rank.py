@@ -28,7 +28,8 @@ def clipped_root(matrix: np.ndarray | SparsePlusLowRank, rank: int | None) -> np
     if isinstance(matrix, np.ndarray):
         values, vectors = (part.numpy()[..., -(rank or 0) :] for part in eigh(torch.from_numpy(matrix)))
     else:
-        n, count = matrix.sparse.shape[0], rank or 1
+        n = matrix.sparse.shape[0]
+        count = rank or 1
         _memory.require(5.0 * n * count, f"Rank {count:,} on {n:,} nodes", "lower the rank")
         operator = LinearOperator((n, n), matrix.__matmul__, dtype=float)
         start = np.random.RandomState(0).standard_normal(n)

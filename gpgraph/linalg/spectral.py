@@ -4,7 +4,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import scipy.linalg
@@ -29,6 +29,26 @@ _MOST_THREADS = 8  # each holds its own group of columns
 T = TypeVar("T")
 
 
+class Spectrum(Protocol):
+    """What an operator reads of a `LaplacianSpectralKernel`."""
+
+    def density(self, eigenvalues: Tensor) -> Tensor:
+        """s(λ), shaped (*batch, eigenvalues)."""
+
+    def _log_normalised(self, eigenvalues: Tensor) -> Tensor: ...
+
+    @property
+    def _measure(self) -> tuple[Tensor, Tensor]: ...
+
+
+class _Columns(NamedTuple):
+    """K[:, cols] for the kernel with this spectrum. Predictions ask for the same columns in many chunks of rows."""
+
+    signature: Tensor
+    cols: Tensor
+    values: np.ndarray
+
+
 class SpectralOperator(ABC):
     """Entries of K = s(L), where s is `kernel.density`. `rows` and `cols` are 1-D tensors of node numbers."""
 
@@ -40,15 +60,15 @@ class SpectralOperator(ABC):
         """Points and weights such that Σ weight · s(point) is the mean of K's diagonal."""
 
     @abstractmethod
-    def block(self, kernel: Any, rows: Tensor, cols: Tensor) -> Tensor:
+    def block(self, kernel: Spectrum, rows: Tensor, cols: Tensor) -> Tensor:
         """K[rows, cols], shaped (*batch, rows, cols)."""
 
     @abstractmethod
-    def diagonal(self, kernel: Any, rows: Tensor) -> Tensor:
+    def diagonal(self, kernel: Spectrum, rows: Tensor) -> Tensor:
         """K[i, i] for i in rows."""
 
     @abstractmethod
-    def sample(self, kernel: Any, rows: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
+    def sample(self, kernel: Spectrum, rows: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
         """(rows, count) draws from N(0, K)."""
 
 
@@ -58,49 +78,48 @@ class MatrixFreeOperator(SpectralOperator):
     exact_diagonal = False
 
     def __init__(self, graph: Graph, normalized: bool) -> None:
-        self.graph, self.normalized = graph, normalized
-        self._columns: tuple[Any, Tensor] | None = None
+        self.graph = graph
+        self.normalized = normalized
+        self._columns: _Columns | None = None
 
     @property
     def measure(self) -> tuple[Tensor, Tensor]:
         return spectral_measure(self.graph, self.normalized)
 
     @abstractmethod
-    def _multiplier(self, kernel: Any, root: bool) -> Callable[[np.ndarray], np.ndarray]:
+    def _multiplier(self, kernel: Spectrum, root: bool) -> Callable[[np.ndarray], np.ndarray]:
         """The map X -> K X, or X -> R X with R Rᵀ = K."""
 
     @abstractmethod
-    def _differentiable_block(self, kernel: Any, rows: Tensor, cols: Tensor) -> Tensor: ...
+    def _differentiable_block(self, kernel: Spectrum, rows: Tensor, cols: Tensor) -> Tensor: ...
 
-    def block(self, kernel: Any, rows: Tensor, cols: Tensor) -> Tensor:
-        if len(rows) < len(cols) and not self._holds(kernel, cols):
-            return self.block(kernel, cols, rows).mT
+    def block(self, kernel: Spectrum, rows: Tensor, cols: Tensor) -> Tensor:
         signature = kernel.density(kernel._measure[0])
+        held = self._columns  # read once, as another thread may replace it
+        if held is not None and not (torch.equal(held.cols, cols) and torch.equal(held.signature, signature)):
+            held = None
+        if held is None and len(rows) < len(cols):
+            return self.block(kernel, cols, rows).mT
         if signature.requires_grad or signature.dim() > 1 or torch.equal(rows, cols):
             return self._differentiable_block(kernel, rows, cols)
-        if self._columns is None or not self._holds(kernel, cols):
+        if held is None:
             self._columns = None
             _memory.require(len(self.graph) * len(cols), f"{len(cols):,} kernel columns", "use fewer nodes at a time")
-            columns, multiply = np.empty((len(self.graph), len(cols))), self._multiplier(kernel, False)
+            columns = np.empty((len(self.graph), len(cols)))
+            multiply = self._multiplier(kernel, False)
             self._by_units(cols, lambda part, units: np.copyto(columns[:, part], multiply(units)))
-            # Kept, because predictions ask for the same columns in many chunks of rows.
-            self._columns = (signature, cols.clone()), torch.from_numpy(columns)
-        return self._columns[1][rows]
+            self._columns = held = _Columns(signature, cols.clone(), columns)
+        return torch.from_numpy(held.values[rows.numpy()])
 
-    def _holds(self, kernel: Any, cols: Tensor) -> bool:
-        if self._columns is None:
-            return False
-        signature, held = self._columns[0]
-        return torch.equal(held, cols) and torch.equal(signature, kernel.density(kernel._measure[0]))
-
-    def diagonal(self, kernel: Any, rows: Tensor) -> Tensor:
+    def diagonal(self, kernel: Spectrum, rows: Tensor) -> Tensor:
         signature = kernel.density(kernel._measure[0])
         if signature.requires_grad or signature.dim() > 1 or len(rows) <= PROBES:
             return self._differentiable_block(kernel, rows, rows).diagonal(dim1=-2, dim2=-1)
         return self.sample(kernel, rows, PROBES, torch.Generator().manual_seed(0)).square().mean(-1)
 
-    def sample(self, kernel: Any, rows: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
-        multiply, draws = self._multiplier(kernel, True), np.empty((len(rows), count))
+    def sample(self, kernel: Spectrum, rows: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
+        multiply = self._multiplier(kernel, True)
+        draws = np.empty((len(rows), count))
         seeds = torch.randint(2**62, (count,), generator=generator).tolist()
 
         def draw(part: slice) -> None:
@@ -196,8 +215,10 @@ def eigenvalue_bound(graph: Graph, normalized: bool) -> float:
     return graph.cached("bound", lambda: float((degrees + graph.adjacency @ degrees * inverse_or_zero(degrees)).max()))
 
 
-def _lanczos_quadrature(matrix: Any, current: np.ndarray, steps: int = 80) -> tuple[np.ndarray, np.ndarray]:
-    previous, diagonal, beside = np.zeros_like(current), [], [0.0]
+def _lanczos_quadrature(matrix: sp.csr_array, current: np.ndarray, steps: int = 80) -> tuple[np.ndarray, np.ndarray]:
+    previous = np.zeros_like(current)
+    diagonal = []
+    beside = [0.0]
     for _ in range(steps):
         following = matrix @ current - beside[-1] * previous
         diagonal.append(np.einsum("i,i", following, current))
@@ -205,6 +226,7 @@ def _lanczos_quadrature(matrix: Any, current: np.ndarray, steps: int = 80) -> tu
         beside.append(np.sqrt(np.einsum("i,i", following, following)))
         if beside[-1] <= 1e-10 * diagonal[0]:
             break
-        previous, current = current, following / beside[-1]
+        previous = current
+        current = following / beside[-1]
     nodes, vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside[1:-1])
     return nodes, vectors[0] ** 2

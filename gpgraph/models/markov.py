@@ -2,7 +2,6 @@
 
 import copy
 import math
-from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
@@ -45,7 +44,13 @@ class MarkovGraphGP(ExactGraphGP):
     The kernel is a sum, scaled or not, of Matérn kernels, `IdentityKernel`s, other `Term`s and kernels of low rank.
     The model runs in float64 on the CPU. It switches each Matérn kernel with a whole ν to `method="factor"`, which
     holds ν fixed, and any other to `method="rational"`, which can learn it.
-    The arguments are those of `ExactGraphGP`.
+
+    Args:
+        train_x: (readings, d) inputs, node numbers among them.
+        train_y: (readings,) values.
+        kernel: a sum of terms, with no batch shape.
+        *args: `likelihood`, `trend` and `known_noise`, as for `ExactGraphGP`.
+        **kwargs: the same, by name.
 
     Example:
         >>> import networkx as nx
@@ -57,7 +62,7 @@ class MarkovGraphGP(ExactGraphGP):
         1.0
     """
 
-    def __init__(self, train_x: Tensor, train_y: Tensor, kernel: Kernel, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, train_x: Tensor, train_y: Tensor, kernel: Kernel, *args: object, **kwargs: object) -> None:
         if not is_markov(kernel):
             raise InputError(
                 "MarkovGraphGP needs a GraphMaternKernel or another term with a sparse precision, alone or in a sum "
@@ -65,8 +70,9 @@ class MarkovGraphGP(ExactGraphGP):
             )
         for term in field_terms(kernel):
             term.use_fields()
-        train_x, train_y = (torch.as_tensor(each, dtype=torch.float64) for each in (train_x, train_y))
-        super().__init__(train_x, train_y, kernel, *args, **kwargs)
+        train_x = torch.as_tensor(train_x, dtype=torch.float64)
+        train_y = torch.as_tensor(train_y, dtype=torch.float64)
+        super().__init__(train_x, train_y, kernel, *args, **kwargs)  # type: ignore[arg-type]
 
     def with_readings(self, kept: Tensor) -> "MarkovGraphGP | None":
         """An independent copy with only some of the readings, on which a large fit can be rehearsed.
@@ -90,7 +96,6 @@ class MarkovGraphGP(ExactGraphGP):
             return None
 
     def solver(self) -> Solver:
-        """The sparse solver at the current hyperparameters."""
         if self.train_x.dtype != torch.float64 or not self.train_x.is_cpu:
             raise InputError("MarkovGraphGP runs in float64 on the CPU: call .double().cpu().")
         return MarkovSolver(self.covar_module, self.train_x, self.noise)

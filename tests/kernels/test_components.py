@@ -1,6 +1,7 @@
 """The prior scaled per connected component, and draws that do not depend on the choice of eigenvectors."""
 
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import networkx as nx
 import numpy as np
@@ -77,7 +78,7 @@ def test_large_components_are_estimated(monkeypatch):
     graph = Graph(scipy.linalg.block_diag(*blocks))
     kernel = kernels.GraphMaternKernel(graph, 1, method="factor", scale_components=True).double()
     with torch.no_grad():
-        variances = kernel.field_variances(torch.arange(len(graph))).numpy()
+        variances = kernel.field_diagonal(graph.index(), graph.index()).numpy()
     close(np.bincount(graph.components, variances) / np.bincount(graph.components), 1.0, 0.03)
 
 
@@ -110,3 +111,22 @@ def test_draws_do_not_depend_on_the_choice_of_eigenvectors():
         root = torch.tensor(np.random.default_rng(0).normal(size=(points, 6)))
         close(*(draws_from_root(each, 3, torch.Generator().manual_seed(0)) for each in (root, root @ turn)))
         moments_match(draws_from_root(root, 4000, torch.Generator().manual_seed(0)).T, 0.0, (root @ root.T).numpy())
+
+
+@pytest.mark.parametrize("name", ["GraphMaternKernel", "BandlimitedKernel", "BandRejectKernel", "GraphFilterKernel"])
+def test_pickles_find_each_kernel_in_the_module_where_it_was_released(name):
+    assert pickle.loads(f"cgpgraph.kernels.spectral\n{name}\n.".encode()) is getattr(kernels, name)
+
+
+@pytest.mark.parametrize("method", ["chebyshev", "factor"])
+def test_kernels_that_share_an_operator_are_safe_in_threads(method):
+    graph = road_graph(150)[0]
+    several = [kernels.GraphMaternKernel(graph, 2, lengthscale=k, method=method).double() for k in (1.0, 2.0, 3.0)]
+
+    @torch.no_grad()
+    def columns(kernel):
+        return evaluate(kernel, graph.index(), graph.index(range(5)))
+
+    expected = torch.stack([columns(kernel) for kernel in several] * 20)
+    with ThreadPoolExecutor(3) as pool:
+        close(torch.stack(list(pool.map(columns, several * 20))), expected)

@@ -6,16 +6,19 @@ their callers.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import llvmlite.binding
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import get_cython_function_address, intrinsic
 
 from gpgraph.linalg._compiled import compiled
 
 Pointer = int
+_Intrinsic = tuple[Signature, Callable[..., ir.Value]]
 PLAIN = ord("N")
 TRANSPOSED = ord("T")
 _LEFT = ord("L")
@@ -38,10 +41,10 @@ _dpotri = _routine("lapack", "dpotri", 5)
 
 
 @intrinsic
-def at(typing_context: Any, array: Any, offset: Any) -> Any:
+def at(typing_context: object, array: types.Array, offset: types.Integer) -> _Intrinsic:
     """The address of array[offset]."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
         data = context.make_array(array)(context, builder, values[0]).data
         return builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
 
@@ -49,10 +52,10 @@ def at(typing_context: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def _ref(typing_context: Any, value: Any) -> Any:
+def _ref(typing_context: object, value: types.Number) -> _Intrinsic:
     """The address of a copy of a number. On a little-endian machine, an int64 also reads as an int32 or a character."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
         return builder.bitcast(cgutils.alloca_once_value(builder, values[0]), cgutils.voidptr_t)
 
     return types.voidptr(types.float64 if isinstance(value, types.Float) else types.int64), generate
