@@ -208,11 +208,11 @@ class NodeKernel(HyperparameterMixin, Term):
         """The dtype last asked for, or else that of the parameters."""
         return self._cast or super().dtype
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], *args: object, **kwargs: object) -> Self:
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         dtype = fn(torch.empty(0, dtype=torch.float16)).dtype
         if dtype != torch.float16:
             self._cast = dtype
-        return super()._apply(fn, *args, **kwargs)
+        return super()._apply(fn, recurse)
 
     def __getitem__(self, index: object) -> Self:
         return self._keeping_active_dims(lambda: super(NodeKernel, self).__getitem__(index))

@@ -180,26 +180,6 @@ def plan_fronts(indptr: Array, indices: Array) -> tuple[Array, Array, int, int]:
 
 
 @compiled
-def _fill_panel(front: Array, low: int, high: int, starts: Array, data: Array, pivots: Array) -> None:
-    """Takahashi's recurrence for the front's columns low..high at once, by matrix products."""
-    width = high - low
-    square = np.eye(width)
-    tail = np.empty((width, len(front) - high))
-    for k in range(width):
-        column = data[starts[low + k] : starts[low + k + 1]]
-        square[k, k + 1 :] = column[: width - k - 1]
-        tail[k] = column[width - k - 1 :]
-    inverse = np.linalg.inv(square)
-    middle = np.diag(1.0 / pivots[low:high])
-    if tail.size:
-        product = tail @ np.ascontiguousarray(front[high:, high:])
-        middle += product @ tail.T
-        front[low:high, high:] = -(inverse @ product)
-        front[high:, low:high] = front[low:high, high:].T
-    front[low:high, low:high] = inverse @ middle @ inverse.T
-
-
-@compiled
 def selected_inverse(
     indptr: Array, data: Array, pivots: Array, plan: Array, relative: Array, stack_size: int, largest: int
 ) -> Array:
@@ -225,23 +205,18 @@ def selected_inverse(
             for b in range(below):  # unsigned indices spare numba its test for negative ones, and vectorise
                 work[into + np.uint64(b)] = stack[row + np.uint64(relative[np.uint64(read + b)])]
         read += below
-        if width >= 12 and size >= 96:
-            front = work[: size * size].reshape(size, size)
-            for high in range(width, 0, -128):
-                _fill_panel(front, max(high - 128, 0), high, indptr[first:], data, pivots[first:])
-        else:
-            for j in range(width - 1, -1, -1):
-                column = np.uint64(indptr[first + j])
-                length = size - j - 1
-                diagonal = 1.0 / pivots[first + j]
-                for a in range(length):
-                    row = np.uint64((j + 1 + a) * size + j + 1)
-                    total = 0.0
-                    for b in range(length):
-                        total -= work[row + np.uint64(b)] * data[column + np.uint64(b)]
-                    work[(j + 1 + a) * size + j] = work[j * size + j + 1 + a] = total
-                    diagonal -= total * data[column + np.uint64(a)]
-                work[j * size + j] = diagonal
+        for j in range(width - 1, -1, -1):
+            column = np.uint64(indptr[first + j])
+            length = size - j - 1
+            diagonal = 1.0 / pivots[first + j]
+            for a in range(length):
+                row = np.uint64((j + 1 + a) * size + j + 1)
+                total = 0.0
+                for b in range(length):
+                    total -= work[row + np.uint64(b)] * data[column + np.uint64(b)]
+                work[(j + 1 + a) * size + j] = work[j * size + j + 1 + a] = total
+                diagonal -= total * data[column + np.uint64(a)]
+            work[j * size + j] = diagonal
         for j in range(width):
             result[len(data) + first + j] = work[j * size + j]
             for a in range(size - j - 1):

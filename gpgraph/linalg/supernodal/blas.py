@@ -8,6 +8,7 @@ their callers.
 from collections.abc import Callable
 
 import llvmlite.binding
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -19,8 +20,9 @@ from gpgraph.linalg._compiled import compiled
 
 Pointer = int
 _Intrinsic = tuple[Signature, Callable[..., ir.Value]]
-PLAIN = ord("N")
-TRANSPOSED = ord("T")
+Form = np.int64  # numba would compile a function anew for each Python integer constant that it is given
+PLAIN = Form(ord("N"))
+TRANSPOSED = Form(ord("T"))
 _LEFT = ord("L")
 _RIGHT = ord("R")
 _LOWER = ord("L")
@@ -64,7 +66,7 @@ def _ref(typing_context: object, value: types.Number) -> _Intrinsic:
 # fmt: off
 @compiled
 def subtract_product(
-    form_a: int, form_b: int, m: int, n: int, k: int,
+    form_a: Form, form_b: Form, m: int, n: int, k: int,
     a: Pointer, a_step: int, b: Pointer, b_step: int, keep: float, c: Pointer, c_step: int,
 ) -> None:
     """C <- keep C - A B for an (m, n) C and an inner size k. A and B are each `PLAIN` or `TRANSPOSED`."""
@@ -89,7 +91,7 @@ def negated_square(m: int, k: int, a: Pointer, a_step: int, c: Pointer) -> None:
 
 
 @compiled
-def divide(form: int, m: int, n: int, triangle: Pointer, triangle_step: int, b: Pointer, b_step: int) -> None:
+def divide(form: Form, m: int, n: int, triangle: Pointer, triangle_step: int, b: Pointer, b_step: int) -> None:
     """B <- B T⁻¹ for an (m, n) B and a triangle T that is `PLAIN` or `TRANSPOSED`."""
     _dtrsm(
         _ref(_RIGHT), _ref(_LOWER), _ref(form), _ref(PLAIN), _ref(m), _ref(n),

@@ -6,10 +6,14 @@ import numpy as np
 
 from gpgraph.linalg._compiled import Array, compiled
 from gpgraph.linalg.supernodal import blas
-from gpgraph.linalg.supernodal.blas import PLAIN, TRANSPOSED, at
+from gpgraph.linalg.supernodal.blas import PLAIN, TRANSPOSED, Form, at
 
 _TRIANGLE = 32  # BLAS divides by a triangle far slower than it multiplies, so wide ones are cut into blocks this wide
 _STRIP = 96  # of the columns of a product of which only the lower triangle is wanted
+# These are NumPy scalars so that `_exchange` is compiled once, and not for each constant.
+_ADD = np.bool_(True)
+_COPY = np.bool_(False)
+_FIRST = np.int64(0)
 
 
 class Fronts(NamedTuple):
@@ -42,7 +46,15 @@ def _shape(fronts: Fronts, s: int) -> tuple[int, int]:
 
 @compiled
 def _exchange(
-    fronts: Fronts, s: int, offsets: Array, updates: Array, block: Array, low: int, high: int, step: int, add: bool
+    fronts: Fronts,
+    s: int,
+    offsets: Array,
+    updates: Array,
+    block: Array,
+    low: int | np.int64,
+    high: int,
+    step: int,
+    add: np.bool_,
 ) -> None:
     """Add the children's updates to columns low:high of the front, or else copy those columns into them.
 
@@ -66,7 +78,7 @@ def _exchange(
 
 
 @compiled
-def _divide(form: int, count: int, width: int, panel: Array, size: int, block: Array, step: int) -> None:
+def _divide(form: Form, count: int, width: int, panel: Array, size: int, block: Array, step: int) -> None:
     """B <- B T⁻¹ for a (count, width) `block` and the triangle on top of `panel`, `PLAIN` or `TRANSPOSED`."""
     blocks = (width + _TRIANGLE - 1) // _TRIANGLE
     for k in range(blocks):
@@ -95,7 +107,7 @@ def factorise(
             panel[k] = 0.0
         for k in range(fronts.entry_starts[s], fronts.entry_starts[s + 1]):
             panel[fronts.places[k]] = matrix[fronts.entries[k]]
-        _exchange(fronts, s, offsets, updates, panel, np.int64(0), width, size, np.bool_(True))
+        _exchange(fronts, s, offsets, updates, panel, _FIRST, width, size, _ADD)
         blas.cholesky(width, at(panel, 0), size, at(status, 0))
         if status[0]:
             return
@@ -103,9 +115,9 @@ def factorise(
             pivots[fronts.first[s] + j] = panel[j * size + j] ** 2
         if below:
             update = updates[offsets[s] :]
-            _divide(np.int64(TRANSPOSED), below, width, panel, size, panel[width:], size)
+            _divide(TRANSPOSED, below, width, panel, size, panel[width:], size)
             blas.negated_square(below, width, at(panel, width), size, at(update, 0))
-            _exchange(fronts, s, offsets, updates, update, width, size, below, np.bool_(True))
+            _exchange(fronts, s, offsets, updates, update, width, size, below, _ADD)
 
 
 @compiled
@@ -131,7 +143,7 @@ def invert(
         blas.cholesky_inverse(width, at(result, 0), size)
         if below:
             known = updates[offsets[s] :]
-            _divide(np.int64(PLAIN), below, width, panel, size, work[width:], size)
+            _divide(PLAIN, below, width, panel, size, work[width:], size)
             blas.negated_symmetric_product(below, width, at(known, 0), at(work, width), size, at(result, width), size)
             for low in range(0, width, _STRIP):
                 left = at(work, low * size + width)
@@ -141,8 +153,8 @@ def invert(
                 blas.subtract_product(
                     TRANSPOSED, PLAIN, rows, min(_STRIP, rows), below, left, size, right, size, 1.0, strip, size
                 )
-            _exchange(fronts, s, offsets, updates, known, width, size, below, np.bool_(False))
-        _exchange(fronts, s, offsets, updates, result, np.int64(0), width, size, np.bool_(False))
+            _exchange(fronts, s, offsets, updates, known, width, size, below, _COPY)
+        _exchange(fronts, s, offsets, updates, result, _FIRST, width, size, _COPY)
         for k in range(fronts.entry_starts[s], fronts.entry_starts[s + 1]):
             inverse[fronts.entries[k]] = result[fronts.places[k]]
 
@@ -155,7 +167,7 @@ def forward_substitute(fronts: Fronts, sequence: Array, values: Array, x: Array,
         size = width + below
         panel = values[fronts.panel_starts[s] :]
         own = x[fronts.first[s] * count :]
-        _divide(np.int64(TRANSPOSED), count, width, panel, size, own, count)
+        _divide(TRANSPOSED, count, width, panel, size, own, count)
         if not below:
             continue
         blas.subtract_product(
@@ -184,4 +196,4 @@ def back_substitute(fronts: Fronts, sequence: Array, values: Array, x: Array, co
             blas.subtract_product(
                 PLAIN, PLAIN, count, width, below, at(work, 0), count, at(panel, width), size, 1.0, at(own, 0), count
             )
-        _divide(np.int64(PLAIN), count, width, panel, size, own, count)
+        _divide(PLAIN, count, width, panel, size, own, count)
