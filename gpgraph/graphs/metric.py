@@ -89,9 +89,13 @@ class MetricGraph:
     ) -> None:
         if tolerance is not None:
             check_range("tolerance", tolerance, closed=True)
+        if isinstance(source, MetricGraph):
+            if any(option is not None for option in (length, nodes, crs, tolerance)):
+                raise InputError("A MetricGraph cannot be changed: build a new one from the edges.")
+            source = source.source
         if not isinstance(source, Network):
             source = _one_edge_per_road(read_network(source, nodes, crs, tolerance), length)
-        self.source = source
+        self.source: Network = source
         self.edges = source.edges
         self.nodes = source.nodes
         self.ends = source.ends

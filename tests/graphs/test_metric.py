@@ -43,6 +43,7 @@ def test_a_table_keeps_parallel_edges_and_loops():
     assert network.nodes[network.ends.ravel()].tolist() == list("ababbccc")
     assert list(network.attributes) == ["km", "lanes"] and network.geometry is None
     assert MetricGraph(ROADS.set_index("edge"), "km").edges.equals(network.edges)
+    assert MetricGraph(network).edges.equals(network.edges)
     assert pickle.loads(pickle.dumps(network)).index([("r", 0.25)]).tolist() == [[2, 0.25]]
 
 
