@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 import gpgraph
 from gpgraph.cli import answers, description, models, scores
-from gpgraph.cli.folds import Folds, choose_folds, hidden_inputs, neighbours_mean
+from gpgraph.cli.folds import Folds, choose_folds, hidden_inputs, neighbours_mean, scoring
 from gpgraph.cli.jobs import Classify
 from gpgraph.cli.loading import NodeData, as_text, file_options, load_nodes
 from gpgraph.cli.parallel import in_parallel, quiet
@@ -185,7 +185,8 @@ def run(job: Classify, report: Report) -> None:
     features = _features(job, data)
     if features is None and job.is_additive:
         features = models.feature_table(data.X[data.once])
-    folds = choose_folds(job, sites, X, asked=bool(job.cv or job.reliability))
+    scores_asked = bool(job.cv or job.reliability)
+    folds = choose_folds(job, sites, X, scores_asked)
 
     from gpgraph.estimators.nodes.job import SavedJob
 
@@ -206,7 +207,9 @@ def run(job: Classify, report: Report) -> None:
     description.describe(report, model)
     hidden = None
     if folds is not None:
-        hidden = _cross_validate(job, sites, model, X, y, folds)
+        with scoring(scores_asked):
+            hidden = _cross_validate(job, sites, model, X, y, folds)
+    if hidden is not None:
         report.scores("Held out", hidden.scores)
         report.picture(job.reliability, hidden.reliability)
     if job.plot or job.report:

@@ -1,5 +1,7 @@
 """Hiding the readings of some places, and the plain guesses that a model must beat there."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +10,8 @@ import scipy.sparse as sp
 
 from gpgraph.cli.jobs import OnNodes, Regress
 from gpgraph.cli.sites import Sites
-from gpgraph.errors import InputError
+from gpgraph.errors import InputError, NumericalError
+from gpgraph.io.text import note
 
 DEFAULT_FOLDS = 5
 # A page that was asked for without --cv is scored on all folds if they are quick, and otherwise on one.
@@ -68,6 +71,17 @@ def choose_folds(job: OnNodes, sites: Sites, X: pd.DataFrame, asked: bool) -> Fo
     if asked or (quick and getattr(job, "inference", None) != "nuts"):
         return Folds(masks, f"the readings of each of {count} random groups of {sites.noun}s were hidden in turn")
     return Folds(masks[:1], f"the readings at a random fifth of the {sites.noun}s were hidden (--cv hides all in turn)")
+
+
+@contextmanager
+def scoring(asked: bool) -> Iterator[None]:
+    """A fold that cannot be fitted ends the job only if its scores were `asked` for, and not just wanted for a page."""
+    try:
+        yield
+    except (InputError, NumericalError) as error:
+        if asked:
+            raise
+        note(f"The page has no held-out scores. {error}")
 
 
 def hidden_inputs(X: pd.DataFrame, hidden: np.ndarray) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import pandas as pd
 
 import gpgraph
 from gpgraph.cli import scores, series
-from gpgraph.cli.folds import DEFAULT_FOLDS
+from gpgraph.cli.folds import DEFAULT_FOLDS, scoring
 from gpgraph.cli.jobs import OverTime
 from gpgraph.cli.loading import names
 from gpgraph.cli.parallel import in_parallel
@@ -147,7 +147,12 @@ def cross_validate(
         return None
     fold = np.random.RandomState(job.seed).permutation(Y.size).reshape(Y.shape) % count
     splits = [(Y.mask(fold == number), Y.where(fold == number).iloc[first:]) for number in range(job.cv or 1)]
-    table = pd.concat(in_parallel(job, "Cross-validating", _fold_scores, [(predict, *split) for split in splits]))
+    tables = []
+    with scoring(asked=bool(job.cv)):
+        tables = in_parallel(job, "Cross-validating", _fold_scores, [(predict, *split) for split in splits])
+    if not any(map(len, tables)):
+        return None
+    table = pd.concat(tables)
     errors: dict[str, list[pd.DataFrame]] = {}
     for visible, truth in splits:
         for name, guess in _baselines(visible).items():

@@ -7,7 +7,7 @@ import pandas as pd
 
 from gpgraph.cli import answers, description, models
 from gpgraph.cli.comparison import cross_validate
-from gpgraph.cli.folds import Folds, choose_folds
+from gpgraph.cli.folds import Folds, choose_folds, scoring
 from gpgraph.cli.jobs import COUNTS, PICTURES, Regress, flag
 from gpgraph.cli.loading import load_places, names
 from gpgraph.cli.parallel import in_parallel, quiet
@@ -108,7 +108,8 @@ def run(job: Regress, report: Report) -> None:
             raise InputError(f"{flag(option)} takes one target: run the targets one at a time.")
     readings = [read_target(job, data, name, report) for name in targets]
     wanted = [rows_to_predict(data, each) for each in readings]
-    folds = [choose_folds(job, sites, each.known.X, asked=bool(job.cv or job.compare)) for each in readings]
+    scores_asked = bool(job.cv or job.compare)
+    folds = [choose_folds(job, sites, each.known.X, scores_asked) for each in readings]
 
     template = models.build(job, sites.domain, wanted[0].X)
     if len(targets) == 1:
@@ -121,7 +122,8 @@ def run(job: Regress, report: Report) -> None:
     for name, result, its_folds in zip(targets, results, folds, strict=True):
         _describe(job, report, sites, name, result)
         if its_folds is not None:
-            held_out = _held_out(job, report, sites, wanted[0].X, result, its_folds)
+            with scoring(scores_asked):
+                held_out = _held_out(job, report, sites, wanted[0].X, result, its_folds)
 
     table = results[0].table
     if len(targets) > 1:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, TextIO
 import pandas as pd
 
 from gpgraph._atomic import replacing
-from gpgraph.cli.jobs import INPUTS, OUTPUTS, PICTURES, Demo, Job
+from gpgraph.cli.jobs import INPUTS, OUTPUTS, PICTURES, Demo, Job, OnModel
 from gpgraph.errors import GPGraphWarning, InputError, printable
 from gpgraph.io.output import check_format, write_csv, write_table
 
@@ -125,8 +125,17 @@ def _check_output(name: str, path: Path) -> None:
         check_format(path)
 
 
+def _check_model(path: Path) -> None:
+    """A saved model starts with eight bytes of length, and then JSON. Looking now spares the wait for torch."""
+    with open(path, "rb") as file:
+        if file.read(9)[8:] != b"{":
+            raise InputError(f"{path} is damaged or is not a saved gpgraph model: name a file written by --save.")
+
+
 def check_paths(job: Job) -> None:
-    """Find mistakes in the output paths before the work, not after it."""
+    """Find mistakes in the paths before the work, not after it."""
+    if isinstance(job, OnModel):
+        _check_model(job.model)
     given = {name: Path(getattr(job, name)) for name in (*INPUTS, *OUTPUTS) if getattr(job, name, None) is not None}
     if "edges" in given and given["edges"] == given.get("readings"):
         raise InputError(f"{given['edges']} is given twice: name the edge file first, or knn:8 to use coordinates.")

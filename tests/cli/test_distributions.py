@@ -1,6 +1,7 @@
 """Transforms, exceedances, scores, summaries and pages: the commands as views of a predictive distribution."""
 
 import io
+import os
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from gpgraph.inference.selection import node_folds
 from gpgraph.predictive import Predictive
 from gpgraph.predictive.counts import Counts
 from tests.cli.pages import layers, text
-from tests.reference import close
+from tests.reference import close, python
 
 SECTIONS = ["Held-out scores", "baseline", "Calibration", "Suspect readings", "Where to measure next", "The model"]
 
@@ -138,3 +139,18 @@ def test_a_filled_history_is_predicted_again_and_has_a_page(cli):
     close(table(cli("predict model"))["median"], out["median"])
     assert len(table(cli("predict model --steps 2"))) == 12
     assert all(section in text("page.html") for section in SECTIONS)
+
+
+def test_a_fold_that_cannot_be_fitted_costs_the_page_only_its_scores(cli, files):
+    nodes = files["nodes"].iloc[:8]
+    nodes.assign(cases=[3] + [0] * 7).to_csv("nodes.csv", index=False)
+    command = "regress edges.csv nodes.csv --target cases --likelihood poisson --report page.html"
+    assert "no held-out scores" in cli(command).err and "Where to measure next" in text("page.html")
+    assert "In a fold" in cli(f"{command} --cv 2", status=2).err
+
+
+def test_a_file_that_is_no_model_or_no_history_is_refused_without_torch():
+    lines = ["predict nodes.csv", "suggest nowhere", "fill edges.csv readings.csv"]
+    code = f"import os, sys; os.chdir({os.getcwd()!r}); from gpgraph.cli.app import invoke; "
+    code += f"print([invoke(line.split()) for line in {lines}], 'torch' in sys.modules)"
+    assert python(code).strip() == "[2, 2, 2] False"
