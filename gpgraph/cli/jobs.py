@@ -91,7 +91,7 @@ class OnNodes(Fitting):
     auto: bool = option(False, "Learn a sum of terms: a graph field, curved effects, and for numbers a transform.")
     kernel: str | None = option(None, _KERNEL_HELP)
     solver: Literal["auto", "dense", "sparse", "columns", "chebyshev", "lowrank"] = option(
-        "auto", "See docs/solvers.md."
+        "auto", "See docs/guides/large-graphs.md."
     )
     laplacian: Literal["combinatorial", "normalized"] | None = option(None, "The kernel's Laplacian.")
     rank: int | None = option(None, "Keep only this many eigenvectors.", ge=1)
@@ -123,7 +123,7 @@ class Regress(OnNodes):
         "kernel-combination",
         "semi-parametric",
         "semi-parametric-robust",
-    ] = option("gp", "gp; bym2 for counts in areas; variogram, tikhonov, ...: see docs/models.md.")
+    ] = option("gp", "gp; bym2 for counts in areas; variogram, tikhonov, ...: see docs/guides/papers.md.")
     compare: bool = option(False, "Cross-validate the models that suit the data, and rank them.", OUTPUT)
     likelihood: Literal["gaussian", "student-t", "poisson", "negative-binomial", "binomial", "censored"] = option(
         "gaussian", "For outliers, counts, proportions, or readings such as <0.5."
