@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from gpgraph.cli.jobs import OverTime, Panel, Predict
+from gpgraph.cli.jobs import Fill, OverTime, Panel, Predict
 from gpgraph.cli.joining import (
     Joined,
     as_text,
@@ -154,7 +154,7 @@ def load_history(job: OverTime, report: Report) -> tuple[Graph, pd.DataFrame]:
     return joined.graph, Y
 
 
-def load_features(job: Panel | Predict, report: Report, times: pd.Index | None = None) -> pd.DataFrame:
+def load_features(job: Fill | Panel | Predict, report: Report, times: pd.Index | None = None) -> pd.DataFrame:
     """The numbers of --features by time. Given the `times` of the readings, it must have them all, and is sorted."""
     column = getattr(job, "time", None)
     table = readings.read_timed_table(job.features, file_options(job), column)

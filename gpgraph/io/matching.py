@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.errors import InputError
+from gpgraph.graphs.areas import POLYGONS, holds
 from gpgraph.io import values
 from gpgraph.io.layout import simplified
 from gpgraph.io.table import NODE_NAMES, UNNAMED, Table
@@ -101,7 +102,8 @@ def table_namings(table: Table, taken: Collection[str | None] = (), unique: bool
     if table.numbered:
         namings += row_numbers(len(table.cells))
     if table.geometry is not None:
-        namings.sort(key=lambda each: (not each.ids.is_unique and each.column not in usual[:1], -each.standing))
+        may_repeat = [] if holds(table.geometry, POLYGONS) else usual[:1]  # points may be readings, but areas are nodes
+        namings.sort(key=lambda each: (not each.ids.is_unique and each.column not in may_repeat, -each.standing))
     return [each for each in namings if not unique or (each.ids.is_unique and "" not in each.ids)]
 
 

@@ -41,6 +41,6 @@ def _starts_with_units(table: Table, keys: list[str], strict: bool) -> bool:
     worded = others.index[~others.str.casefold().isin(values.MISSING)][:20]
     over_numbers = [values.looks_numeric(rest, name) and not is_blank(rest.cells[name]).all() for name in worded]
     if all(re.fullmatch(_NO_UNIT, first[key]) for key in keys):
-        return any(over_numbers)
+        return any(over_numbers) or bool(others.isin(("", "-")).all())
     numbered = all(rest.text(key).str.match(r"\s*\d").all() for key in keys)
     return numbered and any(over_numbers) and all(values.looks_numeric(rest, name) for name in worded)

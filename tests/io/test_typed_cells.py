@@ -126,7 +126,7 @@ def test_the_code_page_under_which_the_ids_match(legacy, encoding, a, b, write, 
     assert found.y == {a: 1, b: 2} and set(*found.links) == {a, b}
 
 
-@pytest.mark.parametrize("units", [",km/h", "-,[m/s]", "(id),1/s"])
+@pytest.mark.parametrize("units", [",km/h", ",-", "-,[m/s]", "(id),1/s"])
 def test_rows_of_units_in_nodes_and_edges(units, write, load):
     edges = write("e.csv", "source,target,length / ,,km / a,b,4")
     found = load(edges, write("n.csv", f"node,v / {units} / a,1 / b,2"), distance="length")

@@ -59,14 +59,15 @@ class _Reader:
     def data(self, element: Element) -> dict[str, str]:
         found = self.defaults["all"] | self.defaults[_name(element)]
         for child in element:
-            if _name(child) == "data" and not len(child) and child.text is not None:
-                key = child.get("key", "")
+            key = child.get("key")
+            if key is not None and child.text is not None and not len(child):
                 found[self.key_names.get(key, key)] = child.text
         return found
 
     def _node(self, element: Element) -> None:
         found = self.data(element)
-        for drawn in (part for child in element if _name(child) == "data" for part in child.iter()):  # by yEd
+        # yEd keeps a node's label and position in its drawing.
+        for drawn in (part for child in element if len(child) and _name(child) == "data" for part in child.iter()):
             if _name(drawn) == "NodeLabel" and (drawn.text or "").strip():
                 found.setdefault("label", drawn.text or "")
             elif _name(drawn) == "Geometry":
@@ -114,7 +115,8 @@ def read_graphml(data: bytes, path: object, options: FileOptions) -> EdgeList:
     reader = _Reader(path)
     try:
         for event, element in iterparse(io.BytesIO(data), ("start", "end")):
-            (reader.start if event == "start" else reader.end)(element)
+            if not element.tag.endswith("data"):  # most elements are, and their parents read them
+                (reader.start if event == "start" else reader.end)(element)
     except (ParseError, LookupError, ValueError) as error:
         if isinstance(error, InputError):
             raise
