@@ -193,8 +193,8 @@ def stamps(clock: Clock, labels: pd.Index) -> np.ndarray:
 def elapsed(clock: Clock | None, previous: Hashable, labels: pd.Index) -> tuple[list[int], Hashable]:
     """The whole steps from each time to the one before it, and the time reached.
 
-    Labels that are not of the clock's kind count as one step each. Rows that start at or before `previous` are taken
-    to follow it.
+    Labels that are not of the clock's kind count as one step each, and a clock of dates runs on beneath them. Rows that
+    start at or before `previous` are taken to follow it.
     """
     if not len(labels):
         return [], previous
@@ -204,7 +204,7 @@ def elapsed(clock: Clock | None, previous: Hashable, labels: pd.Index) -> tuple[
     if before is not None and not _same_kind(clock, as_times(before)):
         before = None
     if not _same_kind(clock, as_times(labels)):
-        if before is None:
+        if before is None or not isinstance(clock.origin, pd.Timestamp):
             return [1] * len(labels), labels[-1]
         if labels.dtype.kind not in "iu":  # row numbers claim no time
             message = f"The time {labels[0]} is not of the same kind as {previous}; each row is taken as one step."
