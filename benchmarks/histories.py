@@ -1,7 +1,5 @@
 """Long histories: gaps, unread nodes and forecasts on Beijing's air and Los Angeles' speeds; cost; and a deep peer."""
 
-import copy
-
 import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
@@ -11,7 +9,7 @@ from benchmarks.common import isolated, peak_gb, read, show, timed
 from gpgraph.datasets import mesh_graph
 
 FITTED_SHARE = 0.7  # of the times, before the first forecast and before unread nodes are scored
-ORIGINS = 40
+ORIGINS = {"Beijing": 200, "LA": 30}  # of forecasts; Beijing's stations move together, so it needs more
 
 
 def table(name):
@@ -83,13 +81,13 @@ def unread():
     show(rows | {"SpaceTimeRegressor": scores(fill(graph, known), truth)}, "LA, unread nodes")
 
 
-def forecasts(tasks=("Beijing", "LA"), origins=ORIGINS):
+def forecasts(origins=ORIGINS):
     """Fit on the first times, then add rows by `update` and forecast from origins spread over the rest."""
-    for task in tasks:
+    for task, count in origins.items():
         graph, Y, _ = beijing() if task == "Beijing" else los_angeles()
         hour = pd.Timedelta(hours=1) // (Y.index[1] - Y.index[0])
         seen = int(FITTED_SHARE * len(Y))
-        rows = rolling_forecasts(graph, Y, seen, {"an hour": hour, "a day": 24 * hour}, origins)
+        rows = rolling_forecasts(graph, Y, seen, {"an hour": hour, "a day": 24 * hour}, count)
         show(rows, task)
 
 
@@ -99,7 +97,8 @@ def rolling_forecasts(graph, Y, seen, horizons, origins):
     found = {name: [] for name in horizons}
     for origin in np.linspace(seen, len(Y) - longest, origins).astype(int):
         past = Y.iloc[:origin]
-        expected = copy.copy(model).update(past.iloc[seen:]).predict_distribution(longest)
+        expected = model.update(past.iloc[seen:]).predict_distribution(longest)
+        seen = origin
         seasonal = past.groupby(past.index.time).mean()
         tables = (expected.mean, expected.median, *expected.interval())
         for name, ahead in horizons.items():

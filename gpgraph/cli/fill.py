@@ -13,6 +13,7 @@ from gpgraph.cli.jobs import Fill, Predict
 from gpgraph.cli.loading import names
 from gpgraph.cli.parallel import in_parallel, quiet, use_cluster
 from gpgraph.cli.report import Report
+from gpgraph.cli.sites import Sites
 from gpgraph.errors import InputError, counted, listing
 from gpgraph.io import values
 
@@ -56,7 +57,8 @@ def run(job: Fill, report: Report) -> None:
         surprise = ((model.readings_ - distributions[0].mean).abs() / distributions[0].std).where(flagged)
         write_page(job, report, sites, model, Y, distributions, surprise, held_out, job.level)
     report.file(job.save, model.set_params(n_jobs=None).save)
-    report.table(_wide_table(job, Y, median) if job.wide else _long_table(estimates, median, model.observed_), sites)
+    table = _wide_table(sites, Y, median) if job.wide else _long_table(estimates, median, model.observed_)
+    report.table(table, sites)
 
 
 def saved_table(job: Predict, report: Report, model: "SpaceTimeRegressor") -> pd.DataFrame:
@@ -117,19 +119,18 @@ def _long_table(estimates: Estimates, median: pd.DataFrame, observed: pd.DataFra
     return table[order + [name for name in table if name not in order]]
 
 
-def _wide_table(job: Fill, Y: pd.DataFrame, median: pd.DataFrame) -> pd.DataFrame:
+def _wide_table(sites: Sites, Y: pd.DataFrame, median: pd.DataFrame) -> pd.DataFrame:
     """The file's own rows and columns, with medians in its gaps, and then the forecasts."""
-    given = series._Files(job, Report(job, ExitStack()), following=False).given
-    assert given is not None
+    assert sites.joined is not None and sites.joined.times is not None
+    given = sites.joined.times
     completed = median[Y.columns].copy()
     completed.iloc[: len(Y)] = Y.where(Y.notna(), completed.iloc[: len(Y)].to_numpy()).to_numpy()
-    rows = Y.index.get_indexer(given.index)
-    if len(rows) == len(Y) and (rows >= 0).all():  # otherwise nearly equal times were merged
-        later = np.arange(len(Y), len(completed))
-        newest_first = given.index.is_monotonic_decreasing
-        completed = completed.iloc[np.concatenate([later[::-1], rows] if newest_first else [rows, later])]
+    rows = Y.index.get_indexer(given)
+    later = np.arange(len(Y), len(completed))
+    newest_first = given.dtype.kind in "iufM" and given.is_monotonic_decreasing
+    completed = completed.iloc[np.concatenate([later[::-1], rows] if newest_first else [rows, later])]
     completed.columns = values.clean_ids([str(node) for node in Y.columns])
-    name = given.index.name if given.index.name not in (None, "column 1") else "time"
+    name = given.name if given.name not in (None, "column 1") else "time"
     return completed.rename_axis(index=name, columns=None).reset_index()
 
 

@@ -48,6 +48,18 @@ def test_the_wide_table_is_the_users_own(cli, readings):
     np.testing.assert_array_equal(out.loc[readings.index, readings.columns].where(readings.notna()), readings)
 
 
+def test_a_dask_cluster_gives_the_same_table(cli, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr("gpgraph.models.histories.blocks.BLOCK_ROWS", 50)
+    alone = cli(f"{FILL} --linear")
+    options = {"n_workers": 2, "processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**options) as cluster:
+        shared = cli(f"{FILL} --linear --scheduler {cluster.scheduler_address}")
+        assert cluster.scheduler.n_tasks >= 3
+    assert "3 overlapping blocks" in shared.err
+    assert shared.out == alone.out
+
+
 def test_held_out_scores_and_the_page(cli):
     printed = cli(f"{FILL} --linear --cv 2 --seasons daily,12 --transform none -o out.csv --report page.html")
     lines = [line.split() for line in printed.out.splitlines()]

@@ -289,7 +289,7 @@ class SpaceTimeRegressor(Estimator[SpaceTimeFit]):
             check_size(int(X), len(fit.graph), int(X) * len(fit.graph))
             labels = timeline.following(int(X))
             return labels, np.arange(len(labels)), None, fit.forecast(labels, covariates)
-        labels = timeline.labels if X is None else as_labels([X] if np.ndim(X) == 0 else X)
+        labels = timeline.labels if X is None else as_labels(X if pd.api.types.is_list_like(X) else [X])
         if not len(labels):
             raise InputError("X has no times: ask for at least one.")
         steps = timeline.steps if X is None else timeline.locate(labels)

@@ -26,8 +26,8 @@ MOST_NODES = 10_000  # the graph's correlation is a dense matrix
 
 _ABSENT_OPERATIONS = 1e11  # that the rows absent from a table may add to one pass over it
 _SHORT_ABSENCE = 3  # steps, which are always modelled
-_FLOATS_PER_CELL = 16  # that a fit and its predictions hold at once
-_FLOATS_PER_GAP = 30  # likewise, for each cell without a reading
+_FLOATS_PER_CELL = 12  # that a fit and its predictions hold at once
+_FLOATS_PER_GAP = 20  # likewise, for each cell without a reading
 _SCREENED_ROWS = 2000  # earlier rows against which new ones are screened
 
 

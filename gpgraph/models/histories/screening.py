@@ -130,7 +130,7 @@ def spikes(history: History, neighbours: np.ndarray) -> np.ndarray:
         usual = np.maximum(usual / 2.17, history.usual_step[columns] / 2)
         local = 1.5 * decayed_mean(np.minimum(np.abs(own), 4 * usual), 6.0)
         scale = np.maximum(usual * np.sqrt(np.maximum(history.expected.spread[:, columns], 1.0)), local)
-        for row, column in np.argwhere(size > _SPIKE * scale):
+        for row, column in np.argwhere(size > _SPIKE * scale).tolist():
             node = column + columns.start
             others = neighbours[node][neighbours[node] != node]
             around = np.nan_to_num(excess[max(row - 1, 0) : row + 2, others] * np.sign(own[row, column]))
