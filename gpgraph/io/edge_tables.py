@@ -18,6 +18,7 @@ from gpgraph.io.text import FileOptions, note
 from gpgraph.io.units import drop_units
 
 _MOST_NAMES = 200  # a row of more cells than this is no header of an edge table
+_SHAPE = r"(?:MULTI)?(?:POLYGON|LINESTRING|POINT) ?Z? ?\("
 _NUMBER = r"[+-]?[\d.,]+(?:[eE][+-]?\d+)?"
 
 
@@ -59,6 +60,11 @@ def read_edge_table(
     if table.cells.shape[1] < 2 or not len(table.cells):
         raise InputError(f"{path} has no edges: it needs two columns, source and target, and a row per edge.")
     by_name = named_ends(table.cells) if table.named else []
+    if not by_name and options.ends is None and table.row_text(0).str.match(_SHAPE).any():
+        raise InputError(
+            f"{path} has shapes written as text, and no columns source and target: save it as a GeoPackage or as "
+            "GeoJSON, or name the columns with --ends."
+        )
     drop_units(table, [str(name) for name in (by_name[0] if by_name else table.cells.columns[:2])], strict=True)
     ends = _ends(table, known, taken)
     table.use("edges", *ends)

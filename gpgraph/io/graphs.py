@@ -14,6 +14,7 @@ from gpgraph.io.edge_tables import read_edge_table
 from gpgraph.io.edges import EdgeList, weigh
 from gpgraph.io.formats import neighbours
 from gpgraph.io.formats.epanet import read_epanet
+from gpgraph.io.formats.gis import gis_format
 from gpgraph.io.formats.gml import read_gml
 from gpgraph.io.formats.graphml import read_graphml
 from gpgraph.io.formats.matrix_market import read_matrix_market
@@ -40,7 +41,7 @@ _UNREAD = {
     "Pajek": r"(?i)(?:\s*+%[^\n]*+)*+\s*\*(?:vertices|network)",
     "XML, but not GraphML": r"\s*<(?:\?xml|!DOCTYPE|gexf|html|kml|osm)",
     "DOT": r"(?s)\s*(?:/\*.*?\*/\s*)?(?:strict\s+)?(?:di)?graph\b[^\n,]*\{",
-    "JSON, but not GeoJSON": r'(?s)\s*\{\s*"(?:directed|multigraph|graph|nodes|links|edges|elements)"',
+    "JSON, but not GeoJSON": r'(?s)\s*(?:\[\s*)?\{\s*"\w+"\s*:',
 }
 
 
@@ -48,7 +49,7 @@ def _format_of(data: bytes, path: object) -> str | None:
     """A key of `_SIGNATURES` or one of `_SUFFIXES`; None for a table."""
     head = data[:_HEAD_BYTES].decode(text.wide_encoding(data) or "utf-8-sig", "replace").replace("\r\n", "\n")
     suffix = Path(re.sub(r"\.(gz|bz2|xz)$", "", str(path).lower())).suffix
-    if "\0" in head[:4096]:
+    if "\0" in head[:4096] or gis_format(data) == "GeoJSON":
         return None
     if suffix in (".gal", ".gwt", ".kwt", ".adjlist"):
         return suffix

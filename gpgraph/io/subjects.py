@@ -110,6 +110,8 @@ class Subjects:
             return nodes
         ids = nodes.of_table
         in_graph = 2 * ids.distinct.isin(nodes.of_graph.ids).sum() > len(ids.distinct)
+        if not in_graph and simplified(self._edge_column) == "edge":  # perhaps as an earlier run wrote them
+            return self._by_id(opened, self._edge_column) or AboutEdges(None if placed else self._edge_column)
         if placed and (not in_graph or (ids.counts_rows and len(ids.ids) != len(nodes.of_graph.ids))):
             return AboutEdges()
         by_id = self._by_id(opened, self._edge_column or self.namings[0].column)

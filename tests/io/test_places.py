@@ -97,6 +97,12 @@ def test_layers_a_missing_crs_and_a_missing_extra(write, load, monkeypatch):
         read_graph("map.geojson")
 
 
+def test_shapes_as_text_are_no_edge_table(write):
+    squares().to_csv("map.csv")
+    with pytest.raises(InputError, match="shapes written as text"):
+        read_graph("map.csv")
+
+
 def test_points_in_degrees_are_joined_by_great_circles(write, load):
     points = geopandas.points_from_xy([20, 22, 20, 22.1, 20], [70, 70, 71, 70, 71.1], crs="EPSG:4326")
     saved(geopandas.GeoDataFrame({"id": list("abcde"), "v": 1.0}, geometry=points), "n.geojson")
@@ -139,6 +145,7 @@ def test_readings_on_the_streets_of_osmnx(name, write, load):
         close(data.X.fraction, [0.25, 0.5], 1e-3)
         assert list(data.network.lengths) == [111, 111, 120] and list(data.wanted.lanes) == [2, 2, 1]
         assert len(data.shapes(data.X.edge).iloc[1].coords) == 3
+    assert list(load(name, write("n.csv", 'edge,v / "(2, 3, 1)",5')).data.X.edge) == [(2, 3, 1)]
     if "graphml" in name:
         found = load(name, write("n.csv", "osmid,v / 3,7 / 1,5"), distance="length", plot=Path("map.png"))
         assert found.links["2", "3"] == 1 / 111 and found.data.geographic
