@@ -13,6 +13,8 @@ from manual import reference, tutorials  # noqa: E402
 
 # A link that leaves the docs folder, as in ../../tutorials/1_first_regression.py.
 _OUTSIDE = re.compile(r"\]\(((?:\.\./)*)\.\./(tutorials|configs|README)([^)#]*)")
+# A link to a source file, which the site does not hold.
+_SOURCE = re.compile(r"\[[^\]]*\]\((?:\.\./)+((?:tests|benchmarks|gpgraph)/[^)]*)\)")
 
 
 def on_config(config):
@@ -36,6 +38,7 @@ def on_files(files, config):
 
 
 def on_page_markdown(markdown, **_):
+    markdown = _SOURCE.sub(r"`\1`", markdown)
     return _OUTSIDE.sub(lambda link: f"]({link[1]}{_in_site(link[2], link[3])}", markdown)
 
 
