@@ -6,14 +6,19 @@ import importlib
 from benchmarks.common import isolated
 
 SUITES = {
-    "traffic": ["accuracy", "speed"],
-    "classification": ["cora", "paper_table", "pubmed"],
-    "panel": ["accuracy", "speed", "scaling"],
-    "scale": ["roads", "meshes", "against_peer", "housing", "social", "limits"],
-    "learned": ["webkb", "low_rank_memory", "semi_parametric"],
-    "streams": ["brittany", "step_speed", "long_run", "learning"],
-    "bayes": ["traffic", "sampler_speed", "calibration", "sensor_placement"],
-    "files": ["reading"],
+    "traffic": "accuracy speed",
+    "additive": "accuracy ten_splits wikipedia honest scale million",
+    "classification": "cora few_labels components paper_table random_walk pubmed",
+    "histories": "gaps unread forecasts steps nodes peer",
+    "places": "areas roads streets peer",
+    "panel": "accuracy raw_units speed scaling",
+    "scale": "roads meshes mesh_factor million_mesh fractional_accuracy fractional_speed "
+    "against_peer housing social limits",
+    "learned": "webkb low_rank_memory semi_parametric",
+    "streams": "brittany step_speed long_run learning",
+    "bayes": "traffic sampler_speed calibration sensor_placement",
+    "files": "reading",
+    "commands": "startup street_report",
 }
 
 
@@ -22,7 +27,7 @@ def run(suite, name):
 
 
 if __name__ == "__main__":
-    every = [f"{suite}.{name}" for suite, names in SUITES.items() for name in names]
+    every = [f"{suite}.{name}" for suite, names in SUITES.items() for name in names.split()]
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__, epilog=" ".join(every))
     parser.add_argument("names", nargs="*", help="suites or single benchmarks, as listed below; default: all")
     wanted = parser.parse_args().names or list(SUITES)

@@ -17,7 +17,7 @@ from gpgraph.errors import InputError
 
 # The mixin's methods run on GPyTorch modules, which only a type checker needs to be told.
 if TYPE_CHECKING:
-    _Module = gpytorch.Module
+    from gpytorch import Module as _Module
 else:
     _Module = object
 

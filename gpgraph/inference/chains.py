@@ -89,12 +89,12 @@ class Sampler:
         kernel = self._kernel(z, 0, 0.8)
         points = []
         for _ in range(count):
-            z, potential, _ = kernel._fetch_from_cache()
-            proposal = self._independent_move(z["z"], potential)
+            point, potential, _ = kernel._fetch_from_cache()
+            proposal = self._independent_move(point["z"], potential)
             if proposal is not None:
                 kernel.clear_cache()
-                z = {"z": proposal}
-            points.append(kernel.sample(z)["z"].detach())
+                point = {"z": proposal}
+            points.append(kernel.sample(point)["z"].detach())
             self._tick()
         diverging = torch.zeros(count, dtype=torch.bool)
         diverging[kernel.diagnostics()["divergences"]] = True

@@ -72,14 +72,10 @@ class Geometry:
 
 
 def _own_similarity(graph: Graph, similarity: Similarities) -> sp.csr_array:
-    labelled = isinstance(similarity, pd.DataFrame)
-    given = (
-        Graph(similarity.to_numpy(), similarity.index)
-        if labelled and similarity.index.equals(similarity.columns)
-        else None
-    )
-    if given is not None or isinstance(similarity, Graph):
-        return aligned(given or similarity, graph).adjacency / 2
+    if isinstance(similarity, pd.DataFrame) and similarity.index.equals(similarity.columns):
+        similarity = Graph(similarity.to_numpy(), similarity.index)
+    if isinstance(similarity, Graph):
+        return aligned(similarity, graph).adjacency / 2
     matrix = Graph(similarity, directed=True).weights
     if matrix.shape[0] != len(graph):
         raise InputError(f"similarity has {matrix.shape[0]} rows for {len(graph)} nodes: give a (nodes, nodes) matrix.")

@@ -82,7 +82,7 @@ class Evidence(ExactNormal):
         self._log_prob = log_prob
 
     @property
-    def lazy_covariance_matrix(self) -> LinearOperator:  # type: ignore[override]
+    def lazy_covariance_matrix(self) -> LinearOperator:
         return DenseLinearOperator(self._covariance())
 
     def log_prob(self, value: Tensor) -> Tensor:

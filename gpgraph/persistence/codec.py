@@ -16,7 +16,11 @@ from gpgraph.graphs import Graph
 from gpgraph.persistence import modules
 from gpgraph.persistence.schema import RECORD_OF, RECORDS
 
-_COLLECTIONS: dict[str, type] = {"list": list, "tuple": tuple, "frozenset": frozenset}
+_COLLECTIONS: dict[str, type[list] | type[tuple] | type[frozenset]] = {
+    "list": list,
+    "tuple": tuple,
+    "frozenset": frozenset,
+}
 _AS_TEXT: dict[
     str, tuple[type, Callable[..., str], Callable[[str], object]]
 ] = {  # type, to text, from text; a subclass before its base
@@ -98,8 +102,8 @@ def _parts(value: Any) -> tuple[object, ...]:
     for tag, (kind, to_text, _) in _AS_TEXT.items():
         if isinstance(value, kind):
             return tag, to_text(value)
-    for tag, kind in _COLLECTIONS.items():
-        if isinstance(value, kind):
+    for tag, collection in _COLLECTIONS.items():
+        if isinstance(value, collection):
             return tag, *value
     raise InputError(
         f"A {type(value).__name__} cannot be saved without storing code: use text, numbers, dates or tuples as labels "

@@ -220,6 +220,7 @@ class VariogramKriging(KrigingEstimator[VariogramFit]):
                     kernel = RootKernel(variogram.root(variance, noise, rank))
                     solver = exact_solver(kernel, x[~held], torch.full((len(x[~held]),), noise, dtype=torch.float64))
                     mean, spread = solver.predict(x[held], torch.from_numpy(residuals[~held, None]), variance=True)
+                    assert spread is not None
                     errors[number, held] = residuals[held] - mean[:, 0].numpy()
                     variances[number, held] = spread + noise
                     tick()
