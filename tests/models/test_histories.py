@@ -3,7 +3,7 @@
 import networkx as nx
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, linalg, stats
 
 from gpgraph.graphs import Graph
 from gpgraph.models.histories import blocks, gaps, prior
@@ -89,6 +89,12 @@ def test_forecasts_equal_the_dense_ones(times, share, monkeypatch):
     from_noise = model.simulate(np.zeros((18, 3, 3)), np.eye(18).reshape(18, 6, 3))
     paths = np.concatenate([from_state, from_noise]).reshape(-1, 18)
     np.testing.assert_allclose(paths.T @ paths, covariance[-18:, -18:], atol=1e-9)
+
+
+def test_long_forecasts_reach_the_stationary_variance():
+    model = random_model(np.random.default_rng(0), 6, 1)
+    stationary = linalg.solve_discrete_lyapunov(model.lags[0], model.covariance)
+    np.testing.assert_allclose(model.forecast_variance(300)[-1], np.diag(stationary), rtol=1e-6)
 
 
 def test_blocks_agree_with_one_solve_and_do_not_depend_on_the_workers(monkeypatch):

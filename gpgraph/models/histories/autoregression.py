@@ -13,6 +13,8 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 LARGEST_ROOT = 0.9995  # of the dynamics: nearly a random walk, but never explosive
+_PRUNE_EVERY = 24  # steps of a forecast, after which directions that have died out are dropped
+_NEGLIGIBLE = 1e-7  # of the smallest innovation's variance
 _POWER_STEPS = 300  # of the power method; over the second half, the largest root decides the growth
 
 
@@ -87,15 +89,26 @@ class Autoregression:
         nodes = len(self.start)
         impulse = np.zeros((nodes, self.order, nodes))
         impulse[:, -1] = cholesky(self.covariance)
-        responses = self.continued(impulse)
-        variance = np.empty((steps, nodes))
-        variance[0] = np.diag(self.covariance)
-        for step in range(1, steps):
-            variance[step] = variance[step - 1] + np.square(next(responses)).sum(axis=0)
-        if state_root is not None and len(state_root):
-            for step, response in zip(range(steps), self.continued(state_root), strict=False):
-                variance[step] += np.square(response).sum(axis=0)
+        variance = np.diag(self.covariance) + np.zeros((steps, nodes))
+        variance[1:] += np.cumsum(self._squared_responses(impulse, steps - 1), axis=0)
+        if state_root is not None:
+            variance += self._squared_responses(state_root, steps)
         return variance
+
+    def _squared_responses(self, root: np.ndarray, steps: int) -> np.ndarray:
+        """(steps, nodes): the variance that a (rank, order, nodes) root of the last rows' covariance passes on."""
+        nodes = len(self.start)
+        transition = self.transition()
+        state = root.reshape(len(root), len(transition))
+        squares = np.zeros((steps, nodes))
+        for step in range(steps):
+            row = state @ transition
+            state = np.concatenate([state[:, nodes:], row], axis=1)
+            squares[step] = np.square(row).sum(axis=0)
+            if step % _PRUNE_EVERY == _PRUNE_EVERY - 1 and len(state):
+                energy, directions = np.linalg.eigh(state @ state.T)
+                state = directions[:, energy > _NEGLIGIBLE * np.diag(self.covariance).min()].T @ state
+        return squares
 
     def simulate(self, state: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """Continue paths at a volatility of 1.

@@ -22,7 +22,7 @@ WILD = 1
 STUCK = 2
 
 _SCREENING_NEIGHBOURS = 4
-_TRANSFORM_CELLS = 300_000  # on which the transform is chosen
+_TRANSFORM_CELLS = 120_000  # on which the transform is chosen
 _FILLING_WIDTH = 48
 _FILLING_STEPS = 800
 _FORECAST_WIDTH = 32

@@ -18,7 +18,7 @@ _WIDTHS = (0.0, 1 / 200, 1 / 80, 1 / 32, 1 / 12)  # of the smoothing kernel, in 
 _WORTHS = (0.03, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)  # cycles that the prior of no effect is worth
 _LEAST_GAIN = 0.002  # share of the squared error that a profile must remove to be kept
 _CHANCE_ROWS = 6.0  # and this many rows' worth more, which chance alone would often remove
-_TRIAL_CELLS = 200_000  # smoothing and shrinkage are chosen on so many cells
+_TRIAL_CELLS = 80_000  # smoothing and shrinkage are chosen on so many cells
 
 
 @dataclass(frozen=True)
