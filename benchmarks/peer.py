@@ -1,4 +1,7 @@
-"""GeometricKernels with stock GPyTorch: all eigenpairs, from nu = 1.5, lengthscale 3, noise 0.01, 200 Adam steps."""
+"""GeometricKernels with stock GPyTorch: all eigenpairs, from nu = 1.5, lengthscale 3, noise 0.01.
+
+It is trained either by 200 Adam steps, or by L-BFGS until it converges.
+"""
 
 import logging
 import warnings
@@ -30,20 +33,39 @@ class PeerGP(gpytorch.models.ExactGP):
         return gpytorch.distributions.MultivariateNormal(torch.zeros(x.shape[:-1]).double(), self.covar_module(x))
 
     def step(self):
+        """Minus the log likelihood per reading, and its gradient."""
         self.zero_grad()
         mll = gpytorch.mlls.ExactMarginalLogLikelihood(self.likelihood, self)
-        (-mll(self(*self.train_inputs), self.train_targets)).backward()
+        loss = -mll(self(*self.train_inputs), self.train_targets)
+        loss.backward()
+        return loss
 
-    def fit_predict(self):
+    def train_by_adam(self):
         optimizer = torch.optim.Adam(self.parameters(), lr=0.1)
         for _ in range(200):
             self.step()
             optimizer.step()
+
+    def train_to_convergence(self):
+        """Stops when a step gains less than 0.001 nats, which is gpgraph's own tolerance."""
+        tolerance = 1e-3 / len(self.train_targets)
+        options = {"max_iter": 200, "tolerance_change": tolerance, "line_search_fn": "strong_wolfe"}
+        torch.optim.LBFGS(self.parameters(), **options).step(self.step)
+
+    @torch.no_grad()
+    def predict(self):
         self.eval()
-        with torch.no_grad():
-            result = self.likelihood(self(torch.arange(self.size).unsqueeze(-1)))
-            return result.mean.numpy() * self.scale + self.offset, result.stddev.numpy() * self.scale
+        result = self.likelihood(self(torch.arange(self.size).unsqueeze(-1)))
+        return result.mean.numpy() * self.scale + self.offset, result.stddev.numpy() * self.scale
 
 
 def peer_job(adjacency, rows, y):
-    return PeerGP(adjacency, rows, y).fit_predict()
+    model = PeerGP(adjacency, rows, y)
+    model.train_by_adam()
+    return model.predict()
+
+
+def converged_peer_job(adjacency, rows, y):
+    model = PeerGP(adjacency, rows, y)
+    model.train_to_convergence()
+    return model.predict()

@@ -35,21 +35,27 @@ def accuracy():
 
 
 def speed():
-    from benchmarks.peer import PeerGP, peer_job
+    from benchmarks.peer import PeerGP, converged_peer_job, peer_job
 
     graph, speeds, parts = load()
     first = parts[0][0].to_numpy(), speeds[parts[0][0]].to_numpy()
     objective = Objective(gpgraph.GraphGPRegressor(graph).fit(*first).model_)
-    jobs = {"GeometricKernels + GPyTorch": peer_job, "gpgraph": own_job}
-    steps = PeerGP(graph.adjacency, *first).step, partial(objective, objective.start())
-    scores, times = {name: [] for name in jobs}, {name: [] for name in jobs}
+    jobs = {
+        "GeometricKernels + GPyTorch, 200 Adam steps": peer_job,
+        "GeometricKernels + GPyTorch, L-BFGS to convergence": converged_peer_job,
+        "gpgraph": own_job,
+    }
+    peer_step = PeerGP(graph.adjacency, *first).step
+    steps = [peer_step, peer_step, partial(objective, objective.start())]
+    scores = {name: [] for name in jobs}
+    times = {name: [] for name in jobs}
     for job in jobs.values():
         job(graph.adjacency, *first)
-    for train, test in parts:  # in turns, so that a change in the machine's speed falls on both
+    for train, test in parts:  # in turns, so that a change in the machine's speed falls on all
         for (name, job), step in zip(jobs.items(), steps, strict=True):
             (mean, std), took = timed(job, graph.adjacency, train.to_numpy(), speeds[train].to_numpy())
             scores[name].append(gpgraph.metrics.scores(speeds[test], mean[test], std[test]))
             times[name].append({"job, s": took, "step, ms": 1000 * median_time(step, 10)})
     table = {name: mean_of(scores[name]) | pd.DataFrame(times[name]).median().to_dict() for name in jobs}
-    peer, own = table.values()
-    show(table | {"times faster": {key: peer[key] / own[key] for key in ("job, s", "step, ms")}})
+    own = table["gpgraph"]["job, s"]
+    show({name: row | {"job, over gpgraph's": row["job, s"] / own} for name, row in table.items()})

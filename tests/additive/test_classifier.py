@@ -1,6 +1,7 @@
 """`GraphGPClassifier(kernel="auto")` on simulated graphs."""
 
 import pickle
+from dataclasses import replace
 
 import networkx as nx
 import numpy as np
@@ -83,3 +84,18 @@ def test_restarts_give_personalised_pagerank(graph):
     step = looped / np.sqrt(np.outer(looped.sum(axis=1), looped.sum(axis=1)))
     expected = np.linalg.solve(np.eye(30) - 0.7 * step, values - values.mean())
     close(SmoothedFeatureKernel(graph, values, 80, restart=0.3).root, (expected - expected.mean()) / expected.std())
+
+
+@pytest.mark.parametrize("informative", [True, False])
+def test_unlabelled_nodes_teach_the_words_and_useless_words_do_no_harm(informative, tmp_path):
+    rng = np.random.default_rng(2)
+    graph = blocks(3, 0.8) if informative else blocks(7, 0.7)
+    topical = informative & (np.arange(300) % 3 == CLASSES[:, None])
+    words = rng.random((240, 300)) < np.where(topical, 0.07, 0.03)
+    rows, others = np.split(rng.permutation(240), [36])
+    model = GraphGPClassifier(graph, "auto", features=words).fit(rows, CLASSES[rows])
+    without = replace(model._fitted, self_trained=None)
+    before = (without.probabilities(without.points(others)).argmax(axis=1) == CLASSES[others]).mean()
+    assert model.score(others, CLASSES[others]) > before + (0.01 if informative else -0.03)
+    model.save(tmp_path / "model.gpgraph")
+    close(gpgraph.load(tmp_path / "model.gpgraph").predict_proba(), model.predict_proba())

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 import torch
 from gpytorch.kernels import AdditiveKernel, Kernel, LinearKernel
 from scipy.sparse.csgraph import dijkstra
+from torch import Tensor
 
 from gpgraph._hyperparameters import Slot, positive
 from gpgraph.data.locations import Points, in_graph_order
@@ -19,7 +20,9 @@ from gpgraph.estimators.nodes.prepared import Prepared
 from gpgraph.graphs import Graph
 from gpgraph.graphs.graph import as_graph
 from gpgraph.inference.additive import effective_parameters
+from gpgraph.inference.self_training import self_train
 from gpgraph.kernels import LearnedSpectrumKernel, SmoothedFeatureKernel
+from gpgraph.kernels.evaluation import evaluate
 
 # More columns than this, such as words, only get a linear kernel. Fewer are covariates, and get smooth effects too.
 _MOST_COVARIATES = 50
@@ -30,6 +33,8 @@ _HOPS = 15
 _MOST_SPARSE_COLUMNS = 300
 # With at most this many labels per class there is nothing to learn a kernel from.
 _FEW_LABELS = 5
+# Self-training factorises the covariance of all the nodes.
+_SELF_TRAINING_NODES = 5000
 # A field's lengthscale starts at this many times the mean number of edges from a node to the nearest label.
 _LENGTHSCALE_PER_EDGE = 3.5
 _SHORTEST_LENGTHSCALE = 5.0
@@ -57,27 +62,30 @@ def fit_auto(classification: Classification, table: pd.DataFrame | None, feature
     smoothed = _smoothed(classification, table, features)
     markov = classification.may_be_sparse and (smoothed is None or smoothed.num_features <= _MOST_SPARSE_COLUMNS)
     solver = additive.choose_solver(points, classification.solver, classification.num_eigenpairs, PASSES, markov)
-    checked = replace(classification, calibrate=True)
-    has_few_labels = len(points) <= _FEW_LABELS * len(classification.classes)
+    checked = replace(classification, calibrate=True)  # the choices below rest on left-out labels
+    labels = classification.labels
 
-    field = _smooth_field(points, solver)
-    plain = _prepared([additive.sized(field, 0.5)], classification, solver, smoothed)
-    if has_few_labels:
+    plain = _prepared([additive.sized(_smooth_field(points, solver), 0.5)], classification, solver, smoothed)
+    if len(labels) <= _FEW_LABELS * len(classification.classes):
         plain.kernel.requires_grad_(False)
-    trained = checked.fit(plain)
-    fit = replace(trained.fit, features=table)
-    if has_few_labels:
-        fit = _balanced(fit, classification.labels.numpy())
-    else:
-        node_features = additive.features_of(points, classification.encoder, table)
-        terms = additive.field_and_effects(
-            additive.graph_field(points, solver, PASSES), node_features, points, solver, PASSES
-        )
-        rich = checked.fit(_prepared(terms, classification, solver, smoothed))
-        gains = _log_probabilities(rich, classification) - _log_probabilities(trained, classification)
-        if is_decisive(gains, effective_parameters(rich.fit.kernel) - effective_parameters(fit.kernel)):
-            fit = replace(rich.fit, features=table)
-    return fit if classification.calibrate else replace(fit, calibration=None)
+        fit = _balanced(replace(checked.fit(plain).fit, features=table), labels.numpy())
+        return fit if classification.calibrate else replace(fit, calibration=None)
+
+    best = checked.fit(plain)
+    node_features = additive.features_of(points, classification.encoder, table)
+    field = additive.graph_field(points, solver, PASSES)
+    terms = additive.field_and_effects(field, node_features, points, solver, PASSES)
+    rich = checked.fit(_prepared(terms, classification, solver, smoothed))
+    gains = (_left_out_logs(rich) - _left_out_logs(best))[np.arange(len(labels)), labels]
+    if is_decisive(gains, effective_parameters(rich.fit.kernel) - effective_parameters(best.fit.kernel)):
+        best = rich
+    fit = replace(best.fit, features=table)
+    if not classification.calibrate:
+        return replace(fit, calibration=None)
+    has_words = smoothed is not None and table is None
+    if has_words and not fit.covariates_in_X and len(fit.graph) <= _SELF_TRAINING_NODES and solver == "dense":
+        return _self_trained(fit, labels, _left_out_logs(best))
+    return fit
 
 
 def _smoothed(
@@ -124,10 +132,18 @@ def _prepared(
 
 
 @torch.no_grad()
-def _log_probabilities(trained: Trained, classification: Classification) -> np.ndarray:
-    """Of each label, given the others."""
+def _left_out_logs(trained: Trained) -> np.ndarray:
+    """The (labels, classes) log probabilities at each labelled node, given the other labels."""
     assert trained.left_out is not None and trained.fit.calibration is not None
-    return trained.fit.calibration(*trained.left_out).gather(-1, classification.labels.unsqueeze(-1))[:, 0].numpy()
+    return trained.fit.calibration(*trained.left_out).numpy()
+
+
+@torch.no_grad()
+def _self_trained(fit: ClassifierFit, labels: Tensor, left_out: np.ndarray) -> ClassifierFit:
+    covariance = evaluate(fit.kernel, fit.inputs(fit.points(None)))
+    learned = self_train(covariance, torch.from_numpy(fit.observed.rows), labels, left_out)
+    note = "the probabilities include a round of self-training on the unlabelled nodes' features"
+    return replace(fit, self_trained=learned, approximations=(*fit.approximations, note))
 
 
 def _balanced(fit: ClassifierFit, labels: np.ndarray) -> ClassifierFit:

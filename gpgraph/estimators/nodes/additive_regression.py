@@ -1,5 +1,6 @@
 """The fit of `GraphGPRegressor(kernel="auto")`."""
 
+import copy
 from dataclasses import replace
 from functools import partial
 
@@ -23,7 +24,7 @@ _FEW_READINGS = 1000
 # Shares of the readings' variance. Where twins repeat a reading, the likelihood has no bound as the noise falls.
 _NOISE_FLOOR = 1e-6
 _NOISE_FLOOR_WITH_TWINS = 0.01
-_PLAIN_NOTE = "a Matérn field alone is used, as further terms did not predict left-out readings better"
+_PLAIN_NOTE = "the only smooth term is a Matérn field, as further terms did not predict left-out readings better"
 
 
 def fit_auto(regression: Regression, table: pd.DataFrame | None) -> RegressionFit:
@@ -38,7 +39,7 @@ def fit_auto(regression: Regression, table: pd.DataFrame | None) -> RegressionFi
     readings = regression.readings
     features = additive.features_of(readings.points, readings.encoder, table)
     if regression.observations is None:
-        fit = _fit_gaussian(regression, features)
+        fit = _fit_gaussian(regression, features, _prepare(regression, features))
     else:
         fit = regression.fit(lambda _: _prepare(regression, features))
     if not regression.optimize:
@@ -50,6 +51,10 @@ def fit_auto(regression: Regression, table: pd.DataFrame | None) -> RegressionFi
     plain = _fit_plain(regression)
     if assessment.earns_its_place(fit, plain):
         return fit
+    if regression.observations is None and regression.noise_std is None:
+        field = regression.prepare("matern", 1.0)._replace(kernel=copy.deepcopy(plain.kernel))
+        with_varying_noise = _recalibrated(_fit_gaussian(regression, features, field), regression)
+        plain = with_varying_noise if assessment.earns_its_place(with_varying_noise, plain) else plain
     return replace(plain, approximations=(*plain.approximations, _PLAIN_NOTE))
 
 
@@ -86,10 +91,10 @@ def _recalibrated(fit: RegressionFit, regression: Regression) -> RegressionFit:
     )
 
 
-def _fit_gaussian(regression: Regression, features: NodeFeatures) -> RegressionFit:
+def _fit_gaussian(regression: Regression, features: NodeFeatures, terms: Prepared) -> RegressionFit:
+    """Fit the terms, the transform, and noise whose size varies."""
     points = regression.readings.points
     y = regression.readings.y
-    terms = _prepare(regression, features)
     options = candidates(regression.transform, y)
     learns_noise = regression.noise_std is None
     if not (regression.optimize and learns_noise and regression.readings.measurements.noise_std is None):

@@ -11,6 +11,7 @@ from gpgraph.data.locations import Points
 from gpgraph.estimators.kernels import kernel_inputs
 from gpgraph.estimators.nodes.base import NodeFit
 from gpgraph.inference.calibration import Calibration
+from gpgraph.inference.self_training import SelfTrained
 from gpgraph.models import MarkovGraphGP, VariationalGraphGP
 
 _CHUNK = 50_000  # probabilities at a time, since each takes a quadrature
@@ -44,12 +45,14 @@ class ClassifierFit(NodeFit):
     Attributes:
         calibration: replaces the likelihood's link, if there is one.
         offsets: (components, classes) constants that are added to the latent functions, or None.
+        self_trained: what the unlabelled nodes add to the calibrated probabilities, or None.
     """
 
     classes: np.ndarray
     posterior: Sites | Inducing
     calibration: Calibration | None = None
     offsets: np.ndarray | None = None
+    self_trained: SelfTrained | None = None
 
     def inputs(self, points: Points) -> Tensor:
         """The kernel's (points, d) inputs."""
@@ -86,7 +89,8 @@ class ClassifierFit(NodeFit):
         """The (points, classes) probabilities."""
         mean, variance = self.latents(points)
         if self.calibration is not None:
-            return self.calibration(mean, variance).exp().numpy()
+            logs = self.calibration(mean, variance).numpy()
+            return np.exp(logs) if self.self_trained is None else self.self_trained.combine(logs, points.rows)
         size = max(1, _CHUNK // len(self.classes))
         parts = zip(mean.split(size), variance.clamp_min(1e-12).sqrt().split(size), strict=True)
         return torch.cat([self.likelihood.probabilities(*part) for part in parts]).numpy()

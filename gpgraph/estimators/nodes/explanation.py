@@ -23,6 +23,8 @@ _NAMES = {
     kernels.SmoothEffectsKernel: "smooth effects",
     kernels.CurvesKernel: "curves",
     kernels.TwinKernel: "twins",
+    kernels.BYM2Kernel: "area effects",
+    kernels.WhittleMaternKernel: "field along the edges",
     kernels.IdentityKernel: "independent effects",
     LinearKernel: "linear kernel",
     ProductKernel: "product",

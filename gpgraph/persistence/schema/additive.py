@@ -2,12 +2,14 @@
 
 from gpgraph import kernels
 from gpgraph.graphs.features import NodeFeatures, Score
+from gpgraph.inference.self_training import SelfTrained
 from gpgraph.likelihoods.varying import VaryingNoiseLikelihood
 from gpgraph.persistence.records import Record, recipe
 
 ENTRIES = [
     Record("score", Score, knots="knots", scores="scores"),
     Record("node features", NodeFeatures, names="names", table="table", scores="scores", curved="curved"),
+    Record("self-trained", SelfTrained, weight="weight", logits="logits"),
     recipe(kernels.LearnedSpectrumKernel, "graph normalize num_eigenpairs scale_components"),
     recipe(kernels.MarkovSpectrumKernel, "graph order normalize scale_components"),
     recipe(kernels.SmoothEffectsKernel, "features anchors"),

@@ -62,6 +62,7 @@ ENTRIES = [
         posterior="posterior",
         calibration="calibration",
         offsets="offsets",
+        self_trained="self_trained",
     ),
     Record("class sites", classifier_fit.Sites, targets="targets", variances="variances"),
     Record("inducing variables", classifier_fit.Inducing, inputs="inputs", parameters="parameters"),
