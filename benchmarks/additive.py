@@ -11,6 +11,7 @@ import gpgraph
 from benchmarks import traffic
 from benchmarks.common import isolated, mean_of, peak_gb, read, show, timed
 from gpgraph.datasets import road_graph
+from gpgraph.graphs import knn_graph
 from gpgraph.kernels import node_features
 
 AUTO = {"kernel": "auto", "transform": "auto"}
@@ -115,7 +116,7 @@ def san_jose():
 
 def housing():
     nodes = read("california-housing/nodes.csv", index_col="node")
-    graph = gpgraph.knn_graph(nodes[["latitude", "longitude"]], 10, metric="haversine")
+    graph = knn_graph(nodes[["latitude", "longitude"]], 10, metric="haversine")
     return [(graph, None, np.log(nodes.median_house_value), nodes.index[nodes.test == 0], nodes.index[nodes.test == 1])]
 
 

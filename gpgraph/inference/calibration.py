@@ -4,11 +4,10 @@ A variational classifier ranks classes well, but its confidence is too low far f
 them, and it knows nothing of class frequencies. Three numbers correct that, fitted to leave-one-out latents.
 """
 
-from typing import Any
-
 import gpytorch
 import torch
 from gpytorch.constraints import Interval
+from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
 from gpgraph._hyperparameters import Hyperparameter, HyperparameterMixin, positive
@@ -17,6 +16,7 @@ from gpgraph.inference.objective import Objective
 from gpgraph.inference.sites import Marginals, slopes
 from gpgraph.linalg.dense import cholesky, whiten
 from gpgraph.linalg.spectral import slices
+from gpgraph.models import ExactGraphGP, VariationalGraphGP
 
 
 class Calibration(HyperparameterMixin, gpytorch.Module):
@@ -62,7 +62,7 @@ def calibrate(left_out: Marginals, labels: Tensor) -> Calibration:
 
 
 @torch.no_grad()
-def left_out_inducing(model: Any, likelihood: Any, x: Tensor, labels: Tensor) -> Marginals:
+def left_out_inducing(model: VariationalGraphGP, likelihood: Likelihood, x: Tensor, labels: Tensor) -> Marginals:
     """Each label's latents with that label removed, to first order, for a `VariationalGraphGP`."""
     strategy = model.variational_strategy
     at = Marginals(*strategy.marginals(x))
@@ -80,7 +80,7 @@ def left_out_inducing(model: Any, likelihood: Any, x: Tensor, labels: Tensor) ->
 
 
 @torch.no_grad()
-def left_out_sites(model: Any) -> Marginals:
+def left_out_sites(model: ExactGraphGP) -> Marginals:
     """The same for a regression on pseudo-readings, where it is ordinary leave-one-out."""
     posterior = model.posterior()
     total = 1 / posterior.precisions().unsqueeze(-1)

@@ -9,10 +9,10 @@ import torch
 from gpytorch.kernels import Kernel
 from gpytorch.priors import LogNormalPrior
 from torch import Tensor
-from torch.autograd.function import FunctionCtx, once_differentiable
+from torch.autograd.function import once_differentiable
 
 from gpgraph._hyperparameters import Hyperparameter, HyperparameterMixin, positive
-from gpgraph._typing import GraphLike
+from gpgraph._typing import Context, GraphLike
 from gpgraph.errors import InputError
 from gpgraph.graphs.features import LARGEST_SCORE, NodeFeatures
 from gpgraph.graphs.graph import as_graph
@@ -57,7 +57,7 @@ class _Matern(torch.autograd.Function):
     """(1 + r) exp(-r) for the distances r between two sets of points. The backward pass keeps one matrix, not five."""
 
     @staticmethod
-    def forward(ctx: FunctionCtx, first: Tensor, second: Tensor) -> Tensor:
+    def forward(ctx: Context, first: Tensor, second: Tensor) -> Tensor:
         distance = torch.cdist(first, second).clamp_(max=_FARTHEST)
         decay = distance.neg().exp_()
         ctx.save_for_backward(first, second, decay)
@@ -65,8 +65,8 @@ class _Matern(torch.autograd.Function):
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: FunctionCtx, by_result: Tensor) -> tuple[Tensor, Tensor]:
-        first, second, decay = ctx.saved_tensors  # type: ignore[attr-defined]
+    def backward(ctx: Context, by_result: Tensor) -> tuple[Tensor, Tensor]:
+        first, second, decay = ctx.saved_tensors
         weights = by_result * decay
         by_first = weights @ second - weights.sum(-1).unsqueeze(-1) * first
         by_second = weights.mT @ first - weights.sum(-2).unsqueeze(-1) * second
@@ -84,8 +84,9 @@ class _FeatureTerm(HyperparameterMixin, Term):
         scores = torch.from_numpy(self.features.at(x.detach().cpu().numpy()))
         return scores.to(x.device, x.dtype if x.is_floating_point() else self.dtype)
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: object) -> Tensor:
-        """The (..., points, points) covariance or its diagonal."""
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **_: object
+    ) -> Tensor:
         first = self.basis(x1)
         second = first if x2 is x1 else self.basis(x2)
         return (first * second).sum(-1) if diag else first @ second.mT
@@ -131,27 +132,25 @@ class SmoothEffectsKernel(_FeatureTerm):
         return scores * (self.relevances / self.reach).to(scores)
 
     def basis(self, x: Tensor) -> Tensor:
-        """The (points, anchors) Nyström basis at (points, d) inputs."""
         points = self._stretched(self._scores(x))
         anchors = self._stretched(torch.tensor(self.anchors).to(points))
         own = _Matern.apply(anchors.double(), anchors.double())
         factor = cholesky(own + _ANCHOR_JITTER * torch.eye(len(own)).to(own)).to(points)
         return torch.linalg.solve_triangular(factor.mT, _Matern.apply(points, anchors), upper=True, left=False)
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: object) -> Tensor:
-        """The (..., points, points) covariance or its diagonal."""
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **_: object
+    ) -> Tensor:
         if self.has_basis:
             return super().forward(x1, x2, diag)
         first = self._stretched(self._scores(x1))
         second = first if x2 is x1 else self._stretched(self._scores(x2))
-        first, second = (each.expand(*_batch(x1, x2), -1, -1) for each in (first, second))
+        batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
+        first = first.expand(*batch, -1, -1)
+        second = second.expand(*batch, -1, -1)
         if diag:
             return _Matern.apply(first.unsqueeze(-2), second.unsqueeze(-2))[..., 0, 0]
         return _Matern.apply(first, second)
-
-
-def _batch(x1: Tensor, x2: Tensor) -> torch.Size:
-    return torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
 
 
 class CurvesKernel(_FeatureTerm):
@@ -185,7 +184,6 @@ class CurvesKernel(_FeatureTerm):
         self.add_hyperparameter("curve_variances", start, (count,), positive(), LogNormalPrior(math.log(start), 2.0))
 
     def basis(self, x: Tensor) -> Tensor:
-        """The (points, curves · cosines) basis at (points, d) inputs."""
         scores = self._scores(x)[..., list(self.features.curved)]
         cosines = min(max(_COSINES // scores.shape[-1], 3), 10)
         # The first half wave is nearly a straight line, which the trend supplies.
@@ -202,7 +200,8 @@ class InteractionKernel(HyperparameterMixin, Kernel):
     With a graph field and smooth effects, the product makes nodes alike only if they are both close and similar.
 
     Args:
-        first, second: k₁ and k₂, each with a prior variance of about 1.
+        first: k₁, with a prior variance of about 1.
+        second: k₂, likewise.
 
     Attributes:
         variances: (a, b, c).
@@ -227,13 +226,33 @@ class InteractionKernel(HyperparameterMixin, Kernel):
         self.add_hyperparameter("variances", start, (3,), positive(), prior)
 
     def parts(self, x1: Tensor, x2: Tensor) -> list[Tensor]:
-        """The three (points, points) summands."""
+        """The three summands.
+
+        Args:
+            x1: (points, d) inputs.
+            x2: (others, d) inputs.
+
+        Returns:
+            The (points, others) matrices a k₁, b k₂ and c k₁ k₂.
+        """
         first = evaluate(self.first, x1, x2)
         second = evaluate(self.second, x1, x2)
         return [weight * part for weight, part in zip(self.variances, (first, second, first * second), strict=True)]
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: object) -> Tensor:
-        """The (..., points, points) covariance or its diagonal."""
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **_: object
+    ) -> Tensor:
+        """The covariance.
+
+        Args:
+            x1: (..., points, d) inputs.
+            x2: (..., others, d) inputs.
+            diag: pair the rows of the two.
+            last_dim_is_batch: not supported, and ignored.
+
+        Returns:
+            A (..., points, others) matrix, or its diagonal.
+        """
         other = None if x2 is x1 else x2
         first = evaluate(self.first, x1, other, diag)
         second = evaluate(self.second, x1, other, diag)
@@ -244,15 +263,15 @@ class _Interaction(torch.autograd.Function):
     """a F + b S + c F S, entry by entry, with a third of the temporary matrices that autograd would make."""
 
     @staticmethod
-    def forward(ctx: FunctionCtx, first: Tensor, second: Tensor, weights: Tensor) -> Tensor:
+    def forward(ctx: Context, first: Tensor, second: Tensor, weights: Tensor) -> Tensor:
         ctx.save_for_backward(first, second, weights)
         a, b, c = weights.tolist()
         return first.mul(a).add_(second, alpha=b).addcmul_(first, second, value=c)
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: FunctionCtx, by_result: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        first, second, weights = ctx.saved_tensors  # type: ignore[attr-defined]
+    def backward(ctx: Context, by_result: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        first, second, weights = ctx.saved_tensors
         a, b, c = weights.tolist()
         with_first = by_result * first
         with_second = by_result * second
@@ -294,21 +313,17 @@ class TwinKernel(NodeKernel):
         return torch.from_numpy(twin_classes(self.graph))[rows]
 
     def block(self, rows: Tensor, cols: Tensor) -> Tensor:
-        """K[rows, cols], shaped (*batch, rows, cols)."""
         same = self._classes(rows).unsqueeze(-1) == self._classes(cols)
         return same.to(self._cast or torch.float64).expand(*self.batch_shape, -1, -1)
 
     def variances(self, rows: Tensor) -> Tensor:
-        """Ones, shaped (*batch, rows)."""
         return torch.ones(*self.batch_shape, len(rows), dtype=torch.float64)
 
     def sample(self, rows: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
-        """(rows, count) draws from N(0, K)."""
         classes, place = self._classes(rows).unique(return_inverse=True)
         return randn(generator, len(classes), count)[place]
 
     def fields(self) -> list[MarkovField]:
-        """One independent variable for each class of twins."""
         from gpgraph.linalg.sparse import SparseFamily  # numba is slow to import
 
         count = int(twin_classes(self.graph).max()) + 1

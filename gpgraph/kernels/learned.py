@@ -34,7 +34,7 @@ _LEAST_VARIANCE = 1e-30
 
 
 class _DegreeScaledKernel(LaplacianSpectralKernel):
-    """D^γ s(L) D^γ on the normalised Laplacian, with a learned `degree_exponent` γ."""
+    """D^γ s(L) D^γ on the normalised Laplacian, with a learned `degree_exponent` γ and unit variance per component."""
 
     degree_exponent = Hyperparameter("degree_exponent")
 
@@ -47,7 +47,6 @@ class _DegreeScaledKernel(LaplacianSpectralKernel):
         self.add_hyperparameter("degree_exponent", _EXPONENT, (*self.batch_shape, 1), None, prior)
 
     def node_scales(self, rows: Tensor) -> Tensor:
-        """The (*batch, rows) factors D^γ, scaled to keep the mean prior variance of each component at 1."""
         groups = self.graph.cached("degree groups", lambda: _DegreeGroups.of(self.graph))
         exponent = self.degree_exponent.double()
         scales = (exponent * groups.log_degrees.to(exponent)).exp()
@@ -154,14 +153,13 @@ class LearnedSpectrumKernel(_DegreeScaledKernel):
         return self.steps.double() @ _ramps(eigenvalues) - nu * torch.log1p(eigenvalues / shift)
 
     def log_density(self, eigenvalues: Tensor) -> Tensor:
-        """log s(λ) before normalisation, shaped (*batch, eigenvalues)."""
         eigenvalues = eigenvalues.double()
         at_knots = self._log_power(eigenvalues.new_tensor(KNOTS[_FIRST_BAND:]))
         between = torch.logsumexp(at_knots.unsqueeze(-1) + _hats(eigenvalues).log(), dim=-2)
         return torch.where(eigenvalues < KNOTS[_FIRST_BAND], self._log_power(eigenvalues), between)
 
     def block(self, rows: Tensor, cols: Tensor) -> Tensor:
-        """K[rows, cols], shaped (*batch, rows, cols). A fit's repeated calls cost no products of eigenvectors."""
+        # A fit asks for the same rows at every step, and then needs few products of eigenvectors.
         fitting = rows is cols and torch.is_grad_enabled() and self.steps.requires_grad and not self.batch_shape
         if not (fitting and _memory.fits(2.0 * len(KNOTS) * len(rows) ** 2)):
             return super().block(rows, cols)
@@ -255,13 +253,11 @@ class MarkovSpectrumKernel(_DegreeScaledKernel):
         return coefficients * ratios.new_tensor([math.comb(self.order, k) for k in range(self.order + 1)])
 
     def log_density(self, eigenvalues: Tensor) -> Tensor:
-        """-log q(λ), shaped (*batch, eigenvalues)."""
         t = (eigenvalues.double() / 2).clamp(0, 1)
         powers = torch.stack([t**k * (1 - t) ** (self.order - k) for k in range(self.order + 1)])
         return -(self._bernstein() @ powers).log()
 
     def fields(self) -> list[MarkovField]:
-        """The one field whose precision is q(L)."""
         half = np.polynomial.Polynomial([0.0, 0.5])
         to_powers = np.stack([(half**k * (1 - half) ** (self.order - k)).coef for k in range(self.order + 1)])
         coefficients = self._bernstein() @ torch.from_numpy(to_powers)

@@ -1,8 +1,9 @@
 """Kernels given by a matrix that does not come from the Laplacian's spectrum."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 import torch
 from gpytorch.constraints import Interval
@@ -11,10 +12,13 @@ from torch import Tensor
 
 from gpgraph import _memory
 from gpgraph._hyperparameters import Hyperparameter
+from gpgraph._typing import GraphLike
 from gpgraph.errors import InputError, NumericalError, check_count, check_range, listing
 from gpgraph.graphs.graph import Graph, as_graph, inverse_or_zero
 from gpgraph.graphs.sources import to_numpy
 from gpgraph.kernels.base import NodeKernel
+
+Matrix: TypeAlias = np.ndarray | pd.DataFrame | pd.Series | sp.sparray | Tensor
 
 
 class Shared:
@@ -23,18 +27,19 @@ class Shared:
     def __init__(self, tensor: Tensor) -> None:
         self.tensor = tensor
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Shared":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Shared":
         return self
 
 
-def node_matrix(name: str, values: Any, graph: Any = None) -> np.ndarray:
+def node_matrix(name: str, values: Matrix, graph: Graph | None = None) -> np.ndarray:
     """A finite float64 copy with a row per node. A DataFrame or Series is matched to the graph by its index."""
-    if graph is not None and hasattr(values, "reindex"):
-        if not (known := graph.nodes.isin(values.index)).all() or values.index.has_duplicates:
+    if graph is not None and isinstance(values, pd.DataFrame | pd.Series):
+        known = graph.nodes.isin(values.index)
+        if not known.all() or values.index.has_duplicates:
             detail = f"; it lacks {listing(graph.nodes[~known])}" if not known.all() else ""
             raise InputError(f"{name} must have exactly one row for each node of the graph{detail}.")
         values = values.reindex(graph.nodes)
-    if sp.issparse(values):
+    if isinstance(values, sp.sparray | sp.spmatrix):
         _memory.require(3.0 * np.prod(values.shape), f"{name}, made dense,", "reduce it with a truncated SVD first")
         values = values.toarray()
     try:
@@ -47,10 +52,10 @@ def node_matrix(name: str, values: Any, graph: Any = None) -> np.ndarray:
     return array
 
 
-def square_matrix(name: str, values: Any, graph: Any = None) -> np.ndarray:
+def square_matrix(name: str, values: Matrix, graph: Graph | None = None) -> np.ndarray:
     """As `node_matrix`, with a column per node too."""
     matrix = node_matrix(name, values, graph)
-    if graph is not None and hasattr(values, "columns"):
+    if graph is not None and isinstance(values, pd.DataFrame):
         matrix = np.ascontiguousarray(node_matrix(name, values.reindex(graph.nodes).T, graph).T)
     if matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"{name} must be a square matrix, not of shape {matrix.shape}.")
@@ -60,9 +65,10 @@ def square_matrix(name: str, values: Any, graph: Any = None) -> np.ndarray:
 class MatrixKernel(NodeKernel):
     """K is a fixed float64 matrix, taken on trust."""
 
-    def __init__(self, covariance: np.ndarray, **kwargs: Any) -> None:
+    def __init__(self, covariance: np.ndarray, **kwargs: object) -> None:
         super().__init__(**kwargs)
-        self._covariance, self.num_nodes = Shared(torch.from_numpy(covariance)), len(covariance)
+        self._covariance = Shared(torch.from_numpy(covariance))
+        self.num_nodes = len(covariance)
 
     @property
     def covariance(self) -> Tensor:
@@ -75,17 +81,25 @@ class MatrixKernel(NodeKernel):
 class CovarianceKernel(MatrixKernel):
     """K is a given (nodes, nodes) positive semi-definite matrix, such as the covariance of past readings.
 
-    Rows follow `graph.nodes`. With `graph=`, a DataFrame is matched by its labels instead.
+    Args:
+        covariance: the matrix. Its rows follow `graph.nodes`.
+        graph: if given, a DataFrame is matched to it by its labels.
+        **kwargs: GPyTorch's `batch_shape` and `active_dims`.
+
+    Example:
+        >>> CovarianceKernel(np.array([[2.0, 1.0], [1.0, 2.0]]))(torch.tensor([[1.0]])).to_dense().item()
+        2.0
     """
 
-    def __init__(self, covariance: Any, graph: Any = None, **kwargs: Any) -> None:
+    def __init__(self, covariance: Matrix, graph: "GraphLike | None" = None, **kwargs: object) -> None:
         if isinstance(covariance, Graph):
             raise InputError("CovarianceKernel takes the matrix first: write CovarianceKernel(covariance, graph).")
         matrix = square_matrix("covariance", covariance, None if graph is None else as_graph(graph))
         slack = 1e-6 * np.abs(matrix).max()
         if np.abs(matrix - matrix.T).max() > slack:
             raise InputError("covariance must be symmetric.")
-        if (smallest := np.linalg.eigvalsh(matrix)[0]) < -slack * len(matrix) ** 0.5:
+        smallest = np.linalg.eigvalsh(matrix)[0]
+        if smallest < -slack * len(matrix) ** 0.5:
             raise InputError(f"covariance has the eigenvalue {smallest:.3g}: make it positive semi-definite.")
         super().__init__((matrix + matrix.T) / 2, **kwargs)
 
@@ -93,7 +107,7 @@ class CovarianceKernel(MatrixKernel):
 class RootKernel(NodeKernel):
     """K = Φ Φᵀ for a fixed (nodes, rank) matrix Φ."""
 
-    def __init__(self, root: Any, **kwargs: Any) -> None:
+    def __init__(self, root: Matrix, **kwargs: object) -> None:
         super().__init__(**kwargs)
         self._root = Shared(torch.from_numpy(node_matrix("root", root)))
         self.num_nodes = len(self.root)
@@ -136,7 +150,9 @@ class SmoothedFeatureKernel(RootKernel):
         torch.Size([3, 1])
     """
 
-    def __init__(self, graph: Any, features: Any, hops: int = 2, *, restart: float = 0.0, **kwargs: Any) -> None:
+    def __init__(
+        self, graph: GraphLike, features: Matrix, hops: int = 2, *, restart: float = 0.0, **kwargs: object
+    ) -> None:
         from sklearn.feature_extraction.text import TfidfTransformer
         from sklearn.preprocessing import StandardScaler, normalize
 
@@ -163,22 +179,43 @@ class SmoothedFeatureKernel(RootKernel):
 class NetworkAutocorrelationKernel(NodeKernel):
     """K = A Aᵀ with A = (I - αB)⁻¹, where B holds each node's outgoing weights, scaled to sum to 1.
 
-    α in (-1, 1) is learned; a negative α makes neighbours unlike. Directions are kept. Costs O(nodes³) per evaluation.
+    Directions are kept. Each evaluation costs O(nodes³).
+
+    Args:
+        graph: a `Graph`, or anything that `Graph` accepts.
+        alpha: the start of α, which is learned in (-1, 1). A negative α makes neighbours unlike.
+        normalize: scale K so that the mean prior variance is 1.
+        alpha_prior: a GPyTorch prior on α.
+        **kwargs: GPyTorch's `batch_shape` and `active_dims`.
+
+    Example:
+        >>> import networkx as nx
+        >>> kernel = NetworkAutocorrelationKernel(nx.path_graph(2), alpha=-0.5)
+        >>> bool(kernel(kernel.graph.index()).to_dense()[0, 1] < 0)
+        True
     """
 
     alpha = Hyperparameter("alpha")
 
     def __init__(
-        self, graph: Any, alpha: Any = 0.3, normalize: bool = True, *, alpha_prior: Prior | None = None, **kwargs: Any
+        self,
+        graph: GraphLike,
+        alpha: float | Tensor = 0.3,
+        normalize: bool = True,
+        *,
+        alpha_prior: Prior | None = None,
+        **kwargs: object,
     ) -> None:
         super().__init__(**kwargs)
-        self.graph, self.normalize = as_graph(graph), normalize
+        self.graph = as_graph(graph)
+        self.normalize = normalize
         self.num_nodes = len(self.graph)
         _memory.require(8.0 * self.num_nodes**2, "The network autocorrelation kernel", "use a spectral kernel")
         self.add_hyperparameter("alpha", alpha, (*self.batch_shape, 1), Interval(-1.0, 1.0), alpha_prior)
 
     def _root(self) -> Tensor:
-        weights, alpha = self.graph.weights, self.alpha.double().unsqueeze(-1)
+        weights = self.graph.weights
+        alpha = self.alpha.double().unsqueeze(-1)
         walk = self.graph.cached("walk", lambda: weights.toarray() * inverse_or_zero(weights.sum(axis=1))[:, None])
         root, info = torch.linalg.inv_ex(torch.eye(self.num_nodes).to(alpha) - alpha * torch.from_numpy(walk).to(alpha))
         if info.any():

@@ -1,9 +1,9 @@
 """Likelihoods for one of C classes, from C latent functions in the last dimension."""
 
 import math
-from typing import Any
 
 import torch
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.distributions import base_distributions as distributions
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
@@ -18,7 +18,7 @@ class _ClassLikelihood(Likelihood):
         check_count("num_classes", num_classes, 2)
         self.num_classes = num_classes
 
-    def _moments(self, function_dist: Any) -> tuple[Tensor, Tensor]:
+    def _moments(self, function_dist: MultivariateNormal) -> tuple[Tensor, Tensor]:
         mean = function_dist.mean
         if mean.shape[-1] != self.num_classes:
             raise InputError(f"The last dimension must hold the {self.num_classes} classes; the shape is {mean.shape}.")
@@ -31,13 +31,65 @@ class _ClassLikelihood(Likelihood):
         return labels.unsqueeze(-1)
 
     def probabilities(self, mean: Tensor, std: Tensor) -> Tensor:
-        """Class probabilities under independent normal latents."""
+        """Class probabilities under independent normal latents.
+
+        Args:
+            mean: (..., classes).
+            std: (..., classes).
+
+        Returns:
+            (..., classes) probabilities.
+        """
         raise NotImplementedError
 
-    def marginal(self, function_dist: Any, *args: Any, **kwargs: Any) -> Any:
+    def forward(self, function_samples: Tensor, *args: object, **kwargs: object) -> distributions.Categorical:
+        """The classes, given values of the latent functions.
+
+        Args:
+            function_samples: (..., points, classes).
+
+        Returns:
+            A categorical distribution for each point.
+        """
+        raise NotImplementedError
+
+    def expected_log_prob(
+        self, observations: Tensor, function_dist: MultivariateNormal, *args: object, **kwargs: object
+    ) -> Tensor:
+        """The mean of each label's log likelihood over the latent functions, as the evidence lower bound needs it.
+
+        Args:
+            observations: (..., points) class numbers.
+            function_dist: the latent functions, with (..., points, classes) means and variances.
+
+        Returns:
+            (..., points) expectations, with gradients.
+        """
+        raise NotImplementedError
+
+    def marginal(self, function_dist: MultivariateNormal, *args: object, **kwargs: object) -> distributions.Categorical:
+        """The predicted classes.
+
+        Args:
+            function_dist: the latent functions, with (..., points, classes) means and variances.
+
+        Returns:
+            A categorical distribution for each point.
+        """
         return distributions.Categorical(probs=self.probabilities(*self._moments(function_dist)))
 
-    def log_marginal(self, observations: Tensor, function_dist: Any, *args: Any, **kwargs: Any) -> Tensor:
+    def log_marginal(
+        self, observations: Tensor, function_dist: MultivariateNormal, *args: object, **kwargs: object
+    ) -> Tensor:
+        """The log of the predicted probability of each label.
+
+        Args:
+            observations: (..., points) class numbers.
+            function_dist: the latent functions, with (..., points, classes) means and variances.
+
+        Returns:
+            (..., points) log probabilities.
+        """
         return self.marginal(function_dist).log_prob(self._labels(observations).squeeze(-1))
 
 
@@ -45,6 +97,14 @@ class RobustMaxLikelihood(_ClassLikelihood):
     """The class with the largest latent has probability 1 - ε, and each other ε / (C - 1).
 
     Expectations need only P(a class is largest), a one-dimensional quadrature.
+
+    Args:
+        num_classes: C.
+        epsilon: ε, the chance that a label is wrong.
+
+    Example:
+        >>> RobustMaxLikelihood(2, epsilon=0.25).forward(torch.tensor([[1.0, 0.0]])).probs.tolist()
+        [[0.75, 0.25]]
     """
 
     def __init__(self, num_classes: int, epsilon: float = 1e-3) -> None:
@@ -55,7 +115,7 @@ class RobustMaxLikelihood(_ClassLikelihood):
     def _mix(self, wins: Tensor) -> Tensor:
         return wins * (1 - self.epsilon) + (1 - wins) * (self.epsilon / (self.num_classes - 1))
 
-    def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Any:
+    def forward(self, function_samples: Tensor, *args: object, **kwargs: object) -> distributions.Categorical:
         wins = torch.nn.functional.one_hot(function_samples.argmax(-1), self.num_classes).to(function_samples)
         return distributions.Categorical(probs=self._mix(wins))
 
@@ -68,7 +128,9 @@ class RobustMaxLikelihood(_ClassLikelihood):
         # The floor keeps the product's gradient on torch's fast path, which needs non-zero factors.
         return (torch.erfc(scores * -math.sqrt(0.5)) / 2 + 1e-20).prod(-2) @ weights
 
-    def expected_log_prob(self, observations: Tensor, function_dist: Any, *args: Any, **kwargs: Any) -> Tensor:
+    def expected_log_prob(
+        self, observations: Tensor, function_dist: MultivariateNormal, *args: object, **kwargs: object
+    ) -> Tensor:
         wins = self._largest(self._labels(observations), *self._moments(function_dist), points=20)
         return wins * math.log1p(-self.epsilon) + (1 - wins) * math.log(self.epsilon / (self.num_classes - 1))
 
@@ -82,15 +144,24 @@ class SoftmaxLikelihood(_ClassLikelihood):
     """p(class c) ∝ exp f_c. Unlike GPyTorch's, it has no mixing matrix and never transposes its input.
 
     Expectations use fixed quasi-random points, so they are repeatable.
+
+    Args:
+        num_classes: the number of classes.
+
+    Example:
+        >>> SoftmaxLikelihood(2).forward(torch.zeros(1, 2)).probs.tolist()
+        [[0.5, 0.5]]
     """
 
-    def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Any:
+    def forward(self, function_samples: Tensor, *args: object, **kwargs: object) -> distributions.Categorical:
         return distributions.Categorical(logits=function_samples)
 
     def _draws(self, mean: Tensor, std: Tensor, points: int) -> Tensor:
         return mean.unsqueeze(-2) + std.unsqueeze(-2) * sobol_normals(points, self.num_classes).to(mean)
 
-    def expected_log_prob(self, observations: Tensor, function_dist: Any, *args: Any, **kwargs: Any) -> Tensor:
+    def expected_log_prob(
+        self, observations: Tensor, function_dist: MultivariateNormal, *args: object, **kwargs: object
+    ) -> Tensor:
         mean, std = self._moments(function_dist)
         own = mean.gather(-1, self._labels(observations).expand(*mean.shape[:-1], 1)).squeeze(-1)
         return own - self._draws(mean, std, 64).logsumexp(-1).mean(-1)

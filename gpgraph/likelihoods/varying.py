@@ -80,5 +80,12 @@ class VaryingNoiseLikelihood(GaussianLikelihood):
         return self.noise_covar.slopes
 
     def noise_at(self, x: Tensor) -> Tensor:
-        """The (..., points) noise variances at (..., points, d) inputs, with gradients."""
+        """The noise at some points, with gradients.
+
+        Args:
+            x: (..., points, d) inputs.
+
+        Returns:
+            The (..., points) variances.
+        """
         return self.noise_covar.at(x)

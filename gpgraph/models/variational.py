@@ -1,7 +1,6 @@
 """Sparse variational Gaussian processes (SVGP), whitened: f = Aᵀu + remainder, with the prior u ~ N(0, I)."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import gpytorch
 import torch
@@ -31,7 +30,9 @@ class GraphVariationalStrategy(variational._VariationalStrategy):
     `inducing` is a tensor of points or a count of eigenvectors.
     """
 
-    def __init__(self, model: Any, inducing: Tensor | int, num_classes: int | None, covariance: str) -> None:
+    def __init__(
+        self, model: gpytorch.models.ApproximateGP, inducing: Tensor | int, num_classes: int | None, covariance: str
+    ) -> None:
         check_choice("covariance", covariance, _DISTRIBUTIONS)
         if not torch.is_tensor(inducing):
             check_count("inducing", inducing)
@@ -85,7 +86,9 @@ class GraphVariationalStrategy(variational._VariationalStrategy):
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Means and variances of q(f), shaped (points,) or (points, classes)."""
         x = x.to(next(self.parameters()))
-        (mean, spread), means, variances = self._moments(), [], []
+        (mean, spread) = self._moments()
+        means = []
+        variances = []
         for projected, remainder in self.projections(x):
             means.append(_times(mean, projected))
             if spread.dim() == mean.dim():
@@ -104,8 +107,9 @@ class GraphVariationalStrategy(variational._VariationalStrategy):
         coloured = spread.sqrt().unsqueeze(-1) * projected if spread.dim() == mean.dim() else spread.mT @ projected
         return evaluate(self.model.covar_module, x) - projected.mT @ projected + coloured.mT @ coloured
 
-    def __call__(self, x: Tensor, prior: bool = False) -> Any:
-        x, batch = x.to(next(self.parameters())), self._variational_distribution.batch_shape
+    def __call__(self, x: Tensor, prior: bool = False) -> MultivariateNormal:
+        x = x.to(next(self.parameters()))
+        batch = self._variational_distribution.batch_shape
         if x.dim() != 2:
             raise InputError(f"This model takes (points, d) inputs, not a batch of shape {tuple(x.shape)}.")
         if prior:
@@ -142,15 +146,22 @@ class VariationalGraphGP(gpytorch.models.ApproximateGP):
         num_classes: the number of latent functions, or None for a single one.
         covariance: of q(u): "diagonal", "full", or "natural" (full, for `gpytorch.optim.NGD`).
         mean_module: a GPyTorch mean; zero by default.
+
+    Example:
+        >>> import networkx as nx
+        >>> from gpgraph.kernels import DiffusionKernel
+        >>> kernel = DiffusionKernel(nx.path_graph(5))
+        >>> VariationalGraphGP(kernel, 3, num_classes=2)(kernel.graph.index()).mean.shape
+        torch.Size([5, 2])
     """
 
     def __init__(
         self,
-        kernel: Any,
+        kernel: gpytorch.kernels.Kernel,
         inducing: Tensor | int,
         num_classes: int | None = None,
         covariance: str = "diagonal",
-        mean_module: Any = None,
+        mean_module: gpytorch.means.Mean | None = None,
     ) -> None:
         if tuple(kernel.batch_shape) not in ((), (num_classes,)):
             raise InputError(
@@ -162,13 +173,29 @@ class VariationalGraphGP(gpytorch.models.ApproximateGP):
         ):
             raise InputError(f"inducing={inducing} needs a lone spectral kernel with at least that many eigenvectors.")
         super().__init__(GraphVariationalStrategy(self, inducing, num_classes, covariance))
-        self.covar_module, self.mean_module = kernel, mean_module or gpytorch.means.ZeroMean()
+        self.covar_module = kernel
+        self.mean_module = mean_module or gpytorch.means.ZeroMean()
         if kernel.dtype == torch.float64 or (torch.is_tensor(inducing) and inducing.dtype == torch.float64):
             self.double()
 
     def forward(self, x: Tensor) -> MultivariateNormal:
+        """The prior. Call the model itself for the posterior.
+
+        Args:
+            x: (points, d) inputs.
+
+        Returns:
+            The normal distribution of one latent function.
+        """
         return MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Posterior means and variances as plain tensors, shaped (points,) or (points, classes)."""
+        """The posterior as plain tensors.
+
+        Args:
+            x: (points, d) inputs.
+
+        Returns:
+            The means and the variances, each (points,) or (points, classes).
+        """
         return self.variational_strategy.marginals(x)

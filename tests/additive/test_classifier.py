@@ -55,13 +55,12 @@ def test_a_component_keeps_its_only_label():
     close(model.predict_proba([14]), np.full((1, 3), 1 / 3), 1e-6)
 
 
-@pytest.mark.parametrize("solver", ["dense", "sparse"])
-def test_it_learns_a_curved_boundary_from_untidy_features(solver, tmp_path):
+def test_it_learns_a_curved_boundary_from_untidy_features(tmp_path):
     rng = np.random.default_rng(1)
     table = pd.DataFrame({"size": rng.normal(size=200), "kind": rng.choice([*"ab"], 200)})
     y = (table["size"].abs() > 0.7).to_numpy()
     table.loc[::20, "size"] = np.nan
-    model = GraphGPClassifier(nx.cycle_graph(200), "auto", solver, features=table).fit(range(0, 200, 2), y[::2])
+    model = GraphGPClassifier(nx.cycle_graph(200), "auto", features=table).fit(range(0, 200, 2), y[::2])
     assert model.score(range(1, 200, 2), y[1::2]) > 0.85
     model.save(tmp_path / "model.gpgraph")
     for restored in (gpgraph.load(tmp_path / "model.gpgraph"), pickle.loads(pickle.dumps(model))):
@@ -99,3 +98,9 @@ def test_unlabelled_nodes_teach_the_words_and_useless_words_do_no_harm(informati
     assert model.score(others, CLASSES[others]) > before + (0.01 if informative else -0.03)
     model.save(tmp_path / "model.gpgraph")
     close(gpgraph.load(tmp_path / "model.gpgraph").predict_proba(), model.predict_proba())
+
+
+@pytest.mark.parametrize("solver", ["sparse", "chebyshev"])
+def test_the_solvers_for_large_graphs(solver):
+    model = GraphGPClassifier(nx.barbell_graph(8, 0), "auto", solver).fit([0, 1, 14, 15], [*"aabb"])
+    assert "".join(model.predict([3, 12])) == "ab"

@@ -35,6 +35,7 @@ _MOST_SPARSE_COLUMNS = 300
 _FEW_LABELS = 5
 # Self-training factorises the covariance of all the nodes.
 _SELF_TRAINING_NODES = 5000
+_FIELD_BESIDE_WORDS = 0.3
 # A field's lengthscale starts at this many times the mean number of edges from a node to the nearest label.
 _LENGTHSCALE_PER_EDGE = 3.5
 _SHORTEST_LENGTHSCALE = 5.0
@@ -82,9 +83,9 @@ def fit_auto(classification: Classification, table: pd.DataFrame | None, feature
     fit = replace(best.fit, features=table)
     if not classification.calibrate:
         return replace(fit, calibration=None)
-    has_words = smoothed is not None and table is None
-    if has_words and not fit.covariates_in_X and len(fit.graph) <= _SELF_TRAINING_NODES and solver == "dense":
-        return _self_trained(fit, labels, _left_out_logs(best))
+    can_self_train = solver == "dense" and len(fit.graph) <= _SELF_TRAINING_NODES and not fit.covariates_in_X
+    if can_self_train and smoothed is not None and table is None:
+        return _self_trained(fit, smoothed, labels, _left_out_logs(best))
     return fit
 
 
@@ -139,8 +140,10 @@ def _left_out_logs(trained: Trained) -> np.ndarray:
 
 
 @torch.no_grad()
-def _self_trained(fit: ClassifierFit, labels: Tensor, left_out: np.ndarray) -> ClassifierFit:
-    covariance = evaluate(fit.kernel, fit.inputs(fit.points(None)))
+def _self_trained(fit: ClassifierFit, words: Kernel, labels: Tensor, left_out: np.ndarray) -> ClassifierFit:
+    """The guesses are regressed mostly on the words. The fitted kernel leans on the field, as suits a few labels."""
+    nodes = fit.graph.index()
+    covariance = evaluate(words, nodes) + _FIELD_BESIDE_WORDS * evaluate(_smooth_field(fit.observed, "dense"), nodes)
     learned = self_train(covariance, torch.from_numpy(fit.observed.rows), labels, left_out)
     note = "the probabilities include a round of self-training on the unlabelled nodes' features"
     return replace(fit, self_trained=learned, approximations=(*fit.approximations, note))
