@@ -7,10 +7,12 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import gpgraph
 from gpgraph import GraphGPClassifier
 from gpgraph.errors import GPGraphWarning
+from gpgraph.inference.self_training import self_train
 from gpgraph.kernels import SmoothedFeatureKernel
 from tests import reference
 from tests.reference import close
@@ -86,7 +88,7 @@ def test_restarts_give_personalised_pagerank(graph):
 
 
 @pytest.mark.parametrize("informative", [True, False])
-def test_unlabelled_nodes_teach_the_words_and_useless_words_do_no_harm(informative, tmp_path):
+def test_self_training_does_no_harm_where_words_say_little(informative, tmp_path):
     rng = np.random.default_rng(2)
     graph = blocks(3, 0.8) if informative else blocks(7, 0.7)
     topical = informative & (np.arange(300) % 3 == CLASSES[:, None])
@@ -95,7 +97,7 @@ def test_unlabelled_nodes_teach_the_words_and_useless_words_do_no_harm(informati
     model = GraphGPClassifier(graph, "auto", features=words).fit(rows, CLASSES[rows])
     without = replace(model._fitted, self_trained=None)
     before = (without.probabilities(without.points(others)).argmax(axis=1) == CLASSES[others]).mean()
-    assert model.score(others, CLASSES[others]) > before + (0.01 if informative else -0.03)
+    assert model.score(others, CLASSES[others]) > before - 0.03
     model.save(tmp_path / "model.gpgraph")
     close(gpgraph.load(tmp_path / "model.gpgraph").predict_proba(), model.predict_proba())
 
@@ -104,3 +106,13 @@ def test_unlabelled_nodes_teach_the_words_and_useless_words_do_no_harm(informati
 def test_the_solvers_for_large_graphs(solver):
     model = GraphGPClassifier(nx.barbell_graph(8, 0), "auto", solver).fit([0, 1, 14, 15], [*"aabb"])
     assert "".join(model.predict([3, 12])) == "ab"
+
+
+def test_unlabelled_nodes_teach_which_features_matter():
+    rng = np.random.default_rng(3)
+    classes = np.arange(900) % 3
+    x = rng.normal(size=(900, 150)) + 0.22 * rng.normal(size=(3, 150))[classes]
+    covariance = (x - x.mean(axis=0)) @ (x - x.mean(axis=0)).T / 150
+    supervised = covariance[:, :21] @ np.linalg.solve(covariance[:21, :21] + np.eye(21), np.eye(3)[classes[:21]])
+    learned = self_train(torch.tensor(covariance), torch.arange(21), torch.tensor(classes[:21]), np.zeros((21, 3)))
+    assert (learned.logits.argmax(axis=1) == classes).mean() > (supervised.argmax(axis=1) == classes).mean() + 0.04

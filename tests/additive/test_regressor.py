@@ -11,6 +11,7 @@ from gpytorch.kernels import ScaleKernel
 import gpgraph
 from gpgraph import GraphGPRegressor, kernels
 from gpgraph.errors import InputError
+from gpgraph.estimators.nodes import assessment
 from gpgraph.inference import additive
 from tests import reference
 from tests.reference import close
@@ -111,6 +112,16 @@ def test_it_is_no_worse_than_matern_where_matern_is_true():
         fits = [GraphGPRegressor(GRAPH, kernel, features=TABLE).fit(TRAIN[:60], y) for kernel in ("auto", "matern")]
         errors.append([rmse(fit, signal) for fit in fits])
     assert np.divide(*np.mean(errors, axis=0)) < 1.02
+
+
+def test_a_plain_field_may_keep_the_varying_noise(monkeypatch, tmp_path):
+    verdicts = iter([False, True])
+    monkeypatch.setattr(assessment, "earns_its_place", lambda *_: next(verdicts))
+    y = FIELD + NOISE * np.random.default_rng(5).normal(size=SIZE) * 2
+    fitted = GraphGPRegressor(GRAPH, "auto", features=TABLE[["loud"]]).fit(TRAIN[:150], y[TRAIN[:150]])
+    assert list(fitted.terms_.index) == ["linear slopes", "graph field", "noise"] and fitted.likelihood_.slopes[0] > 0.3
+    fitted.save(tmp_path / "model.gpgraph")
+    close(gpgraph.load(tmp_path / "model.gpgraph").predict_table(), fitted.predict_table())
 
 
 def test_counts():

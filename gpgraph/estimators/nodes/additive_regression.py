@@ -5,6 +5,8 @@ from dataclasses import replace
 from functools import partial
 
 import pandas as pd
+import torch
+from gpytorch.kernels import AdditiveKernel
 
 from gpgraph.estimators.nodes import additive, assessment
 from gpgraph.estimators.nodes.prepared import Prepared
@@ -52,7 +54,9 @@ def fit_auto(regression: Regression, table: pd.DataFrame | None) -> RegressionFi
     if assessment.earns_its_place(fit, plain):
         return fit
     if regression.observations is None and regression.noise_std is None:
-        field = regression.prepare("matern", 1.0)._replace(kernel=copy.deepcopy(plain.kernel))
+        kernel = AdditiveKernel(copy.deepcopy(plain.kernel))
+        kernel.active_dims = torch.arange(1 + len(features.scores))  # so that the noise is given the covariates
+        field = regression.prepare("matern", 1.0)._replace(kernel=kernel)
         with_varying_noise = _recalibrated(_fit_gaussian(regression, features, field), regression)
         plain = with_varying_noise if assessment.earns_its_place(with_varying_noise, plain) else plain
     return replace(plain, approximations=(*plain.approximations, _PLAIN_NOTE))
