@@ -5,12 +5,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 import torch
 from gpytorch.kernels import ConstantKernel, LinearKernel, RBFKernel, ScaleKernel
 
-from gpgraph import Graph, InputError
+from gpgraph import Graph, GraphGPRegressor, InputError
+from gpgraph.datasets import road_graph
+from gpgraph.inference import markov
+from gpgraph.inference.patches import on_patches
 from gpgraph.kernels import GraphMaternKernel, IdentityKernel
 from gpgraph.kernels.evaluation import evaluate, prior_samples
 from gpgraph.kernels.fields import MarkovField, Observation, intrinsic_field, intrinsic_variances
@@ -237,3 +241,22 @@ def test_a_term_takes_batches_of_inputs():
     term = Interpolated()
     x = torch.tensor(np.random.default_rng(0).random((2, 5, 2)))
     close(term(x).to_dense(), torch.stack([term.dense(each[:, 1:]) for each in x]))
+
+
+def test_a_sum_is_rehearsed_on_patches_and_reaches_the_same_fit(monkeypatch):
+    rng = np.random.default_rng(0)
+    road, points = road_graph(3000)
+    graph = Graph(sp.block_diag([road.adjacency, nx.to_scipy_sparse_array(nx.path_graph(3)), [[0.0]]]))
+    X = pd.DataFrame({"node": range(3004), "height": rng.normal(size=3004)})
+    y = np.sin(12 * points[:, 0]) + 0.5 * X.height[:3000] + rng.normal(0, 0.3, 3000)
+
+    def predictions():
+        field = GraphMaternKernel(graph, 2, scale_components=True, active_dims=[0])
+        kernel = ScaleKernel(field) + LinearKernel(active_dims=[1])
+        return GraphGPRegressor(graph, kernel, "sparse").fit(X[:3000:2], y[::2]).predict(X, return_std=True)
+
+    direct = predictions()
+    copies = []
+    monkeypatch.setattr(markov, "_rehearsal", lambda model: copies.append(on_patches(model, 3000)) or copies[-1])
+    close(predictions(), direct, 0.05)
+    assert 300 < len(copies[0].train_y) < 800
