@@ -24,6 +24,7 @@ _LEAST_BLOCKED_FLOPS = 5e7  # a smaller factor would never repay compiling the s
 # per row of the matrix.
 _DISSECTION_FLOPS_PER_ENTRY = 2000
 _DISSECTION_FLOPS_PER_ROW = 15_000
+_FACTORISATIONS_PER_FIT = 5
 
 
 @dataclass(frozen=True)
@@ -128,9 +129,12 @@ def count_fill(pattern: sp.csr_array, most_flops: float) -> Fill:
     return _within_memory(Fill(*minimum_degree(pattern, _most_entries(), most_flops)))
 
 
-def improved(fill: Fill, pattern: sp.csr_array) -> Fill:
-    """`fill`, or that of nested dissection if it is worth looking for and turns out to be less."""
-    if fill.dissected or not _repays_dissection(pattern, fill.flops):
+def improved(fill: Fill, pattern: sp.csr_array, single_use: bool) -> Fill:
+    """`fill`, or that of nested dissection if it is worth looking for and turns out to be less.
+
+    A `single_use` pattern has one factorisation to repay the search, and not those of a whole fit.
+    """
+    if fill.dissected or not _repays_dissection(pattern, fill.flops / (_FACTORISATIONS_PER_FIT if single_use else 1)):
         return fill
     return min(fill, _dissected(pattern), key=lambda each: each.flops)
 

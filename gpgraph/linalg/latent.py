@@ -148,6 +148,7 @@ class RowVariances:
         """The same matrix, factorised with explicit zeros at (rows, cols)."""
         own = self._factor.pattern.coordinates()
         pattern = Pattern.of_entries(np.append(own[0], rows), np.append(own[1], cols), self._factor.pattern.order)
+        pattern.single_use = True
         entries = np.zeros(pattern.count)
         entries[pattern.find(*own)] = self._factor.entries
         return pattern.factor(torch.from_numpy(entries))

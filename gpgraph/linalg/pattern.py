@@ -63,6 +63,7 @@ class Pattern:
         size: the number of variables.
         count: the number of entries.
         diagonal: (size,) the entry that holds each variable's diagonal.
+        single_use: set this before the first factorisation if it is to be the only one.
         layouts: the latest posterior patterns that were built on this one, kept here so that they go when it does.
     """
 
@@ -77,6 +78,7 @@ class Pattern:
         self.position = inverse_permutation(self.order)
         self.diagonal = self.upper.indptr[1:][self.position].astype(np.int64) - 1
         self.layouts: list[Layout] = []
+        self.single_use = False
         self._library = library
         self._fill = fill
         self._lock = threading.Lock()
@@ -157,7 +159,7 @@ class Pattern:
         from gpgraph.linalg.supernodal.factor import SupernodalAnalysis  # only large jobs need SciPy's BLAS linked
 
         both = self._both_triangles()
-        order = improved(fill, both).order
+        order = improved(fill, both, self.single_use).order
         assert order is not None
         return SupernodalAnalysis(self.upper, Elimination.of(both, order))
 

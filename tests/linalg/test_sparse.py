@@ -76,6 +76,19 @@ def test_supernodal_factor_in_any_order_on_any_number_of_threads(seed, threads, 
             analysis.decompose(upper.data - 5.0 * (upper.indices == upper.tocoo().col))
 
 
+def test_blas_gets_its_threads_back_when_the_last_user_leaves():
+    def threads():
+        return {pool["num_threads"] for pool in schedule.one_blas_thread._libraries.info()}
+
+    with schedule.one_blas_thread._libraries.limit(limits=2):
+        before = threads()
+        with schedule.one_blas_thread:
+            with schedule.one_blas_thread:
+                pass
+            assert threads() <= {1}
+        assert threads() == before
+
+
 def test_dissection_is_chosen_for_a_heavy_mesh_and_qdldl_for_roads(monkeypatch):
     monkeypatch.setattr(fill, "_DISSECTION_FLOPS_PER_ENTRY", 100)
     monkeypatch.setattr(fill, "_DISSECTION_FLOPS_PER_ROW", 0)

@@ -7,7 +7,7 @@ import torch
 from gpgraph.linalg.analysis import Analysis, Decomposition, ill_conditioned, inverse_permutation
 from gpgraph.linalg.ordering import Elimination
 from gpgraph.linalg.supernodal import numeric, symbolic
-from gpgraph.linalg.supernodal.schedule import Schedule
+from gpgraph.linalg.supernodal.schedule import Schedule, one_blas_thread
 
 _MANY_COLUMNS = 16  # callers with this many share their columns among threads, so the branches are not shared too
 
@@ -91,15 +91,17 @@ class _SupernodalDecomposition(Decomposition):
     def solve(self, x: np.ndarray) -> None:
         if x.size:  # in one thread, because the branches all add to the rows of the trunk
             every = np.arange(len(self._fronts.first) - 1)
-            numeric.forward_substitute(self._fronts, every, self._values, x.ravel(), x.shape[1], self._work(x))
-            self.colour(x)
+            with one_blas_thread:
+                numeric.forward_substitute(self._fronts, every, self._values, x.ravel(), x.shape[1], self._work(x))
+                self.colour(x)
 
     def colour(self, x: np.ndarray) -> None:
         def substitute(part: np.ndarray) -> None:
             numeric.back_substitute(self._fronts, part, self._values, x.ravel(), x.shape[1], self._work(x))
 
         if x.shape[1] >= _MANY_COLUMNS:
-            substitute(np.arange(len(self._fronts.first) - 1))
+            with one_blas_thread:
+                substitute(np.arange(len(self._fronts.first) - 1))
         elif x.size:
             self._analysis.schedule.downwards(substitute)
 

@@ -4,7 +4,8 @@ import heapq
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from contextlib import ExitStack, nullcontext
+from functools import cached_property
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -16,12 +17,35 @@ _LEAST_SHARED_WORK = 2e8  # flops; less is done before another thread has starte
 _FLOPS_PER_CELL = 30  # moving a cell of a front takes as long as this many flops
 _IMBALANCE = 1.1  # the busiest thread may have this multiple of the mean work
 _MOST_SPLITS = 200
-_BLAS_LOCK = threading.Lock()  # the number of BLAS threads is one setting for the whole process
+_LEAST_THREADED_TRUNK = 1e9  # flops; on less, BLAS's threads lose more by competing with torch's than they gain
 
 
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+class _OneBlasThread:
+    """Holds BLAS to one thread while anyone is inside. The setting is process-wide, so entries are counted."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._inside = 0
+        self._limit = ExitStack()
+
+    @cached_property
+    def _libraries(self) -> ThreadpoolController:
+        return ThreadpoolController().select(user_api="blas")
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._limit.enter_context(self._libraries.limit(limits=1))
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.close()
+
+
+one_blas_thread = _OneBlasThread()
 
 
 class Schedule:
@@ -42,6 +66,7 @@ class Schedule:
         if threads > 1 and work.sum() > _LEAST_SHARED_WORK:
             worker = _workers(fronts, parent, work, threads)
         self.trunk = np.flatnonzero(worker < 0)
+        self._has_heavy_trunk = threads > 1 and work[self.trunk].sum() > _LEAST_THREADED_TRUNK
         self.branches = [np.flatnonzero(worker == each) for each in np.unique(worker[worker >= 0])]
         self.offsets = np.zeros(len(parent), dtype=np.int64)
         self.workspace = 0
@@ -51,16 +76,20 @@ class Schedule:
     def upwards(self, work: Callable[[np.ndarray], None]) -> None:
         """Call `work` on the branches at once, and then on the trunk."""
         self._on_branches(work)
-        work(self.trunk)
+        self._on_trunk(work)
 
     def downwards(self, work: Callable[[np.ndarray], None]) -> None:
         """Call `work` on the trunk, and then on the branches at once."""
-        work(self.trunk)
+        self._on_trunk(work)
         self._on_branches(work)
+
+    def _on_trunk(self, work: Callable[[np.ndarray], None]) -> None:
+        with nullcontext() if self._has_heavy_trunk else one_blas_thread:
+            work(self.trunk)
 
     def _on_branches(self, work: Callable[[np.ndarray], None]) -> None:
         if self.branches:
-            with _BLAS_LOCK, _blas().limit(limits=1), ThreadPoolExecutor(len(self.branches)) as pool:
+            with one_blas_thread, ThreadPoolExecutor(len(self.branches)) as pool:
                 list(pool.map(work, self.branches))
 
 
