@@ -199,7 +199,9 @@ def _optimise_in_rounds(
         elif finished and releasable:
             released.append(releasable.pop())
             _release_if_better(model, released[-1])
-            search = LBFGS(tick=tick)
+            # ν and the lengthscale lie along a ridge, on which a search with no curvature would stop at once.
+            objective = Objective(model)
+            search = LBFGS(objective.covariance(objective.start()) if len(objective.start()) else None, tick)
         elif finished and all(matern.poles_needed() <= (matern.poles or 0) for matern in automatic):
             break
     return result
