@@ -155,11 +155,11 @@ class CovariateEncoder:
 
     def groups(self, encoded: np.ndarray) -> list[tuple[str, np.ndarray]]:
         """The name and the rows of each level of a categorical covariate, or of a numeric one with two values."""
-        found = []
+        found: list[tuple[str, np.ndarray]] = []
         for rule, span in zip(self.covariates, self.spans, strict=True):
             columns = encoded[:, span]
             if isinstance(rule, Categorical):
-                found.append((f"{rule.name}={rule.levels[0]}", ~columns.any(axis=1)))
+                found.append((f"{rule.name}={rule.levels[0]}", np.count_nonzero(columns, axis=1) == 0))
                 found += [(name, column == 1) for name, column in zip(rule.columns, columns.T, strict=True)]
             elif len(np.unique(columns[:, 0])) == 2:
                 for value in np.unique(columns[:, 0]):

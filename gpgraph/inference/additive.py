@@ -4,6 +4,7 @@ import copy
 from dataclasses import replace
 from typing import NamedTuple
 
+import gpytorch
 import numpy as np
 import torch
 from gpytorch.priors import LogNormalPrior, NormalPrior
@@ -144,10 +145,10 @@ def _stand_in(model: ExactGraphGP, graph: Graph) -> tuple[np.ndarray, ExactGraph
     sparse = isinstance(model, MarkovGraphGP)
     members = _patches(graph, rows, PATCH_READINGS if sparse else _DENSE_READINGS)
     kept = np.flatnonzero(np.isin(rows, members))
-    x = model.train_x[kept].clone()
+    x = model.train_x[torch.from_numpy(kept)]
     if sparse and len(members) < len(graph) / 2:
         x[:, 0] = torch.from_numpy(members.searchsorted(rows[kept]))
-        _restrict(torch.nn.ModuleList([kernel, likelihood]), graph, members)
+        _restrict([*kernel.modules(), *likelihood.modules()], graph, members)
     elif sparse:
         kept = np.arange(len(rows))
         x = model.train_x
@@ -183,10 +184,10 @@ def _patches(graph: Graph, rows: np.ndarray, readings: int) -> np.ndarray:
     return np.sort(order[: counts.searchsorted(readings) + 1])
 
 
-def _restrict(module: torch.nn.Module, graph: Graph, members: np.ndarray) -> None:
+def _restrict(modules: list[gpytorch.Module], graph: Graph, members: np.ndarray) -> None:
     """Move every term to the subgraph on `members`. The features stay those of the whole graph."""
     subgraph = Graph(graph.adjacency[members][:, members])
-    for part in module.modules():
+    for part in modules:
         if hasattr(part, "graph"):
             part.graph = subgraph
         if isinstance(getattr(part, "features", None), NodeFeatures):

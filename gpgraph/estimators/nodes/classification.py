@@ -109,7 +109,7 @@ class Classification:
         count = len(self.classes)
         targets = _SOFTMAX_VARIANCE * (np.eye(count)[self.labels] - 1 / count)
         start = ClassifierFit(
-            graph=self.points.graph,
+            graph=as_graph(self.points.graph),
             seed=self.seed,
             solver=prepared.solver,
             approximations=prepared.notes,
