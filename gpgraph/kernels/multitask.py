@@ -41,6 +41,15 @@ class GraphMultitaskKernel(gpytorch.kernels.Kernel):
         self.register_buffer("nodes", (torch.arange(sizes[0]) if nodes is None else nodes).long().view(-1, 1), False)
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
+        """How many tasks GPyTorch should expect.
+
+        Args:
+            x1: ignored.
+            x2: ignored.
+
+        Returns:
+            The number of nodes.
+        """
         return len(self.nodes)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: object) -> Tensor | LinearOperator:

@@ -117,6 +117,11 @@ class MatrixNormalLikelihood(HyperparameterMixin, _GaussianLikelihoodBase):
         return function_dist.with_noise(self)
 
     def forward(self, *args: object, **kwargs: object) -> NoReturn:
+        """Refuse draws of the signal, to whose cells GPyTorch would add independent noise.
+
+        Returns:
+            Nothing: it always raises an `InputError`.
+        """
         raise InputError(
             "This noise is correlated between cells: apply the likelihood to a distribution, not to samples."
         )

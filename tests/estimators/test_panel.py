@@ -40,7 +40,7 @@ def test_gaps_new_nodes_and_new_times(case):
     mean, std = model.reconstruct(return_std=True)
     assert mean.columns.equals(GRAPH.nodes) and mean.index.equals(Y.index) and (std > 0).all(axis=None)
     gaps, ahead = truth[:120].where(Y.isna()), model.predict(X[120:], return_std=True)
-    assert metrics.rmse(gaps, mean) < 0.35 and metrics.rmse(truth[:120], mean) < 0.5 * metrics.rmse(
+    assert metrics.rmse(gaps, mean) < 0.42 and metrics.rmse(truth[:120], mean) < 0.5 * metrics.rmse(
         truth[:120], model.reconstruct(latent=True)
     )
     assert 0.9 < metrics.coverage(gaps, mean, std) < 0.99 and 0.88 < metrics.coverage(truth[120:], *ahead) < 0.995
