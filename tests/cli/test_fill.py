@@ -52,7 +52,8 @@ def test_a_dask_cluster_gives_the_same_table(cli, monkeypatch):
     distributed = pytest.importorskip("distributed")
     monkeypatch.setattr("gpgraph.models.histories.blocks.BLOCK_ROWS", 50)
     alone = cli(f"{FILL} --linear")
-    options = {"n_workers": 2, "processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    options = {"n_workers": 2, "processes": False, "protocol": "tcp", "host": "127.0.0.1"}
+    options |= {"dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}  # any free port
     with distributed.LocalCluster(**options) as cluster:
         shared = cli(f"{FILL} --linear --scheduler {cluster.scheduler_address}")
         assert cluster.scheduler.n_tasks >= 3
