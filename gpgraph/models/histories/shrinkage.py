@@ -19,6 +19,7 @@ from gpgraph.models.histories.gaps import Series
 
 FOLDS = 4
 _SPANS_PER_FOLD = 3
+_ONE_FOLD_CELLS = 12_000  # with so many cells, one held-out fold is enough to choose the shrinkage
 _SOURCES = 24  # nodes whose past may enter a node's equation, in a network of more than twice as many
 _OWN_PENALTY = 20.0  # rows that the network's common lags are worth to a node
 _ITERATIONS = 6  # of conjugate gradients, from the equation-by-equation solution
@@ -109,8 +110,8 @@ class Regression:
 
     def select(self, shrinkage: Shrinkage, previous: Autoregression) -> Shrinkage:
         """Move the shrinkage, one setting at a time, for as long as held-out folds become more likely."""
-        few_rows = len(self.outputs) < 1000 * self.draws
-        held_out = [fold for fold in (range(FOLDS) if few_rows else [1]) if 0 < np.mean(self.folds == fold) < 1]
+        few_cells = self.outputs.size < _ONE_FOLD_CELLS * self.draws
+        held_out = [fold for fold in (range(FOLDS) if few_cells else [1]) if 0 < np.mean(self.folds == fold) < 1]
         if not held_out:
             return Shrinkage(_PENALTIES[-1], 1.0, 1.0)
         splits: dict[float, list[tuple[Scatter, Scatter]]] = {}
