@@ -27,13 +27,13 @@ def test_cora():
 def test_pubmed():
     nodes, graph = read("pubmed/nodes.csv"), gpgraph.Graph(read("pubmed/edges.csv"))
     train, test = (nodes[nodes.role == role] for role in ("train", "test"))
-    assert gpgraph.GraphGPClassifier(graph).fit(train.node, train.topic).score(test.node, test.topic) >= 0.72
+    assert gpgraph.GraphGPClassifier(graph).fit(train.node, train.topic).score(test.node, test.topic) >= 0.725
 
 
 def test_air():
     graph, X, Y, stations = panel.load("no2")
     found = panel.score(Y, panel.DAYS, stations, panel.own(graph, X, Y[: panel.DAYS][stations])[0], None)
-    assert (np.array(list(found.values())) <= [0.635, 0.590, 0.705]).all()
+    assert (np.array(list(found.values())) <= [0.616, 0.585, 0.697]).all()  # the baseline: 0.623, 0.585, 0.700
 
 
 def test_housing():
@@ -55,4 +55,4 @@ def test_brittany():
     graph, seen, truth = streams.load()
     mean, std = gpgraph.KrigedKalmanFilter(graph).fit(seen[:248]).filter(seen[248:], return_std=True)
     found = scores(truth.where(seen.isna())[248:][graph.nodes], mean, std)
-    assert found["rmse"] <= 0.89 and found["coverage"] >= 0.90
+    assert found["rmse"] <= 0.76 and found["nll"] <= 1.0 and 0.925 <= found["coverage"] <= 0.96

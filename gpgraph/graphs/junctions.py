@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from gpgraph.graphs.lines import Lines, geo_module
 
@@ -48,6 +47,8 @@ def find_junctions(lines: Lines, tolerance: float) -> tuple[np.ndarray, Joints]:
     """
     flat = lines.flat
     owners = flat.owners
+    from scipy.spatial import KDTree  # slow to import, and a refusal of a bad file should be quick
+
     pairs = KDTree(flat.vertices).query_pairs(tolerance, output_type="ndarray")
     point = clusters(len(owners), pairs[:, 0], pairs[:, 1])
     end_vertices = np.column_stack([flat.offsets[:-1], flat.offsets[1:] - 1])
