@@ -91,7 +91,7 @@ def far_readings(values: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
                 if (spaces > limit).any():
                     distance[sign * values[:, node] >= side[kept + np.argmax(spaces > limit)], node] = limit
     far = distance > 0
-    for node in np.flatnonzero(far.any(axis=0)):
+    for node in np.flatnonzero(far.any(axis=0)).tolist():
         rows = np.flatnonzero(~np.isnan(values[:, node]))
         for start, stop in zip(*runs(far[rows, node]), strict=True):
             span = rows[start:stop]
