@@ -21,7 +21,18 @@ _HOMES = {
     "estimators.time.filters": ("KernelKalmanFilter", "KrigedKalmanFilter", "MultiKernelKalmanFilter"),
     "persistence.files": ("load",),
 }
-_PACKAGES = ("datasets", "filters", "graphs", "inference", "kernels", "likelihoods", "metrics", "models", "plotting")
+_PACKAGES = (
+    "datasets",
+    "filters",
+    "graphs",
+    "inference",
+    "kernels",
+    "likelihoods",
+    "metrics",
+    "models",
+    "plotting",
+    "report",
+)
 
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 

@@ -104,10 +104,14 @@ def test_every_recorded_call_still_binds():
                 problems.append(line)
             continue
         path, bracket, rest = line.partition("(")
-        value = current_form(path)
+        try:
+            value = current_form(path)
+        except AttributeError:
+            problems.append(f"{path} is gone")
+            continue
         if bracket:
             problems += [f"{path}: {each}" for each in broken_calls(f"({rest}", str(signature(value)))]
-    assert not problems
+    assert not problems, "\n".join(problems)
 
 
 @pytest.mark.parametrize(

@@ -85,14 +85,19 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
 
 
 def _command(kind: type[Job]) -> Callable[..., None]:
-    def command(**values: object) -> None:
-        execute(validated(kind, values, flag))
+    def command(context: typer.Context, **values: object) -> None:
+        # As in a config, the job gets only what was typed, since some defaults depend on other options.
+        sources = {name: context.get_parameter_source(name) for name in values}
+        typed = {name: values[name] for name, source in sources.items() if source and source.name != "DEFAULT"}
+        execute(validated(kind, typed, flag))
 
     def place(item: tuple[str, FieldInfo]) -> tuple[bool, int]:
         return not item[1].is_required(), _PANELS.index(str(_extra(item[1]).get("panel", MODEL)))
 
     fields = sorted(kind.model_fields.items(), key=place)
-    command.__signature__ = inspect.Signature([_parameter(name, field) for name, field in fields])  # type: ignore[attr-defined]
+    context = inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=typer.Context)
+    parameters = [context, *(_parameter(name, field) for name, field in fields)]
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {}
     return command
 

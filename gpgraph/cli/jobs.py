@@ -128,8 +128,8 @@ class Regress(OnNodes):
     likelihood: Literal["gaussian", "student-t", "poisson", "negative-binomial", "binomial", "censored"] = option(
         "gaussian", "For outliers, counts, proportions, or readings such as <0.5."
     )
-    inference: Literal["map", "integrated", "nuts", "svi"] | None = option(
-        None, "map (default) takes the best hyperparameters; the others average over them."
+    inference: Literal["map", "integrated", "nuts", "svi"] = option(
+        "map", "map takes the best hyperparameters; the others average over them."
     )
     transform: Transform = option(None, _TRANSFORM_HELP)
     positive: Text | None = option(None, "Treat the target as this class (+1) against all others (-1).")
@@ -144,11 +144,11 @@ class Regress(OnNodes):
 
     @model_validator(mode="before")
     @classmethod
-    def _counts_by_default(cls, given: dict[str, object]) -> dict[str, object]:
-        """BYM2 with exposures is the usual model of disease counts."""
-        if given.get("model") == "bym2" and given.get("exposure") and given.get("likelihood", "gaussian") == "gaussian":
-            return given | {"likelihood": "poisson"}
-        return given
+    def _defaults_of_bym2(cls, given: dict[str, object]) -> dict[str, object]:
+        """BYM2 is usually integrated, and with exposures it is the usual model of disease counts."""
+        if given.get("model") != "bym2":
+            return given
+        return {"inference": "integrated", "likelihood": "poisson" if given.get("exposure") else "gaussian", **given}
 
 
 class Classify(OnNodes):

@@ -75,14 +75,14 @@ def _gaussian_process(job: Regress, domain: Graph | MetricGraph, X: pd.DataFrame
         domain,
         job.kernel or "matern",
         job.solver,
-        job.inference or "map",
+        job.inference,
         likelihood=job.likelihood,
         transform=job.transform,
         laplacian=job.laplacian,
         num_eigenpairs=job.rank,
     )
     if job.model == "bym2":
-        model.set_params(kernel="bym2", inference=job.inference or "integrated")
+        model.set_params(kernel="bym2")
     if job.is_additive:
         model.set_params(kernel="auto", features=feature_table(X) if isinstance(domain, Graph) else None)
     if job.auto and job.transform is None and job.likelihood not in COUNTS:

@@ -46,6 +46,7 @@ class Estimator(BaseEstimator, Generic[F]):
     """A subclass's `fit` assigns `_fit` as its last step, so that an error leaves an earlier fit whole."""
 
     graph: GraphLike
+    random_state: RandomState = 0
     _fit: F | None = None
 
     @property

@@ -148,6 +148,7 @@ def _stand_in(model: ExactGraphGP, graph: Graph) -> tuple[np.ndarray, ExactGraph
     x = model.train_x[torch.from_numpy(kept)]
     if sparse and len(members) < len(graph) / 2:
         x[:, 0] = torch.from_numpy(members.searchsorted(rows[kept]))
+        assert likelihood is not None  # only Gaussian fits are rehearsed
         _restrict([*kernel.modules(), *likelihood.modules()], graph, members)
     elif sparse:
         kept = np.arange(len(rows))

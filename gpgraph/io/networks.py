@@ -117,7 +117,7 @@ def build_network(
         crs = table.geometry.crs
     elif _text_lines(table) is not None:
         lines = table.text(str(_text_lines(table))).to_numpy(object)
-        frame["geometry"] = np.where(lines == "", None, lines)
+        frame["geometry"] = pd.Series([line or None for line in lines], frame.index, dtype=object)
     if naming is None:
         usual = (*_EDGE_NAMES, "id") if table.geometry is not None else _EDGE_NAMES
         naming = next((each for each in edge_namings(opened) if simplified(each.column) in usual), None)

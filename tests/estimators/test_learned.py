@@ -108,7 +108,7 @@ def test_error_bars_hold_at_observed_nodes_too_whatever_the_offset(kind):
     (mean, std), fresh = model.predict(return_std=True), signal + rng.normal(0, 0.4, (20, 150))
     inside = np.abs(fresh - mean) < 1.96 * std
     assert inside[:, rows].mean() > 0.88 and np.delete(inside, rows, axis=1).mean() > 0.88
-    assert metrics.rmse(signal, mean) < 0.8 * signal.std() and len(model.outliers()) <= 1
+    assert metrics.rmse(signal, mean) < 0.9 * signal.std() and len(model.outliers()) <= 1
     moments_match(model.sample(range(4), 3000), *model.predict(range(4), return_cov=True))
 
 

@@ -203,7 +203,7 @@ def test_a_district_with_nobody_at_risk_is_unobserved(graph):
     without = GraphGPRegressor(graph, likelihood="poisson").fit(range(1, 12), counts[1:], exposure=people[1:])
     close(model.predict(latent=True), without.predict(latent=True))
     close(model.predict_table([0], exposure=0.0), 0)
-    with pytest.raises(InputError, match="exposure is 0 at node 0"):
+    with pytest.raises(InputError, match="exposure is 0 at 0, but its count is 1"):
         model.fit(range(12), counts + 1, exposure=people)
 
 

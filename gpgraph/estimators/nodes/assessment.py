@@ -55,7 +55,9 @@ def _rescaling(residuals: np.ndarray, shape: Transform | None) -> tuple[float, f
     median = float(standard.quantile(0.5)[0])
     central = (standard.quantile((1 - _LEVEL) / 2), standard.quantile((1 + _LEVEL) / 2))
     symmetric = (standard.mean - _NORMAL_QUANTILE * standard.std, standard.mean + _NORMAL_QUANTILE * standard.std)
-    needed = [(residuals - median) / (np.where(residuals < median, *ends) - median) for ends in (central, symmetric)]
+    needed = [
+        (residuals - median) / (np.where(residuals < median, low, high) - median) for low, high in (central, symmetric)
+    ]
     # The rank of conformal prediction, at which a new residual is covered with the nominal probability.
     stretch = np.quantile(needed, min(_LEVEL * (1 + 1 / len(residuals)), 1.0), method="higher")
     return median, float(np.clip(stretch, 1 / _LARGEST_RESCALING, _LARGEST_RESCALING))

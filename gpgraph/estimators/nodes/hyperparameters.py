@@ -57,7 +57,10 @@ def _row(fit: RegressionFit, kernel: Kernel, likelihood: Likelihood) -> pd.Serie
     """One number for each name, with the entries of a vector numbered."""
     row: Values = {}
     for name, value in _in_user_units(fit, kernel, likelihood).items():
-        row |= {f"{name}[{k}]": entry for k, entry in enumerate(np.ravel(value))} if np.ndim(value) else {name: value}
+        if np.ndim(value):
+            row |= {f"{name}[{k}]": float(entry) for k, entry in enumerate(np.ravel(value))}
+        else:
+            row[name] = value
     return pd.Series(row, dtype=float)
 
 

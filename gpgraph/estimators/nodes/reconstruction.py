@@ -46,9 +46,8 @@ class _Reconstruction(KrigingEstimator[ReconstructionFit]):
 
     mu: float | None
     cv: int
-    random_state: RandomState
     kernel: str | Kernel
-    center = True
+    center: bool
     _has_trend = False
 
     def _dictionary(self, readings: Readings) -> Sequence[str | Kernel]:
@@ -80,7 +79,7 @@ class _Reconstruction(KrigingEstimator[ReconstructionFit]):
         columns = trend_columns(readings) if self._has_trend else NO_TREND
         basis = trend_basis(points)[:, columns]
         scaling = standardisation(readings.y)
-        if not self.center:
+        if not (self._has_trend or self.center):
             scaling = Affine(0.0, scaling.scale)
         targets = scaling.forward(readings.y)
         penalty = self._penalty(basis, targets)
