@@ -17,7 +17,7 @@ lint: .venv/has-dev
 	$(BIN)/lint-imports
 
 docs: .venv/has-dev
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 benchmark: .venv/has-dev .venv/has-benchmarks
 	$(BIN)/python -m benchmarks $(ONLY)

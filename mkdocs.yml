@@ -14,8 +14,13 @@ theme:
   palette: {primary: teal}
   features: [navigation.sections, navigation.top, content.code.copy]
 
+extra_css: [site.css]
 hooks: [manual/hooks.py]
-markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true, toc_depth: 3}}]
+markdown_extensions:
+  - tables
+  - pymdownx.highlight: {pygments_lang_class: true}
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
 plugins:
   - search
   - mkdocstrings:
@@ -24,7 +29,8 @@ plugins:
           paths: [.]
           options:
             docstring_style: google
-            docstring_options: {warn_missing_types: false, returns_multiple_items: false, returns_named_value: false}
+            docstring_options:
+              {warn_missing_types: false, warn_unknown_params: false, returns_multiple_items: false, returns_named_value: false}
             inherited_members: true
             filters: ["!^_"]
             members_order: source

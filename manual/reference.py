@@ -3,7 +3,8 @@
 from typer.main import get_command
 
 import gpgraph
-from gpgraph.cli.app import app
+from gpgraph.cli.app import _choices, app
+from gpgraph.cli.jobs import COMMANDS
 
 
 def _entry(value):
@@ -41,8 +42,9 @@ def flags():
             spellings = parameter.opts + parameter.secondary_opts
             label = ", ".join(f"`{each if each.startswith('-') else each.upper()}`" for each in spellings)
             meaning = (getattr(parameter, "help", "") or "").replace("|", "\\|").replace("<", "&lt;")
-            choices = getattr(parameter.type, "choices", ())
-            if choices:
+            field = COMMANDS[name].model_fields[parameter.name] if name in COMMANDS else None
+            choices = field and _choices(field)
+            if choices and "One of" not in meaning:
                 meaning += " One of " + ", ".join(f"`{choice}`" for choice in choices) + "."
             default = "" if parameter.default is None or parameter.default is False else f"`{parameter.default}`"
             rows.append(f"| {label} | {meaning} | {default} |")
