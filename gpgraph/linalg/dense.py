@@ -148,7 +148,7 @@ class _WeightedOuter(torch.autograd.Function):
 
 
 def _panels(size: int) -> list[tuple[int, int]]:
-    width = max(64, -(-size // 6))
+    width = max(128, -(-size // 6))
     return [(low, min(low + width, size)) for low in range(0, size, width)]
 
 

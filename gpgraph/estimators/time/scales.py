@@ -122,8 +122,8 @@ def _moments(values: np.ndarray, fallback: float) -> _Moments:
     variance = (centred**2).sum(axis=0) / counts
     varied = variance > (1e-13 * mean) ** 2
     typical = np.median(variance[varied]) if varied.any() else fallback**2
-    steadied = (counts * variance + _PRIOR_READINGS * typical) / (counts + _PRIOR_READINGS - 1)
-    variance = np.where(varied & enough, variance, steadied)
+    posterior_variance = (counts * variance + _PRIOR_READINGS * typical) / (counts + _PRIOR_READINGS - 1)
+    variance = np.where(varied & enough, variance, posterior_variance)
     offset = mean
     scale = np.sqrt(variance)
     if seen.all():
