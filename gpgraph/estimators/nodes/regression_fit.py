@@ -79,10 +79,6 @@ class RegressionFit(KrigingFit):
         """None for the Gaussian likelihood."""
         return OBSERVATIONS.get(self.likelihood_name)
 
-    @property
-    def is_linear(self) -> bool:
-        return super().is_linear and self.observations is None
-
     def model_at(self, setting: Setting) -> ExactGraphGP:
         kind = MarkovGraphGP if self.solver == "sparse" else ExactGraphGP
         x, basis = self.inputs(self.observed)

@@ -48,7 +48,6 @@ ENTRIES = [
     recipe(likelihoods.NegativeBinomialLikelihood),
     recipe(likelihoods.RobustMaxLikelihood, "num_classes epsilon"),
     recipe(likelihoods.SoftmaxLikelihood, "num_classes"),
-    recipe(likelihoods.MatrixNormalLikelihood, "num_nodes time_noise node_noise kernel shrinkage"),
     Recipe("Calibration", Calibration, "frequencies"),
     recipe(priors.NormalPrior, "loc scale"),
     recipe(priors.LogNormalPrior, "loc scale"),
