@@ -1,4 +1,8 @@
-"""GPyTorch's `raw_x` / constraint / property / `x_prior` convention, written once."""
+"""GPyTorch's convention for a hyperparameter `x`, written once.
+
+The optimiser sees an unconstrained parameter `raw_x`. A constraint maps that to the value, which is read and set as
+the attribute `x`, and may have a prior `x_prior`.
+"""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -21,9 +25,12 @@ if TYPE_CHECKING:
 else:
     _Module = object
 
+# A value on a bound has an infinite raw value. This one gives the same value, and finite gradients.
+_LARGEST_RAW = 700.0
+
 
 def positive(floor: float = 0.0) -> Interval:
-    """A lower bound whose raw value is a logarithm, so that a change of units only shifts it."""
+    """The constraint value > `floor`. The raw value is a logarithm, so that a change of units only shifts it."""
     return GreaterThan(floor, transform=torch.exp, inv_transform=torch.log)
 
 
@@ -54,11 +61,17 @@ class Slot:
         wanted = torch.as_tensor(value, dtype=torch.float64).detach()
         raw = self.to_raw(wanted.to(self.raw.device))
         if raw.isnan().any() or not wanted.isfinite().all():
-            raise InputError(f"{self.name}={value} is outside its allowed range, {self.constraint}.")
-        # A value on a bound has an infinite raw value; -700 gives the same number and finite gradients.
-        raw = raw.nan_to_num(posinf=700.0, neginf=-700.0)
+            raise InputError(f"{self.name}={value} is outside its allowed range: it must be {self._range()}.")
+        raw = raw.nan_to_num(posinf=_LARGEST_RAW, neginf=-_LARGEST_RAW)
         with torch.no_grad():
             self.raw.copy_(raw.view_as(self.raw) if raw.numel() == self.raw.numel() else raw)
+
+    def _range(self) -> str:
+        if self.constraint is None:
+            return "finite"
+        low = self.constraint.lower_bound.min().item()
+        high = self.constraint.upper_bound.max().item()
+        return f"a finite number between {low:g} and {high:g}"
 
     def set_prior(self, prior: Prior) -> None:
         if not isinstance(prior, Prior):
@@ -68,11 +81,12 @@ class Slot:
 
 
 def slots(root: torch.nn.Module) -> Iterator[tuple[str, Slot]]:
-    """Every `raw_*` parameter under `root`, once, with its dotted path less the `raw_`."""
+    """Every hyperparameter inside `root`, once, with a dotted path such as "base_kernel.nu"."""
     for path, module in root.named_modules():
         for name, _ in module.named_parameters(recurse=False):
             if name.startswith("raw_") and isinstance(module, gpytorch.Module):
-                yield f"{path}.{name[4:]}".lstrip("."), Slot(module, name[4:])
+                slot = Slot(module, name.removeprefix("raw_"))
+                yield f"{path}.{slot.name}".lstrip("."), slot
 
 
 def _inside_pyro() -> bool:
@@ -101,7 +115,7 @@ class Hyperparameter:
             )
         slot.set(value)
         exact = value.detach() if isinstance(value, Tensor) else value
-        module._given = {**getattr(module, "_given", {}), self.name: exact}
+        module._given = {**getattr(module, "_given", {}), self.name: exact}  # see HyperparameterMixin._apply
 
     def __get__(self, module: gpytorch.Module, owner: type | None = None) -> Tensor:
         return self if module is None else self.read(module)  # type: ignore[return-value]
@@ -124,7 +138,7 @@ class HyperparameterMixin(_Module):
         """Register `raw_<name>`, as GPyTorch's own modules do.
 
         Args:
-            name: that of a `Hyperparameter` of the class.
+            name: the name of a `Hyperparameter` that the class declares.
             value: its starting value.
             shape: its shape.
             constraint: its allowed range.
@@ -138,7 +152,8 @@ class HyperparameterMixin(_Module):
             Slot(self, name).set_prior(prior)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # Parameters are born in float32. Without this, nu=2 would be 2.00000004 after `.double()`.
+        # Parameters are created in float32, so nu=2 would be 2.00000004 after `.double()`. Each one that still has
+        # the value that it was given is therefore set to that value again.
         untouched = {}
         for name, value in getattr(self, "_given", {}).items():
             slot = Slot(self, name)

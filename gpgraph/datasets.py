@@ -12,8 +12,12 @@ from gpgraph.graphs import Graph
 
 __all__ = ["mesh_graph", "road_graph", "simulated_sensors", "simulated_traffic"]
 
+_SHORTCUT_SHARE = 0.12  # of a mesh's edges; with a spanning tree, this gives a mean degree near that of real roads
+_GAP_SHARE = 0.3  # of the simulated sensors' readings
+
 
 def _triangulation(n: int, rng: np.random.Generator) -> tuple[np.ndarray, sp.coo_array]:
+    """Random points, and the lengths of the edges of their Delaunay triangulation, each listed once."""
     check_count("n", n, 3)
     points = rng.random((n, 2))
     indptr, indices = Delaunay(points).vertex_neighbor_vertices
@@ -37,7 +41,7 @@ def mesh_graph(n: int, random_state: int = 0) -> tuple[Graph, np.ndarray]:
 
 
 def road_graph(n: int, random_state: int = 0) -> tuple[Graph, np.ndarray]:
-    """Like a road network: the minimum spanning tree of `mesh_graph` plus a random 12% of its edges.
+    """A graph like a road network: the minimum spanning tree of `mesh_graph`, plus a random 12% of the mesh's edges.
 
     Args:
         n: the number of nodes.
@@ -48,7 +52,7 @@ def road_graph(n: int, random_state: int = 0) -> tuple[Graph, np.ndarray]:
     """
     rng = np.random.default_rng(random_state)
     points, edges = _triangulation(n, rng)
-    extra = rng.random(edges.nnz) < 0.12
+    extra = rng.random(edges.nnz) < _SHORTCUT_SHARE
     shortcuts = sp.csr_array((edges.data[extra], (edges.row[extra], edges.col[extra])), shape=edges.shape)
     return Graph(minimum_spanning_tree(edges) + shortcuts, weight=None), points
 
@@ -62,7 +66,8 @@ def simulated_traffic(n: int = 600, observed: float = 0.25, random_state: int = 
         random_state: the seed.
 
     Returns:
-        A table of edges, and a table of nodes with the columns `node`, `x`, `y`, `speed` and `traffic`.
+        A table of edges with the columns `source` and `target`, and a table of nodes with `node`, `x`, `y`, `speed`
+        and `traffic`. The last is a class of speed. Both are blank where there is no reading.
     """
     check_range("observed", observed, 0.0, 1.0, closed=True)
     graph, points = road_graph(n, random_state)
@@ -71,11 +76,10 @@ def simulated_traffic(n: int = 600, observed: float = 0.25, random_state: int = 
     speed = 50 + 11 * (signal - signal.mean()) / signal.std() + rng.normal(0, 2.5, n)
     speed[rng.permutation(n)[round(observed * n) :]] = np.nan
     names = np.array([f"J{k}" for k in range(n)])
-    x, y = (10 * points.T).round(3)
     traffic = pd.cut(speed, [-np.inf, 45, 55, np.inf], labels=["heavy", "moderate", "light"])
-    return _edge_table(graph, names), pd.DataFrame(
-        {"node": names, "x": x, "y": y, "speed": speed.round(1), "traffic": traffic}
-    )
+    x, y = (10 * points.T).round(3)
+    nodes = pd.DataFrame({"node": names, "x": x, "y": y, "speed": speed.round(1), "traffic": traffic})
+    return _edge_table(graph, names), nodes
 
 
 def simulated_sensors(n: int = 20, hours: int = 120, random_state: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -95,8 +99,10 @@ def simulated_sensors(n: int = 20, hours: int = 120, random_state: int = 0) -> t
     smooth = np.linalg.inv(graph.laplacian().toarray() + 0.4 * np.eye(n))
     weather = lfilter([1.0], [1.0, -0.9], rng.standard_normal((hours, n)) @ smooth, axis=0)
     daily = 4 * np.sin(2 * np.pi * (np.arange(hours) - 9) / 24)[:, None]
-    values = 12 + daily + weather + 3 * rng.standard_normal(n) @ smooth + rng.normal(0, 0.2, (hours, n))
-    values[(rng.random(values.shape) < 0.3) | (np.arange(n) == n - 1)] = np.nan
+    levels = 3 * rng.standard_normal(n) @ smooth
+    values = 12 + daily + weather + levels + rng.normal(0, 0.2, (hours, n))
+    values[rng.random(values.shape) < _GAP_SHARE] = np.nan
+    values[:, -1] = np.nan
     names = np.array([f"S{k}" for k in range(n)])
     times = pd.date_range("2024-05-01", periods=hours, freq="h", name="time")
     return _edge_table(graph, names), pd.DataFrame(values.round(1), times, names).reset_index()

@@ -9,8 +9,10 @@ from typing import SupportsInt
 
 __all__ = ["GPGraphWarning", "InputError", "NumericalError", "TooLargeError"]
 
-LARGEST = 1e100  # of a reading; squares and their products must stay finite
-CONTROL = r"[\x00-\x08\x0b-\x1f\x7f-\x9f]"
+LARGEST = 1e100  # the largest reading allowed, so that squares and their products stay finite
+CONTROL = r"[\x00-\x08\x0b-\x1f\x7f-\x9f]"  # matches a control character other than a tab or a line feed
+_TEXT_DIRECTION = r"[\u202a-\u202e\u2066-\u2069]"
+_LONGEST_ITEM = 60  # characters of one item that a message shows
 
 
 class InputError(ValueError):
@@ -31,7 +33,7 @@ class TooLargeError(InputError):
 
 
 class NumericalError(ArithmeticError):
-    """The current hyperparameters leave no trustworthy digits. Optimisers and samplers step back from these."""
+    """Rounding error would ruin the result at these hyperparameters. Optimisers and samplers then try others."""
 
 
 class GPGraphWarning(UserWarning):
@@ -39,11 +41,13 @@ class GPGraphWarning(UserWarning):
 
 
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    """Require the argument `name` to be one of `choices`, which are strings or constants such as None."""
     if not any(value is choice or (isinstance(value, str) and value == choice) for choice in choices):
         raise InputError(f"{name}={value!r} is not known: use one of {', '.join(map(repr, choices))}.")
 
 
 def check_count(name: str, value: object, least: int = 1) -> None:
+    """Require the argument `name` to be an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
@@ -59,10 +63,18 @@ def check_range(name: str, value: object, low: float = 0.0, high: float = math.i
 
 def listing(items: Iterable[object], most: int = 5) -> str:
     """The first few items, for a message."""
-    head = [item.item() if hasattr(item, "item") else item for item in islice(items, most + 1)]
-    return ", ".join(repr(str(item) if hasattr(item, "isoformat") else item)[:60] for item in head[:most]) + (
-        ", ..." if len(head) > most else ""
-    )
+    head = list(islice(items, most + 1))
+    shown = ", ".join(_shown(item) for item in head[:most])
+    return f"{shown}, ..." if len(head) > most else shown
+
+
+def _shown(item: object) -> str:
+    """As a user would type it: 3 and not np.int64(3), and a date as a string."""
+    if hasattr(item, "item"):
+        item = item.item()
+    if hasattr(item, "isoformat"):
+        item = str(item)
+    return repr(item)[:_LONGEST_ITEM]
 
 
 def counted(count: SupportsInt, noun: str) -> str:
@@ -71,5 +83,5 @@ def counted(count: SupportsInt, noun: str) -> str:
 
 
 def printable(message: object) -> str:
-    """With control and text-direction codes spelled out, so that a label cannot command a terminal."""
-    return re.sub(CONTROL + r"|[\u202a-\u202e\u2066-\u2069]", lambda match: ascii(match[0])[1:-1], str(message))
+    """The message with control and text-direction codes spelled out, so that a terminal does not act on them."""
+    return re.sub(f"{CONTROL}|{_TEXT_DIRECTION}", lambda match: ascii(match[0])[1:-1], str(message))

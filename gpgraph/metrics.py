@@ -17,17 +17,24 @@ from gpgraph.predictive.continuous import Normal
 
 __all__ = ["calibration_error", "coverage", "crps", "nll", "reliability", "rmse", "scores"]
 
+_ROUNDING = 1e-6  # a computed probability may exceed 1 by this much
+
 
 def _paired(y: Numbers, mean: "Numbers | Predictive", std: "Numbers | None") -> tuple[np.ndarray, Distribution]:
     """The readings and their distributions. Shapes must agree: broadcasting (n,) with (n, 1) scores nonsense."""
     if isinstance(mean, Predictive):
+        if std is not None:
+            message = "std is ignored, as a Predictive has its own. To give an interval's probability, write level=."
+            warnings.warn(message, GPGraphWarning, stacklevel=3)
         readings = mean._aligned(y)
         distribution = mean._distribution
     elif std is None:
         raise InputError("This score needs std beside the means, or the result of predict_distribution in their place.")
     else:
         _check_labels(y, mean, std)
-        readings, means, stds = (np.asarray(values, dtype=float) for values in (y, mean, std))
+        readings = np.asarray(y, dtype=float)
+        means = np.asarray(mean, dtype=float)
+        stds = np.asarray(std, dtype=float)
         if any(values.ndim and values.shape != readings.shape for values in (means, stds)):
             raise InputError(
                 f"y has the shape {readings.shape}, mean {means.shape} and std {stds.shape}: they must agree."
@@ -59,13 +66,13 @@ def rmse(y: Numbers, mean: "Numbers | Predictive") -> float:
     """The root mean squared error.
 
     Args:
-        y: the readings.
+        y: the readings, of any shape, with NaN where there is none.
         mean: the predicted means, of the same shape, or a `Predictive`.
 
     Returns:
-        The score. Lower is better.
+        The error, in the readings' units. Lower is better.
     """
-    readings, distribution = _paired(y, mean, 1.0)
+    readings, distribution = _paired(y, mean, None if isinstance(mean, Predictive) else 1.0)  # the spread plays no part
     return _average((readings - distribution.mean) ** 2, readings) ** 0.5
 
 
@@ -73,9 +80,9 @@ def nll(y: Numbers, mean: "Numbers | Predictive", std: "Numbers | None" = None) 
     """The mean negative log predictive density.
 
     Args:
-        y: the readings.
-        mean: a `Predictive`, or the means of normal predictions.
-        std: their standard deviations.
+        y: the readings, of any shape, with NaN where there is none.
+        mean: a `Predictive`, or the means of normal predictions, in the shape of `y`.
+        std: the standard deviations of normal predictions. Leave it out with a `Predictive`.
 
     Returns:
         The score. Lower is better.
@@ -88,9 +95,9 @@ def crps(y: Numbers, mean: "Numbers | Predictive", std: "Numbers | None" = None)
     """The mean continuous ranked probability score, which is the absolute error if a prediction has no spread.
 
     Args:
-        y: the readings.
-        mean: a `Predictive`, or the means of normal predictions.
-        std: their standard deviations.
+        y: the readings, of any shape, with NaN where there is none.
+        mean: a `Predictive`, or the means of normal predictions, in the shape of `y`.
+        std: the standard deviations of normal predictions. Leave it out with a `Predictive`.
 
     Returns:
         The score. Lower is better.
@@ -103,9 +110,9 @@ def coverage(y: Numbers, mean: "Numbers | Predictive", std: "Numbers | None" = N
     """The share of the readings that lie inside their central intervals.
 
     Args:
-        y: the readings.
-        mean: a `Predictive`, or the means of normal predictions.
-        std: their standard deviations.
+        y: the readings, of any shape, with NaN where there is none.
+        mean: a `Predictive`, or the means of normal predictions, in the shape of `y`.
+        std: the standard deviations of normal predictions. Leave it out with a `Predictive`.
         level: the probability of each interval.
 
     Returns:
@@ -122,9 +129,9 @@ def scores(y: Numbers, mean: "Numbers | Predictive", std: "Numbers | None" = Non
     """The four regression scores together.
 
     Args:
-        y: the readings.
-        mean: a `Predictive`, or the means of normal predictions.
-        std: their standard deviations.
+        y: the readings, of any shape, with NaN where there is none.
+        mean: a `Predictive`, or the means of normal predictions, in the shape of `y`.
+        std: the standard deviations of normal predictions. Leave it out with a `Predictive`.
 
     Returns:
         `rmse`, `nll`, `crps`, and the `coverage` of 95% intervals.
@@ -134,25 +141,38 @@ def scores(y: Numbers, mean: "Numbers | Predictive", std: "Numbers | None" = Non
         >>> gpgraph.metrics.scores([1.0, 3.0], [2.0, 2.0], 1.0)["rmse"]
         1.0
     """
-    return {"rmse": rmse(y, mean)} | {score.__name__: score(y, mean, std) for score in (nll, crps, coverage)}
+    return {
+        "rmse": rmse(y, mean),
+        "nll": nll(y, mean, std),
+        "crps": crps(y, mean, std),
+        "coverage": coverage(y, mean, std),
+    }
 
 
 def reliability(correct: Numbers, confidence: Numbers, bins: int = 10) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """How often a classifier is right, by how sure it was.
 
     Args:
-        correct: whether each predicted class is the true one.
-        confidence: the probability that each was given.
+        correct: (n,) whether each predicted class is the true one.
+        confidence: (n,) the probability that the classifier gave to each predicted class.
         bins: the number of equal bins of confidence.
 
     Returns:
-        The mean confidence, the accuracy and the count in each bin that is not empty.
+        Three arrays with an entry for each bin that is not empty: its mean confidence, its accuracy and its count.
     """
+    correct = np.asarray(correct, dtype=float)
     confidence = np.asarray(confidence, dtype=float)
+    if confidence.ndim != 1 or correct.shape != confidence.shape:
+        raise InputError(
+            f"correct has the shape {correct.shape} and confidence {confidence.shape}: give one value of each for "
+            "every prediction, such as probabilities.max(axis=1) for confidence."
+        )
+    if ((confidence < 0) | (confidence > 1 + _ROUNDING) | (correct < 0) | (correct > 1)).any():
+        raise InputError("confidence must hold probabilities, and correct True or False, as from predicted == truth.")
     which = np.clip(np.ceil(confidence * bins).astype(int) - 1, 0, bins - 1)
     count = np.bincount(which, minlength=bins)
     claimed = np.bincount(which, confidence, bins)
-    right = np.bincount(which, np.asarray(correct, dtype=float), bins)
+    right = np.bincount(which, correct, bins)
     used = count > 0
     return claimed[used] / count[used], right[used] / count[used], count[used]
 
@@ -161,8 +181,8 @@ def calibration_error(correct: Numbers, confidence: Numbers, bins: int = 10) -> 
     """The expected calibration error: the mean gap between confidence and accuracy over the bins of `reliability`.
 
     Args:
-        correct: whether each predicted class is the true one.
-        confidence: the probability that each was given.
+        correct: (n,) whether each predicted class is the true one.
+        confidence: (n,) the probability that the classifier gave to each predicted class.
         bins: the number of equal bins of confidence.
 
     Returns:

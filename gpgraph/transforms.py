@@ -15,10 +15,10 @@ from gpgraph.errors import InputError, check_choice
 
 TRANSFORMS = (None, "log", "sqrt", "box-cox", "auto")
 
-# Below 0 the readings would have no mean. Above 1, a power corrects a long tail to the left.
+# A negative power would give predictions no finite mean. A power above 1 suits a long tail to the left.
 _POWERS = np.linspace(0.0, 2.0, 17)
 # "auto" keeps the readings as they are unless a power gains this many nats: a likelihood ratio test at 1%.
-_DECISIVE_NATS = 3.3
+DECISIVE_NATS = 3.3
 # A spread below this share of the mean is rounding error.
 ROUNDING = 1e-13
 
@@ -45,7 +45,7 @@ class Transform(ABC):
 
     @property
     def conventional_scale(self) -> "Affine":
-        """Its `inverse` restates the model's values as a user expects them, such as log y for log(y / unit)."""
+        """Its `inverse` puts the model's values on the scale that is reported, such as log y for log(y / unit)."""
         return Affine()
 
     def then(self, other: "Transform") -> "Transform":
@@ -70,6 +70,7 @@ class Affine(Transform):
         return np.zeros(np.shape(readings)) - np.log(self.scale)
 
     def inverted(self) -> "Affine":
+        """The map whose `forward` is this one's `inverse`."""
         return Affine(-self.centre / self.scale, 1 / self.scale)
 
     def __str__(self) -> str:
@@ -84,7 +85,8 @@ class Power(Transform):
         power: 0 is the logarithm, and 1 changes nothing but keeps predictions from going below zero.
         shift: keeps readings of zero at a finite distance from the others.
         unit: a typical reading, so that the result does not depend on the readings' units.
-        lowest: `forward` takes a smaller reading for this one, so that a later zero has a logarithm.
+        lowest: `forward` uses this in place of a reading of zero or less, so that one which arrives after the fit
+            has a logarithm.
     """
 
     power: float
@@ -98,7 +100,7 @@ class Power(Transform):
 
     @property
     def conventional_scale(self) -> Affine:
-        """log(y + shift), or (y + shift)^power."""
+        """Values are reported as log(y + shift), or as (y + shift)^power."""
         if self.power == 0:
             return Affine(float(np.log(self.unit)), 1.0)
         return Affine(self.unit**self.power, self.power * self.unit**self.power)
@@ -135,7 +137,7 @@ class YeoJohnson(Transform):
 
     @property
     def conventional_scale(self) -> Affine:
-        """That of the readings themselves, near their centre."""
+        """Values are reported in the readings' own units, which they match near the centre."""
         return Affine(self.centre, self.unit)
 
     def _side_power(self, values: np.ndarray) -> np.ndarray:
@@ -228,7 +230,7 @@ def candidates(name: str | None, readings: np.ndarray) -> list[Transform]:
     if name == "sqrt":
         return [Power(0.5, unit=float(known.mean()) or 1.0)]
     if name == "log":
-        return [_box_cox(known, [0.0])[0]]
+        return [*_box_cox(known, [0.0])]
     unchanged = Power(1.0, unit=float(known.mean()) or 1.0)
     if np.ptp(known) == 0:
         return [unchanged]
@@ -244,30 +246,31 @@ def _either_sign(known: np.ndarray) -> list[Transform]:
 
 
 def _box_cox(known: np.ndarray, powers: Sequence[float]) -> list[Power]:
-    """Where there are zeros, the shift is the size of the small readings: 1 for most counts.
+    """A Box-Cox transform for each power, with a shift if some readings are zero.
 
-    A much smaller shift would win on the Jacobian of the zeros alone.
+    The shift is the size of the smaller positive readings, which is 1 for most counts. It is not chosen by likelihood,
+    since the Jacobian at the zeros would drive it to nothing.
     """
     positive = known[known > 0]
     if not len(positive):
         return [Power(power, shift=1.0) for power in powers]
     unit = float(positive.mean())
-    zeros = 1 - len(positive) / len(known)
-    if not zeros:
+    share_of_zeros = 1 - len(positive) / len(known)
+    if not share_of_zeros:
         return [Power(power, unit=unit, lowest=0.0 if power else float(positive.min()) / 2) for power in powers]
-    shift = float(np.quantile(positive, min(zeros, 0.5), method="lower"))
+    shift = float(np.quantile(positive, min(share_of_zeros, 0.5), method="lower"))
     return [Power(power, shift, unit) for power in powers]
 
 
-def independent_log_likelihood(values: np.ndarray) -> float:
-    """Of independent normal values with their own mean and variance, less a constant: a start that needs no model."""
+def _independent_log_likelihood(values: np.ndarray) -> float:
+    """The log likelihood, up to a constant, if the values were independent draws from one fitted normal."""
     return -np.count_nonzero(~np.isnan(values)) * float(np.log(standardisation(values).scale))
 
 
 def choose_transform(
     name: str | None,
     readings: np.ndarray,
-    log_likelihood: Callable[[np.ndarray], float] = independent_log_likelihood,
+    log_likelihood: Callable[[np.ndarray], float] = _independent_log_likelihood,
     has_density: np.ndarray | bool = True,
 ) -> Transform:
     """The transform that `transform=name` asks for, chosen by likelihood where there is a choice.
@@ -278,6 +281,9 @@ def choose_transform(
         log_likelihood: the log density of transformed readings, with their mean and scale fitted. The Jacobian is
             added here.
         has_density: a mask of the readings that enter by their density. A detection limit does not.
+
+    Returns:
+        The candidate with the highest likelihood. For "auto", a power must beat no transform by `DECISIVE_NATS`.
     """
     options = candidates(name, readings)
     if len(options) == 1:
@@ -285,5 +291,5 @@ def choose_transform(
     known = readings[~np.isnan(readings) & has_density]
     scores = [log_likelihood(option.forward(readings)) + option.log_jacobian(known).sum() for option in options]
     if name == "auto":
-        scores[0] += _DECISIVE_NATS
+        scores[0] += DECISIVE_NATS
     return options[int(np.nanargmax(scores))]

@@ -1,5 +1,6 @@
 """Everything that a newcomer is told to run: the docs' examples, the tutorials and the configs."""
 
+import os
 import re
 import shlex
 import shutil
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import yaml
 
 from gpgraph.cli.app import invoke
 from manual import tutorials
@@ -15,6 +17,7 @@ from tests.reference import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 CONFIGS = {path.stem: path for path in sorted((ROOT / "configs").glob("*.yaml"))}
 PUBLIC = [name for name, path in CONFIGS.items() if "GPGRAPH_DATA" in path.read_text()]
+FIRST_LINES = 40  # of a public table of times
 
 
 def blocks(page, language):
@@ -55,19 +58,30 @@ def test_a_tutorial_runs_quietly_and_draws(script):
     assert not re.search(r"\bnan\b", "".join(blocks(page, "text")), re.I)
 
 
-def run_config(name, cli):
-    printed = cli("run", CONFIGS[name])
+def run_config(path, cli, *flags):
+    printed = cli("run", path, *flags)
     written = pd.read_csv(re.search(r"Wrote:.*?(\S+\.csv)", printed.out)[1])
     assert len(written) and written.notna().all(axis=None)
-    return printed
+    assert not printed.err
 
 
 def test_the_example_configs(cli):
+    """In the order of their needs: the demo writes the files, and regress the model that others read."""
     first = ["demo", "regress"]
     for name in first + [name for name in CONFIGS if name not in first + PUBLIC]:
-        assert not run_config(name, cli).err
+        run_config(CONFIGS[name], cli, *(["--cv", 2] if name in [*first, "classify"] else []))
 
 
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_public_data_configs(name, public_data, cli):
-    assert not run_config(name, cli).err
+    """On the real files, but with fewer folds, eigenvectors and times. Accuracy is tested in tests/public."""
+    config = yaml.safe_load(CONFIGS[name].read_text())
+    for key, most in {"cv": 2, "rank": 100, "learn": 16}.items():
+        if key in config:
+            config[key] = min(config[key], most)
+    for key in {"readings", "features"} & set(config):
+        lines = Path(os.path.expandvars(config[key])).read_text().splitlines(keepends=True)
+        config[key] = f"{key}.csv"
+        Path(config[key]).write_text("".join(lines[:FIRST_LINES]))
+    Path("job.yaml").write_text(yaml.safe_dump(config))
+    run_config("job.yaml", cli)

@@ -3,9 +3,8 @@
 import inspect
 import os
 import reprlib
-import signal
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Literal, get_args, get_origin
@@ -15,16 +14,14 @@ from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
 import gpgraph
-from gpgraph.cli.jobs import COMMANDS, FILES, MODEL, OUTPUT, OUTPUTS, Job, flag
+from gpgraph.cli.jobs import COMMANDS, FILES, MODEL, OUTPUT, OUTPUTS, RUNNING, Job, flag
 from gpgraph.errors import InputError, NumericalError, printable
 
-_PANELS = (OUTPUT, MODEL, FILES)
-_WIDEST_CHOICES = 24  # characters
-_MOST_LISTED_CHOICES = 6
-
-app = typer.Typer(
-    add_completion=False, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]}
-)
+_PANELS = (OUTPUT, MODEL, FILES, RUNNING)
+_WIDEST_CHOICES = 24  # characters; a longer list of choices goes into the help text instead of beside the flag
+_MISTAKE = 2  # the exit status
+_INTERRUPTED = 130  # as shells report Ctrl-C
+_BROKEN_PIPE = 141  # as shells report SIGPIPE
 
 
 def execute(job: Job) -> None:
@@ -41,12 +38,15 @@ def validated(kind: type[Job], values: Mapping[str, object], describe: Callable[
     try:
         return kind.model_validate(values)
     except ValidationError as error:
+        # A misspelt key comes first, as it also explains why the right one is missing.
         first = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
-        name = str(first["loc"][0])
-        known = f"is not an option of this command; use one of {', '.join(kind.model_fields)}"
-        wrong = f"is {reprlib.repr(first['input'])}: {first['msg'][0].lower()}{first['msg'][1:]}"
-        problem = {"extra_forbidden": known, "missing": "is missing; add it"}.get(first["type"], wrong)
-        raise InputError(f"{describe(name)} {problem}.") from None
+        if first["type"] == "extra_forbidden":
+            problem = f"is not an option of this command; use one of {', '.join(kind.model_fields)}"
+        elif first["type"] == "missing":
+            problem = "is missing; add it"
+        else:
+            problem = f"is {reprlib.repr(first['input'])}: {first['msg'][0].lower()}{first['msg'][1:]}"
+        raise InputError(f"{describe(str(first['loc'][0]))} {problem}.") from None
 
 
 def _extra(field: FieldInfo) -> Mapping[str, object]:
@@ -60,17 +60,25 @@ def _choices(field: FieldInfo) -> list[str]:
 
 
 def _option(name: str, field: FieldInfo) -> object:
-    """Short lists of choices go beside the flag, and longer ones into its help."""
+    """Typer's description of a flag."""
     extra = _extra(field)
-    spellings = [f"{flag(name)}/--no-{flag(name)[2:]}" if field.annotation == bool | None else flag(name)]
+    spellings = [flag(name)]
+    if field.annotation == bool | None:
+        spellings = [f"{flag(name)}/{flag(f'no_{name}')}"]
     if extra["short"]:
         spellings.append(str(extra["short"]))
-    choices = _choices(field)
-    beside = "|".join(choices) if 0 < len("|".join(choices)) < _WIDEST_CHOICES else None
     text = field.description
-    if choices and not beside and len(choices) <= _MOST_LISTED_CHOICES:
+    choices = _choices(field)
+    placeholder = None
+    if len("|".join(choices)) >= _WIDEST_CHOICES:
         text = f"{text} One of {', '.join(choices)}."
-    return typer.Option(*spellings, help=text, metavar=beside, rich_help_panel=str(extra["panel"]))
+    elif choices:
+        placeholder = "|".join(choices)
+    elif field.annotation == Path | None:
+        placeholder = "FILE"
+    elif field.annotation in (bool, bool | None):
+        placeholder = " "  # Typer would show <bool>, as though the flag took a value
+    return typer.Option(*spellings, help=text, metavar=placeholder, rich_help_panel=str(extra["panel"]))
 
 
 def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
@@ -85,30 +93,29 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
 
 
 def _command(kind: type[Job]) -> Callable[..., None]:
+    """A function that runs this kind of job. Typer reads the flags from its signature."""
+
     def command(context: typer.Context, **values: object) -> None:
         # As in a config, the job gets only what was typed, since some defaults depend on other options.
         sources = {name: context.get_parameter_source(name) for name in values}
         typed = {name: values[name] for name, source in sources.items() if source and source.name != "DEFAULT"}
         execute(validated(kind, typed, flag))
 
-    def place(item: tuple[str, FieldInfo]) -> tuple[bool, int]:
-        return not item[1].is_required(), _PANELS.index(str(_extra(item[1]).get("panel", MODEL)))
+    def order_in_help(name: str) -> tuple[bool, int]:
+        field = kind.model_fields[name]
+        return not field.is_required(), _PANELS.index(str(_extra(field).get("panel", MODEL)))
 
-    fields = sorted(kind.model_fields.items(), key=place)
     context = inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=typer.Context)
-    parameters = [context, *(_parameter(name, field) for name, field in fields)]
-    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    parameters = [_parameter(name, kind.model_fields[name]) for name in sorted(kind.model_fields, key=order_in_help)]
+    command.__signature__ = inspect.Signature([context, *parameters])  # type: ignore[attr-defined]
     command.__annotations__ = {}
     return command
 
 
-for _name, _kind in COMMANDS.items():
-    app.command(_name, help=_kind.__doc__)(_command(_kind))
-
-
-@app.command()
-def run(
-    config: Annotated[Path, typer.Argument(help="YAML: `command`, then that command's options.", metavar="CONFIG")],
+def _run_config(
+    config: Annotated[
+        Path, typer.Argument(help="A YAML file: `command`, and its arguments and flags.", metavar="CONFIG")
+    ],
     output: Annotated[Path | None, typer.Option("--output", "-o", help="Overrides the config's.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Overrides the config's.")] = None,
     report: Annotated[Path | None, typer.Option(help="Overrides the config's.")] = None,
@@ -123,13 +130,11 @@ def run(
     given = {"output": output, "plot": plot, "report": report, "cv": cv, "save": save, "seed": seed}
     values |= {name: value for name, value in given.items() if value is not None}
     job = validated(kind, values, lambda name: f"{config}: {name!r}")
-    written = filter(None, (getattr(job, name, None) for name in OUTPUTS))
-    if any(path.resolve() == config.resolve() for path in written):
+    if any(path.resolve() == config.resolve() for path in job.paths(OUTPUTS).values()):
         raise InputError(f"{config} is the config itself: choose another name for the output.")
     execute(job)
 
 
-@app.callback(invoke_without_command=True)
 def _root(
     context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False
 ) -> None:
@@ -138,20 +143,38 @@ def _root(
         typer.echo(f"gpgraph {gpgraph.__version__}" if version else context.get_help())
 
 
-def _fail(message: object, status: int = 2) -> int:
+def _application(commands: Collection[str]) -> typer.Typer:
+    """The command line, with these commands and `run`."""
+    application = typer.Typer(
+        add_completion=False, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]}
+    )
+    application.callback(invoke_without_command=True)(_root)
+    for name in commands:
+        application.command(name, help=COMMANDS[name].__doc__)(_command(COMMANDS[name]))
+    application.command("run")(_run_config)
+    return application
+
+
+app = _application(COMMANDS)
+
+
+def _fail(message: object, status: int = _MISTAKE) -> int:
     print(f"gpgraph: {printable(' '.join(str(message).split()))}", file=sys.stderr)
     return status
 
 
 def invoke(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    is_one_command = bool(arguments) and arguments[0] in COMMANDS
+    application = _application(arguments[:1]) if is_one_command else app  # Typer inspects every flag that it is given
     try:
-        return app(arguments, prog_name="gpgraph", standalone_mode=False) or 0
+        return application(arguments, prog_name="gpgraph", standalone_mode=False) or 0
     except (InputError, NumericalError) as error:
         return _fail(error)
-    except BrokenPipeError:  # the reader has seen enough
+    except BrokenPipeError:  # as after `| head`. Python would complain again on flushing at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return _BROKEN_PIPE
     except OSError as error:
         return _fail(
             f"{error.filename or 'The output'} cannot be used ({error.strerror or error}): check the path and the disk."
@@ -159,14 +182,8 @@ def invoke(arguments: Sequence[str] | None = None) -> int:
     except MemoryError:
         return _fail("Out of memory: close other programs, or lower GPGRAPH_MEMORY_GB to get a leaner solver.")
     except (KeyboardInterrupt, typer.Abort):
-        return _fail("Interrupted.", 130)
+        return _fail("Interrupted.", _INTERRUPTED)
     except Exception as error:
         if not hasattr(error, "format_message"):  # Typer's usage errors have no public base class
             raise
         return _fail(f"{error.format_message()} See --help.")
-
-
-def main() -> None:
-    """The `gpgraph` command."""
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that scratch files are removed, as on Ctrl-C
-    sys.exit(invoke())

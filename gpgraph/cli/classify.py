@@ -5,19 +5,21 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
+import scipy
 
 import gpgraph
 from gpgraph.cli import answers, description, models, scores
 from gpgraph.cli.folds import Folds, choose_folds, hidden_inputs, neighbours_mean, scoring
 from gpgraph.cli.jobs import Classify
-from gpgraph.cli.loading import NodeData, as_text, file_options, load_nodes
+from gpgraph.cli.joining import as_text, file_options
+from gpgraph.cli.loading import NodeData, match_rows, read_nodes_file
 from gpgraph.cli.parallel import in_parallel, quiet
 from gpgraph.cli.report import Report
 from gpgraph.cli.sites import Sites, sites_of
 from gpgraph.errors import InputError, counted, listing
 from gpgraph.io import values
 from gpgraph.io.readings import read_node_features
+from gpgraph.io.table import Table
 from gpgraph.io.text import note
 
 if TYPE_CHECKING:
@@ -26,10 +28,10 @@ if TYPE_CHECKING:
     from gpgraph import GraphGPClassifier
     from gpgraph.report import Section
 
-_MANY_CLASSES = 30  # with more, and under two labels for each, the target is probably a number
+_MANY_CLASSES = 30  # with more classes than this, and under two labels for each, the target is probably a number
 _LEAST_PROBABILITY = 1e-6  # so that one confident mistake does not make a baseline's NLL infinite
-_SUSPECT_PROBABILITY = 0.02  # of a hidden label
-_MOST_MAPPED_CLASSES = 12  # each of which gets a map of its probability
+_SUSPECT_PROBABILITY = 0.02  # a hidden label that the model finds less likely than this is listed as suspect
+_MOST_MAPPED_CLASSES = 12  # with no more classes than this, the page maps the probability of each
 
 
 @dataclass(frozen=True)
@@ -46,10 +48,11 @@ class _HiddenLabels:
         return gpgraph.plotting.plot_reliability(*gpgraph.metrics.reliability(correct, self.probabilities.max(axis=1)))
 
 
-def _features(job: Classify, data: NodeData) -> sp.csr_array | None:
+def _features(job: Classify, data: NodeData) -> "scipy.sparse.csr_array | None":
+    """The table of --features, as nodes by features."""
     if job.features is None:
         return None
-    nodes = as_text(data.graph)
+    nodes = as_text(data.graph.nodes)
     ids, codes, amounts = read_node_features(job.features, file_options(job), nodes)
     rows = nodes.get_indexer(ids)
     known = rows >= 0
@@ -63,12 +66,15 @@ def _features(job: Classify, data: NodeData) -> sp.csr_array | None:
     lacking = len(data.graph) - len(np.unique(rows[known]))
     if lacking:
         note(f"{job.features} has no row for {counted(lacking, 'node')}, whose features are therefore zero.")
-    return sp.csr_array((amounts[known], (rows[known], codes[known])), shape=(len(data.graph), codes.max() + 1))
+    return scipy.sparse.csr_array(
+        (amounts[known], (rows[known], codes[known])), shape=(len(data.graph), codes.max() + 1)
+    )
 
 
 def _fold_probabilities(
     model: "GraphGPClassifier", X: pd.DataFrame, codes: np.ndarray, hidden: np.ndarray
 ) -> np.ndarray:
+    """(hidden labels, classes) probabilities. A class that only the hidden labels have gets none."""
     result = np.zeros((hidden.sum(), codes.max() + 1))
     present = np.unique(codes[~hidden])
     if len(present) == 1:
@@ -168,20 +174,29 @@ def _draw(
     report.page(Page(job.target, shapes, sites.titles, layers, subtitle, sections=sections))
 
 
+def _read_labels(table: Table, column: str) -> pd.Series:
+    """The label of each row of NODES, or NaN."""
+    labels = values.labels(table, column)
+    classes = len(values.typed(pd.Index(labels.dropna(), dtype=str)).unique())
+    if not 2 <= classes <= max(_MANY_CLASSES, labels.count() // 2):
+        raise InputError(
+            f"{table.path}, column {column!r}: {classes:,} classes among {labels.count():,} labels; "
+            "give at least two, or use gpgraph regress for numbers."
+        )
+    return labels
+
+
 def run(job: Classify, report: Report) -> None:
     """Fit the labels, and write the table and whatever else was asked for."""
     models.check_kernel(job)
-    data = load_nodes(job, report, [job.target])
+    nodes = read_nodes_file(job)
+    column = nodes.targets[job.target]
+    labels = _read_labels(nodes.table, column)
+    data = match_rows(job, report, nodes)
+    assert isinstance(data, NodeData)
     sites = sites_of(data)
-    column = data.table.require(job.target, "--target")
-    labels = data.padded(values.labels(data.table, column))
-    X = data.X[labels.notna()]
+    X = data.X[data.padded(labels).notna()]
     y = pd.Series(values.typed(pd.Index(labels.dropna(), dtype=str)))
-    if not 2 <= y.nunique() <= max(_MANY_CLASSES, len(y) // 2):
-        raise InputError(
-            f"{job.nodes}, column {column!r}: {y.nunique():,} classes among {len(y):,} labels; give at least two, "
-            "or use gpgraph regress for numbers."
-        )
     features = _features(job, data)
     if features is None and job.is_additive:
         features = models.feature_table(data.X[data.once])
@@ -203,7 +218,7 @@ def run(job: Classify, report: Report) -> None:
     model.fit(models.inputs(model, X), y)
     model._job = SavedJob(data.X[data.once])
     table = answers.class_table(model, model._job.X)
-    report.say("Labels", f"{len(y):,} of {column}, in {len(model.classes_)} classes")
+    report.say("Labels", f"{len(y):,} values of {column}, in {len(model.classes_)} classes")
     description.describe(report, model)
     hidden = None
     if folds is not None:

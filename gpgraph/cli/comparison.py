@@ -19,16 +19,15 @@ if TYPE_CHECKING:
     from gpgraph.cli.models import Regressor
     from gpgraph.predictive.base import Distribution
 
-_LEVEL = 0.95  # of the intervals whose coverage is scored
-
 
 def _scored_fold(model: "Regressor", known: Readings, hidden: np.ndarray, may_fail: bool) -> pd.DataFrame | None:
+    """Fit without the `hidden` readings, and score each of them. None if the fit fails and `may_fail`."""
     test = replace(known[hidden], X=hidden_inputs(known.X, hidden))
     try:
         fitted = models.fit(model, known[~hidden])
         X = models.inputs(fitted, test.X)
         expected = fitted.predict_distribution(X, exposure=test.exposure, noise_std=test.noise_std)
-        return scores.per_reading(expected, test.y, _LEVEL, test.below_limit)
+        return scores.per_reading(expected, test.y, below_limit=test.below_limit)
     except (InputError, NumericalError) as error:
         if not may_fail:
             raise InputError(f"In a fold of the held-out scores: {error}") from None
@@ -62,13 +61,13 @@ def _baselines(job: Regress, sites: Sites, known: Readings, folds: Folds) -> dic
         test = known[hidden]
         guesses.append(neighbours_mean(adjacency, places, known.y, hidden, known.exposure))
         expected = Predictive(_without_graph(job, known[~hidden], test), test.X.index)
-        tables.append(scores.per_reading(expected, test.y, _LEVEL, test.below_limit))
+        tables.append(scores.per_reading(expected, test.y, below_limit=test.below_limit))
     y = known.y[folds.rows]
     near = np.concatenate(guesses)
     plain = pd.concat(tables)
     near_rmse = scores.rmse((y - near)[plain["error"].notna()])
     plain_scores = scores.averages(plain)
-    if job.likelihood == "binomial" or np.ptp(known.y) == 0:  # a normal density is no match for these
+    if job.likelihood == "binomial" or np.ptp(known.y) == 0:  # a normal distribution would misdescribe these
         plain_scores = {"rmse": plain_scores["rmse"]}
     return {
         "baseline: neighbours' mean": {"rmse": near_rmse} | scores.auc(y, near, folds.numbers),
@@ -76,12 +75,12 @@ def _baselines(job: Regress, sites: Sites, known: Readings, folds: Folds) -> dic
     }
 
 
-def _best(tables: dict[str, pd.DataFrame], errors: pd.Series) -> str:
-    """The written model, unless another beats it by more than a standard error of the paired differences."""
+def _best(tables: dict[str, pd.DataFrame], crps: pd.Series) -> str:
+    """The first model, unless another's CRPS is lower by more than a standard error of the paired differences."""
     from gpgraph.inference.selection import select
 
     written, *others = tables
-    candidates = [written, *sorted(others, key=errors.__getitem__)]
+    candidates = [written, *sorted(others, key=crps.__getitem__)]
     return select(candidates, lambda name: tables[name]["crps"].to_numpy(), standard_errors=1.0)
 
 
@@ -111,7 +110,7 @@ def cross_validate(
         tables = _refitted(job, known, folds, candidates)
     else:
         left_out = candidates[written].leave_one_out_distribution()
-        tables = {written: scores.per_reading(left_out, known.y, _LEVEL, known.below_limit).iloc[folds.rows]}
+        tables = {written: scores.per_reading(left_out, known.y, below_limit=known.below_limit).iloc[folds.rows]}
     y = known.y[folds.rows]
     rows = {
         name: scores.averages(table) | scores.auc(y, table["mean"].to_numpy(), folds.numbers)

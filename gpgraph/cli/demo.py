@@ -9,8 +9,9 @@ import pandas as pd
 from gpgraph import datasets
 from gpgraph._atomic import replacing
 from gpgraph.cli import regress
+from gpgraph.cli.checks import check_paths
 from gpgraph.cli.jobs import Demo, Regress
-from gpgraph.cli.report import Report, check_paths
+from gpgraph.cli.report import Report
 from gpgraph.errors import InputError
 
 _DISTRICTS_PER_SIDE = 8

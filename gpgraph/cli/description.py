@@ -15,10 +15,10 @@ if TYPE_CHECKING:
     from gpgraph.estimators.estimator import Estimator
     from gpgraph.estimators.nodes.base import NodeEstimator
 
-# The hyperparameters worth telling. The others only make sense beside the equations, and stay in `hyperparameters_`.
+# The hyperparameters that the summary shows. The others make sense only beside the model's equations.
 _MEANINGS = {
     "lengthscale": "how far along the graph values stay alike",
-    "nu": "how smoothly they change: 1 is rough, and 3 or more is very smooth",
+    "nu": "how smoothly values change: 1 is rough, and 3 or more is very smooth",
     "rho": "the share of the variation between areas that neighbours have in common",
     "signal_std": "the spread that the model explains",
     "noise_std": "the noise in a single reading",
@@ -34,7 +34,7 @@ _MEANINGS = {
 }
 _MEANINGS_ALONG_EDGES = {
     "lengthscale": "how far along the network values stay alike, in the unit of its lengths",
-    "alpha": "how smoothly they change: 1 is rough, and 2 is smooth",
+    "alpha": "how smoothly values change: 1 is rough, and 2 is smooth",
 }
 _SPREADS = ("signal_std", "noise_std")
 _MOST_LISTED_VALUES = 8
@@ -65,10 +65,10 @@ def _origin_of_nu(model: "NodeEstimator") -> str:
 
 
 def hyperparameter_table(model: "Estimator") -> pd.DataFrame:
-    """The `name` and `value` of each thing worth telling, and its `meaning` where the name is a symbol."""
+    """The `name` and `value` of what the model learned, and its `meaning` where the name is a symbol."""
     from gpgraph.estimators.nodes.base import NodeEstimator
 
-    if not isinstance(model, NodeEstimator):  # models over time put theirs into words themselves
+    if not isinstance(model, NodeEstimator):  # a model over time has a summary in words
         summary = getattr(model, "summary_", {})
         return pd.DataFrame({"name": list(summary), "value": [_brief(value) for value in summary.values()]}, dtype=str)
     meanings = _MEANINGS | (_MEANINGS_ALONG_EDGES if isinstance(model.graph_, MetricGraph) else {})
@@ -95,11 +95,15 @@ def describe(report: Report, model: "Estimator") -> None:
     if _transform(model) != "none":
         report.say("Transform", f"{_transform(model)}; results are in the readings' own units")
     elif getattr(model, "transform", None) is not None:
-        report.say("Transform", "none fitted clearly better than the readings as they are")
+        report.say("Transform", "none, as no transform fitted clearly better than the plain readings")
     table = hyperparameter_table(model)
     if len(table):
-        left = table["name"] + "=" + table["value"] if "meaning" in table else table["name"]
-        right = table["meaning"] if "meaning" in table else table["value"]
+        if "meaning" in table:
+            left = table["name"] + "=" + table["value"]
+            right = table["meaning"]
+        else:
+            left = table["name"]
+            right = table["value"]
         report.say("Fitted", "\n".join(left.str.ljust(left.str.len().max() + 2) + right), page=False)
     diagnostics = getattr(model, "diagnostics_", None)
     if diagnostics:
@@ -119,7 +123,7 @@ def describe_terms(report: Report, terms: pd.DataFrame) -> None:
 
 @dataclass
 class ZeroCrossings:
-    """A running count of the intervals that reach below zero, which suits a stream of any length."""
+    """Counts the intervals and the readings below zero. It keeps only the counts, so a stream may be endless."""
 
     intervals: int = 0
     negative_intervals: int = 0

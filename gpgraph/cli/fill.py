@@ -9,13 +9,13 @@ import pandas as pd
 import gpgraph
 from gpgraph.cli import description, history, scores, series
 from gpgraph.cli.history import Estimates
-from gpgraph.cli.jobs import Fill, Predict
-from gpgraph.cli.loading import names
+from gpgraph.cli.jobs import Fill, names
+from gpgraph.cli.joining import as_text
 from gpgraph.cli.parallel import in_parallel, quiet, use_cluster
 from gpgraph.cli.report import Report
-from gpgraph.cli.sites import Sites
 from gpgraph.errors import InputError, counted, listing
-from gpgraph.io import values
+from gpgraph.io.output import needs_geometry
+from gpgraph.io.table import UNNAMED
 
 if TYPE_CHECKING:
     from gpgraph import SpaceTimeRegressor
@@ -24,9 +24,11 @@ if TYPE_CHECKING:
 def run(job: Fill, report: Report) -> None:
     """Fit the history, and write the table and whatever else was asked for."""
     _check(job)
-    sites, Y = history.load(job, report)
+    given = series.read_history(job, report)
+    sites = given.sites
+    Y = given.Y
     X = None if job.features is None else _load_features(job, report, Y)
-    history.shown_nodes(job, sites.labels)
+    history.shown_nodes(job, sites.labels)  # to refuse a wrong --show before the fit
     model = gpgraph.SpaceTimeRegressor(
         sites.domain,
         transform=None if job.transform == "none" else job.transform,
@@ -57,20 +59,19 @@ def run(job: Fill, report: Report) -> None:
         surprise = ((model.readings_ - distributions[0].mean).abs() / distributions[0].std).where(flagged)
         write_page(job, report, sites, model, Y, distributions, surprise, held_out, job.level)
     report.file(job.save, model.set_params(n_jobs=None).save)
-    table = _wide_table(sites, Y, median) if job.wide else _long_table(estimates, median, model.observed_)
-    report.table(table, sites)
+    if job.wide:
+        report.table(_wide_table(given, median))
+    else:
+        report.table(_long_table(estimates, median, model.observed_), sites)
 
 
-def saved_table(job: Predict, report: Report, model: "SpaceTimeRegressor") -> pd.DataFrame:
-    """What `gpgraph predict` writes: the history, or else the next --steps, or else the times of --features."""
-    if job.nodes is not None:
-        raise InputError(f"{job.model} holds a SpaceTimeRegressor, which takes no NODES: leave it out.")
-    X = None if job.features is None else series.load_features(job, report)
-    if job.steps is None:
+def saved_table(model: "SpaceTimeRegressor", steps: int | None, X: pd.DataFrame | None) -> pd.DataFrame:
+    """What `gpgraph predict` writes: the next `steps`, or else the times of the features `X`, or else the history."""
+    if steps is None:
         expected = model.predict_distribution(X)
         observed = model.observed_
     else:
-        expected = model.predict_distribution(job.steps, covariates=X)
+        expected = model.predict_distribution(steps, covariates=X)
         observed = model.observed_.iloc[:0]
     observed = observed.reindex(expected.median.index, fill_value=False)
     return _long_table(Estimates.of(expected), expected.median, observed)
@@ -79,9 +80,12 @@ def saved_table(job: Predict, report: Report, model: "SpaceTimeRegressor") -> pd
 def _check(job: Fill) -> None:
     if job.wide and job.exceeds is not None and job.report is None:
         raise InputError("--wide has one number per cell, and no room for --exceeds: leave out one of them.")
+    if job.wide and needs_geometry(job.output):
+        raise InputError(f"{job.output} needs a shape for each row, and --wide has a row per time: leave out --wide.")
 
 
 def _seasons(text: str) -> str | list[str | float] | None:
+    """--seasons as the estimator takes it. A number is a period in steps."""
     if text in ("auto", "none"):
         return None if text == "none" else text
     return [float(name) if name.replace(".", "", 1).isdecimal() else name for name in names(text)]
@@ -111,7 +115,7 @@ def _describe(report: Report, model: "SpaceTimeRegressor") -> None:
 
 
 def _long_table(estimates: Estimates, median: pd.DataFrame, observed: pd.DataFrame) -> pd.DataFrame:
-    """`observed` covers the first rows; the others are forecasts."""
+    """A row per time and node. The times that come after those of `observed` are forecasts."""
     table = history.long_table(estimates, None, with_interval=True)
     table["median"] = median.to_numpy().ravel()
     table["observed"] = np.pad(observed.to_numpy(bool).ravel(), (0, median.size - observed.size))
@@ -119,18 +123,18 @@ def _long_table(estimates: Estimates, median: pd.DataFrame, observed: pd.DataFra
     return table[order + [name for name in table if name not in order]]
 
 
-def _wide_table(sites: Sites, Y: pd.DataFrame, median: pd.DataFrame) -> pd.DataFrame:
-    """The file's own rows and columns, with medians in its gaps, and then the forecasts."""
-    assert sites.joined is not None and sites.joined.times is not None
-    given = sites.joined.times
+def _wide_table(given: series.History, median: pd.DataFrame) -> pd.DataFrame:
+    """The file's own rows and columns, with medians in its gaps, and with the forecasts at its newest end."""
+    Y = given.Y
+    times = given.given_times
     completed = median[Y.columns].copy()
     completed.iloc[: len(Y)] = Y.where(Y.notna(), completed.iloc[: len(Y)].to_numpy()).to_numpy()
-    rows = Y.index.get_indexer(given)
+    rows = Y.index.get_indexer(times)
     later = np.arange(len(Y), len(completed))
-    newest_first = given.dtype.kind in "iufM" and given.is_monotonic_decreasing
+    newest_first = series.has_order(times) and times.is_monotonic_decreasing
     completed = completed.iloc[np.concatenate([later[::-1], rows] if newest_first else [rows, later])]
-    completed.columns = values.clean_ids([str(node) for node in Y.columns])
-    name = given.name if given.name not in (None, "column 1") else "time"
+    completed.columns = as_text(Y.columns)
+    name = times.name if times.name not in (None, UNNAMED) else "time"
     return completed.rename_axis(index=name, columns=None).reset_index()
 
 
@@ -146,10 +150,10 @@ def _round_scores(
     nodes = model.graph_.nodes
     truth = Y.where(hidden).reindex(columns=nodes)
     scored = truth.notna().to_numpy()
-    straight = interpolated(visible.reindex(columns=nodes).to_numpy(), Timeline.learn(Y.index)[0].steps)
+    linear = interpolated(visible.reindex(columns=nodes).to_numpy(), Timeline.learn(Y.index)[0].steps)
     table = scores.per_reading(expected, truth, level)
     table["median error"] = (truth - expected.median).to_numpy()[scored]
-    table["interpolation error"] = (truth.to_numpy() - straight)[scored]
+    table["interpolation error"] = (truth.to_numpy() - linear)[scored]
     return table
 
 
@@ -169,11 +173,11 @@ def _cross_validate(
             raise InputError(f"{job.readings} has too few readings to hide any: leave out --cv.")
         return None
     table = pd.concat(in_parallel(job, "Cross-validating", _round_scores, tasks))
-    straight = table["interpolation error"]
+    linear = table["interpolation error"]
     summary = scores.score_table(
         {
             "gp": {"mae": table["median error"].abs().mean()} | scores.averages(table),
-            "baseline: linear interpolation": {"mae": straight.abs().mean(), "rmse": scores.rmse(straight)},
+            "baseline: linear interpolation": {"mae": linear.abs().mean(), "rmse": scores.rmse(linear)},
         }
     )
     report.scores("Held out", summary)

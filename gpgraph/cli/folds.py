@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
+import scipy
 
 from gpgraph.cli.jobs import OnNodes, Regress
 from gpgraph.cli.sites import Sites
@@ -14,13 +14,14 @@ from gpgraph.errors import InputError, NumericalError
 from gpgraph.io.text import note
 
 DEFAULT_FOLDS = 5
+_FEWEST_PLACES = 3  # with readings, for any cross-validation
 # A page that was asked for without --cv is scored on all folds if they are quick, and otherwise on one.
 _QUICK_READINGS = 1000
 _QUICK_PLACES = 5000
 # Beyond this, even one more fit is too slow, so a regression leaves out each reading in closed form instead.
 _REFITTED_PLACES = 50_000
 _BASELINE_FOLDS = 20  # beside leave-one-out, so that the baselines too see nearly all the readings
-_FARTHEST_RING = 5  # edges away; beyond that, the neighbours' mean is the mean of all readings
+_MOST_HOPS = 5  # if no reading is within this many edges, the neighbours' mean is the mean of all readings
 
 
 @dataclass(frozen=True)
@@ -49,20 +50,31 @@ class Folds:
 
 
 def choose_folds(job: OnNodes, sites: Sites, X: pd.DataFrame, asked: bool) -> Folds | None:
-    """The folds that were `asked` for, or else those that a page needs. All readings of a place share a fold."""
+    """Split the readings for cross-validation. All the readings of one place share a fold.
+
+    Args:
+        job: the job.
+        sites: its places.
+        X: the place of each reading.
+        asked: whether the user asked for scores. If not, only --report needs them, and they are kept cheap.
+
+    Returns:
+        The folds, or None if no scores are needed, or there are too few readings for the page to have any.
+    """
     if not asked and job.report is None:
         return None
-    from gpgraph.inference.selection import node_folds
-
     count = job.cv or DEFAULT_FOLDS
     places = sites.labels.to_flat_index()[sites.positions(X)]
-    if places.nunique() < max(count, 3):
+    if places.nunique() < max(count, _FEWEST_PLACES):
         if not asked:
             return None
         raise InputError(
             f"{job.nodes} has readings at only {places.nunique()} {sites.noun}s, too few for {count} folds: "
             "lower --cv, or leave it out."
         )
+
+    from gpgraph.inference.selection import node_folds
+
     if not asked and isinstance(job, Regress) and len(sites.labels) > _REFITTED_PLACES:
         method = "each reading was left out in turn, without learning the model's settings again (--cv does)"
         return Folds(node_folds(places, _BASELINE_FOLDS, job.seed), method, refit=False)
@@ -94,9 +106,13 @@ def hidden_inputs(X: pd.DataFrame, hidden: np.ndarray) -> pd.DataFrame:
 
 
 def neighbours_mean(
-    adjacency: sp.csr_array, places: np.ndarray, y: np.ndarray, hidden: np.ndarray, exposure: np.ndarray | None = None
+    adjacency: "scipy.sparse.csr_array",
+    places: np.ndarray,
+    y: np.ndarray,
+    hidden: np.ndarray,
+    exposure: np.ndarray | None = None,
 ) -> np.ndarray:
-    """For each hidden reading, the weighted mean of the nearest ring of places that have readings.
+    """For each hidden reading, the weighted mean of the readings that are the fewest edges away from it.
 
     Args:
         adjacency: the weights between places.
@@ -112,8 +128,8 @@ def neighbours_mean(
     known = np.column_stack([y.reshape(len(y), -1), weights])[~hidden]
     totals = np.zeros((adjacency.shape[0], known.shape[1]))  # of the readings, and in the last column of their weights
     np.add.at(totals, places[~hidden], known)
-    largest_degree = adjacency.sum(axis=1).max(initial=1e-300)
-    for _ in range(_FARTHEST_RING):
+    largest_degree = adjacency.sum(axis=1).max(initial=np.finfo(float).tiny)  # keeps the totals from overflowing
+    for _ in range(_MOST_HOPS):
         totals = np.where(totals[:, -1:] > 0, totals, adjacency @ totals / largest_degree)
     totals = np.where(totals[:, -1:] > 0, totals, known.sum(axis=0))[places[hidden]]
     return (totals[:, :-1] / totals[:, -1:] * weights[hidden, None]).reshape(y[hidden].shape)

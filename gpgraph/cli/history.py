@@ -1,4 +1,4 @@
-"""What `fill`, `panel` and `track` share on the way out: their table, picture, scores and page."""
+"""The results that `fill`, `panel` and `track` have in common: their table, picture and held-out scores."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
@@ -8,21 +8,17 @@ import numpy as np
 import pandas as pd
 
 import gpgraph
-from gpgraph.cli import scores, series
+from gpgraph.cli import scores
 from gpgraph.cli.folds import DEFAULT_FOLDS, scoring
-from gpgraph.cli.jobs import OverTime
-from gpgraph.cli.loading import names
+from gpgraph.cli.jobs import LEVEL, OverTime, names
+from gpgraph.cli.joining import as_text
 from gpgraph.cli.parallel import in_parallel
 from gpgraph.cli.report import Report
-from gpgraph.cli.sites import Sites
 from gpgraph.errors import InputError, counted, listing
-from gpgraph.io import values
 
 if TYPE_CHECKING:
     from gpgraph.predictive import Predictive
 
-LEVEL = 0.95
-Z_95 = 1.96
 SURPRISE = 5.0  # standard deviations, above which a reading is listed as suspect
 _MOST_SHOWN_NODES = 20
 _LONG_HISTORY = 500  # times; with as many, `fill` can learn how each pair of sensors moves together
@@ -47,19 +43,13 @@ class Estimates:
 
     @classmethod
     def joined(cls, parts: Sequence["Estimates"]) -> "Estimates":
-        """One stretch of time after another."""
+        """Join estimates for stretches of time that follow each other."""
         columns = [[getattr(part, each.name) for part in parts] for each in fields(cls)]
         return cls(*(None if tables[0] is None else pd.concat(tables) for tables in columns))
 
 
-def load(job: OverTime, report: Report) -> tuple[Sites, pd.DataFrame]:
-    """The graph with its map, and the readings as times by nodes."""
-    joined, Y = series.load_history_map(job, report)
-    return Sites(joined.graph, joined), Y
-
-
 def long_table(estimates: Estimates, readings: pd.DataFrame | None, with_interval: bool = False) -> pd.DataFrame:
-    """A row per time and node."""
+    """A row per time and node. With no `readings`, nothing is observed."""
     mean = estimates.mean
     columns = {
         "time": mean.index.repeat(mean.shape[1]),
@@ -77,7 +67,7 @@ def long_table(estimates: Estimates, readings: pd.DataFrame | None, with_interva
 
 def shown_nodes(job: OverTime, nodes: pd.Index) -> list[object]:
     """The labels that --show names."""
-    rows = values.clean_ids([str(node) for node in nodes]).get_indexer(names(job.show))
+    rows = as_text(nodes).get_indexer(names(job.show))
     if (rows < 0).any() or len(rows) > _MOST_SHOWN_NODES:
         raise InputError(
             f"--show must name up to {_MOST_SHOWN_NODES} nodes of the graph, such as {listing(nodes, 3)}, "
@@ -99,15 +89,21 @@ def draw(
         return
     ranked = readings.reindex(columns=estimates.mean.columns).count().sort_values(ascending=False, kind="stable").index
     nodes = shown_nodes(job, estimates.mean.columns) or list(ranked[[0, len(ranked) // 2, -1]].unique())
-    band = {"lower": estimates.lower, "upper": estimates.upper}
     figure = gpgraph.plotting.plot_series(
-        estimates.mean, estimates.std, readings, nodes, **band, level=level, flagged=flagged
+        estimates.mean,
+        estimates.std,
+        readings,
+        nodes,
+        lower=estimates.lower,
+        upper=estimates.upper,
+        level=level,
+        flagged=flagged,
     )
     report.picture(job.plot, lambda: figure)
 
 
 def describe_readings(report: Report, readings: pd.DataFrame) -> None:
-    """Say how many there are."""
+    """Say how many readings there are, at how many times and nodes."""
     read = readings.dropna(axis=1, how="all")
     report.say("Readings", f"{read.count().sum():,} at {len(read):,} times and {counted(read.shape[1], 'node')}")
 
@@ -115,8 +111,8 @@ def describe_readings(report: Report, readings: pd.DataFrame) -> None:
 def suggest_fill(report: Report, times: int, purpose: str) -> None:
     """Point to `fill` if the history is long."""
     if times >= _LONG_HISTORY:
-        advice = f"{purpose}, gpgraph fill is made for a history as long as this: it learns each pair of sensors."
-        report.say("Advice", advice)
+        reason = "from a history as long as this, it can learn how each pair of sensors varies together"
+        report.say("Advice", f"{purpose}, use gpgraph fill: {reason}.")
 
 
 def _fold_scores(
@@ -137,7 +133,18 @@ def _baselines(visible: pd.DataFrame) -> dict[str, pd.DataFrame]:
 def cross_validate(
     job: OverTime, report: Report, Y: pd.DataFrame, predict: Callable[[pd.DataFrame], "Predictive"], first: int = 0
 ) -> scores.HeldOut | None:
-    """Hide each of --cv random shares of the readings in turn, or for a page one share; score from row `first` on."""
+    """Hide each of --cv random shares of the readings in turn, or for --report alone one share, and score them.
+
+    Args:
+        job: the job.
+        report: for the summary.
+        Y: the readings, as times by nodes.
+        predict: fits a model to a table like `Y`, and gives its distribution.
+        first: the first row to score.
+
+    Returns:
+        The scores, or None if none are needed, or there are too few readings for the page to have any.
+    """
     if not job.cv and job.report is None:
         return None
     count = job.cv or DEFAULT_FOLDS

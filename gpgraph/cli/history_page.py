@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.cli import pages
-from gpgraph.cli.history import LEVEL, Estimates
-from gpgraph.cli.jobs import OverTime
+from gpgraph.cli.history import Estimates
+from gpgraph.cli.jobs import LEVEL, OverTime
 from gpgraph.cli.report import Report
 from gpgraph.cli.scores import HeldOut
 from gpgraph.cli.sites import Sites
@@ -19,7 +19,7 @@ from gpgraph.report.payload import time_labels
 
 
 def _threshold(job: OverTime, readings: pd.DataFrame) -> float:
-    """Of the page's exceedance: --exceeds, or else a round number near the mean reading."""
+    """The threshold for the map of exceedance: --exceeds, or else a round number near the mean reading."""
     values = readings.to_numpy()
     return pages.round_threshold(np.nanmean(values), values) if job.exceeds is None else job.exceeds
 
@@ -82,6 +82,6 @@ def write_page(
         _least_known(sites, seen, std),
         pages.hyperparameters_section(model),
     ]
-    title = "Standard input" if str(job.readings) == "-" else job.readings.name
+    title = "Standard input" if job.is_live else job.readings.name
     subtitle = f"Estimates for {mean.shape[1]:,} nodes at {len(mean):,} times, from {seen.count().sum():,} readings."
     report.page(Page(title, sites.shapes(), sites.titles, layers, subtitle, mean.index, sections))

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
+import scipy
 
 from gpgraph.cli.jobs import INPUTS, Fitting, ReadingFiles
 from gpgraph.cli.report import Report
 from gpgraph.errors import InputError, counted, listing
-from gpgraph.graphs import Graph, knn_graph, perturbed_mst, terrain_distances
+from gpgraph.graphs import Graph, MetricGraph, knn_graph, perturbed_mst, terrain_distances
 from gpgraph.graphs.areas import POLYGONS, holds
 from gpgraph.graphs.builders import pairwise_distances
 from gpgraph.graphs.lines import geo_module
@@ -31,17 +31,21 @@ from gpgraph.io.text import FileOptions, Hints, note
 if TYPE_CHECKING:
     from geopandas import GeoSeries
 
-_MOST_MST_NODES = 5000
-_SUMMARIES = ("total", "totals", "grandtotal", "sum", "average", "mean")
+_MOST_MST_NODES = 5000  # mst holds the distance between every pair
+_SUMMARY_ROWS = ("total", "totals", "grandtotal", "sum", "average", "mean")  # that spreadsheets end with
 
 
 def file_options(job: ReadingFiles, labels: Iterable[str] = ()) -> FileOptions:
-    """The job's flags about files. Its other files, its flags and any `labels` help to tell a code page."""
+    """The job's flags about reading files.
+
+    If a file is not Unicode, its code page is guessed from the words that it shares with the job's other files, with
+    the job's flags, and with `labels`.
+    """
     flags = vars(job)
 
     @cache
     def hints() -> Hints:
-        paths = [flags[name] for name in (*INPUTS, "junctions") if flags.get(name) and name not in ("model", "resume")]
+        paths = [path for name, path in job.paths(INPUTS).items() if name not in ("model", "resume")]
         spelled = [value for name, value in flags.items() if isinstance(value, str) and name not in INPUTS]
         return gather_hints(paths, [*spelled, *labels], flags.get("layer"))
 
@@ -49,9 +53,9 @@ def file_options(job: ReadingFiles, labels: Iterable[str] = ()) -> FileOptions:
     return FileOptions(**own, hints=hints)
 
 
-def as_text(graph: Graph) -> pd.Index:
-    """A graph's labels as a file would spell them."""
-    return values.clean_ids([str(label) for label in graph.nodes])
+def as_text(labels: Iterable[object]) -> pd.Index:
+    """Labels of nodes as a file would spell them."""
+    return values.clean_ids([str(label) for label in labels])
 
 
 def is_built(job: Fitting) -> bool:
@@ -60,7 +64,7 @@ def is_built(job: Fitting) -> bool:
 
 
 def open_edges(job: Fitting, known: pd.Index | None) -> EdgeList | Table:
-    """Parse EDGES, with the distinct ids of the other file as evidence."""
+    """Parse EDGES. The `known` ids, from the job's other file, help to tell which columns are the ends."""
     return open_graph(job.edges, file_options(job), known, (job.weight, job.distance))
 
 
@@ -71,14 +75,23 @@ def say_uses(report: Report, *tables: Table) -> None:
             report.say("Columns", f"{table.path}: {'; '.join(dict.fromkeys(table.uses))}")
 
 
+def say_size(report: Report, domain: Graph | MetricGraph) -> None:
+    """Put in the summary how many nodes, edges and components there are."""
+    counts = repr(domain).partition("(")[2].removesuffix(")")
+    components = counted(domain.components.max() + 1, "component")
+    report.say("Graph" if isinstance(domain, Graph) else "Network", f"{counts}, {components}")
+
+
 @dataclasses.dataclass(frozen=True)
 class _Placed:
+    """Where one file says that the nodes are, in the graph's order."""
+
     path: object
     positions: Positions
     geometry: "GeoSeries | None"
 
     @property
-    def lost(self) -> int:
+    def unplaced(self) -> int:
         return int(np.isnan(self.positions.points).any(axis=1).sum())
 
     @property
@@ -86,12 +99,14 @@ class _Placed:
         return self.geometry is not None and holds(self.geometry, POLYGONS)
 
 
-def _in_order(labels: pd.Index, table: Table, ids: pd.Index, found: Positions) -> _Placed:
+def _placed(labels: pd.Index, table: Table, ids: pd.Index, found: Positions) -> _Placed:
     """The places of the nodes `labels`, from the first of the table's rows that has each."""
-    first = np.flatnonzero(~ids.duplicated())
-    rows = np.append(first, -1)[ids[first].get_indexer(labels)]
+    first = ~ids.duplicated()
+    rows = pd.Series(np.flatnonzero(first), ids[first]).reindex(labels, fill_value=-1).to_numpy()
     points = np.where(rows[:, None] >= 0, found.points[rows], np.nan)
-    shapes = None if found.columns or table.geometry is None else table.geometry.reset_index(drop=True).reindex(rows)
+    shapes = None
+    if table.geometry is not None and not found.columns:  # columns of coordinates take the place of the shapes
+        shapes = table.geometry.reset_index(drop=True).reindex(rows)
     return _Placed(table.path, dataclasses.replace(found, points=points), shapes)
 
 
@@ -106,7 +121,6 @@ class Joined:
         own: the file's ids of its nodes, in its order.
         geometry: a shape for each node, in the graph's order.
         positions: a point for each node, in the graph's order.
-        times: for readings over time, their times in the file's order, named after its column.
     """
 
     graph: Graph
@@ -115,7 +129,6 @@ class Joined:
     own: pd.Index | None = None
     geometry: "GeoSeries | None" = None
     positions: Positions | None = None
-    times: pd.Index | None = None
 
     def place(self, table: Table | None, ids: pd.Index, found: Positions | None) -> None:
         """Take the nodes' places from the table whose rows have `ids`, or from the graph's file.
@@ -124,27 +137,18 @@ class Joined:
         """
         sources = [] if table is None or found is None else [(table, ids, found)]
         if self.edges is not None and self.edges.nodes is not None and self.own is not None:
-            drawn = positions(self.edges.nodes, crs=self.edges.crs)
-            sources += [] if drawn is None else [(self.edges.nodes, self.own, drawn)]
+            in_graph_file = positions(self.edges.nodes, crs=self.edges.crs)
+            if in_graph_file is not None:
+                sources.append((self.edges.nodes, self.own, in_graph_file))
         if not sources:
             return
         labels = self.ids[np.argsort(self.graph.positions(values.typed(self.ids)))]
-        placed = [_in_order(labels, *source) for source in sources]
-        best = min(placed, key=lambda each: (not each.are_areas, each.lost))
+        placed = [_placed(labels, *source) for source in sources]
+        best = min(placed, key=lambda each: (not each.are_areas, each.unplaced))
         self.positions = best.positions
         self.geometry = None if best.geometry is None else best.geometry.set_axis(self.graph.nodes)
-        if best.lost:
-            note(f"{best.path} has no coordinates for {counted(best.lost, 'node')}, which no map can place.")
-
-    @property
-    def coordinates(self) -> np.ndarray | None:
-        """(nodes, 2) east and north in the graph's order, or None unless every node has them."""
-        return None if self.positions is None or np.isnan(self.positions.points).any() else self.positions.points
-
-    @property
-    def geographic(self) -> bool:
-        """Whether the coordinates are degrees."""
-        return self.positions is not None and self.positions.geographic
+        if best.unplaced:
+            note(f"{best.path} has no coordinates for {counted(best.unplaced, 'node')}, which no map can place.")
 
     def shapes(self, nodes: Iterable[object]) -> "GeoSeries | None":
         """The shape, or else the point, of each of these nodes; None if there are no places."""
@@ -158,16 +162,25 @@ class Joined:
         return found.where(np.isfinite(points).all(axis=1))
 
 
+def _check_last_row(source: object, ids: pd.Index) -> None:
+    """Refuse a row of totals, which would pass for a node with a very large reading."""
+    if simplified(ids[-1]) in _SUMMARY_ROWS:
+        raise InputError(
+            f"{source} ends with {ids[-1]!r}, which looks like a summary of the other rows: delete it, "
+            "or rename it if it is a node."
+        )
+
+
 def built_graph(job: Fitting, report: Report, ids: pd.Index, found: Positions | None) -> Joined:
     """The graph of `knn:K` or `mst` on the rows of NODES, which have these `ids` and positions."""
     nodes = getattr(job, "nodes", None)
     if found is None:
-        where = f"{nodes} has no" if nodes else "--nodes must give a file of"
         raise InputError(
-            f"{where} coordinates, which {job.edges} needs: name the columns latitude,longitude or x,y, "
+            f"{nodes} has no coordinates, which {job.edges} needs: name the columns latitude,longitude or x,y, "
             "or give --coordinates."
         )
-    points = found.points[~ids.duplicated()][:, ::-1]
+    _check_last_row(nodes, ids)
+    points = found.points[~ids.duplicated()][:, ::-1]  # the builders take latitude first
     if job.edges == "mst":
         if len(points) > _MOST_MST_NODES:
             raise InputError(
@@ -182,7 +195,9 @@ def built_graph(job: Fitting, report: Report, ids: pd.Index, found: Positions | 
             f"{job.edges} needs a number of neighbours below the {len(points):,} nodes of {nodes}, as in knn:8."
         )
     note_if_degrees(found, nodes)
-    return _described(report, Joined(Graph(built.weights, values.typed(ids.unique())), ids.unique()))
+    graph = Graph(built.weights, values.typed(ids.unique()))
+    say_size(report, graph)
+    return Joined(graph, ids.unique())
 
 
 def joined_graph(
@@ -207,45 +222,56 @@ def joined_graph(
     entries = weigh(edges, own, None if job.weight.lower() == "none" else job.weight, job.distance).tocoo()
     both = ids.append(own[ids.get_indexer(own) < 0])
     place = both.get_indexer(own)
-    weights = sp.csr_array((entries.data, (place[entries.row], place[entries.col])), shape=(len(both), len(both)))
+    weights = scipy.sparse.csr_array(
+        (entries.data, (place[entries.row], place[entries.col])), shape=(len(both), len(both))
+    )
     if naming.column or naming.description:
         edges.table.uses.append(f"nodes {'from' if naming.column else 'by'} {naming}")
     say_uses(report, edges.table)
     graph = Graph(weights, values.typed(both), directed=edges.is_directed(job.directed))
-    return _described(report, Joined(graph, both, edges, own))
+    say_size(report, graph)
+    return Joined(graph, both, edges, own)
 
 
-def _described(report: Report, joined: Joined) -> Joined:
-    graph = joined.graph
-    report.say("Graph", f"{repr(graph)[6:-1]}, {counted(graph.components.max() + 1, 'component')}")
-    return joined
+def _check_leading_zeros(source: object, ids: pd.Index, other: object, other_ids: pd.Index) -> None:
+    """Refuse ids that the other file lacks only because of their leading zeros."""
+    padded = ids[ids.str.lstrip("0").isin(other_ids.str.lstrip("0"))]
+    if len(padded):
+        raise InputError(
+            f"{source} ({listing(padded, 3)}) and {other} write some ids with different leading zeros, which a "
+            "spreadsheet may have dropped: write them alike."
+        )
+
+
+def check_shared_ids(source: object, ids: pd.Index, other: object, other_ids: pd.Index) -> None:
+    """Refuse two files that have no id in common."""
+    if len(ids) and not ids.isin(other_ids).any():
+        _check_leading_zeros(source, ids, other, other_ids)
+        raise InputError(
+            f"{source} ({listing(ids, 3)}) and {other} ({listing(other_ids, 3)}) share no node: "
+            "use the same ids in both."
+        )
 
 
 def _report_strays(job: Fitting, report: Report, source: object, ids: pd.Index, linked: pd.Index) -> None:
-    """Nodes that only one of the two files has."""
-    lonely = ids[linked.get_indexer(ids) < 0]
-    extra = linked[ids.get_indexer(linked) < 0]
-    if len(ids) and len(lonely) == len(ids):
-        raise InputError(
-            f"{source} ({listing(ids, 3)}) and {job.edges} ({listing(linked, 3)}) share no node: "
-            "use the same ids in both."
-        )
-    if len(lonely) and lonely[-1] == ids[-1] and simplified(ids[-1]) in _SUMMARIES:
-        raise InputError(
-            f"{source} ends with {ids[-1]!r}, which is not in {job.edges} and looks like a summary of the rest: "
-            "delete it, or rename it if it is a node."
-        )
-    padded = lonely[lonely.str.lstrip("0").isin(extra.str.lstrip("0"))]
-    if len(padded):
-        raise InputError(
-            f"{source} ({listing(padded, 3)}) and {job.edges} write some ids with different leading zeros, which a "
-            "spreadsheet may have dropped: write them alike."
-        )
-    if len(lonely):
+    """Name the nodes that only one file has. `ids` are those of the table `source`, and `linked` those of EDGES."""
+    unlinked = ids[linked.get_indexer(ids) < 0]
+    unlisted = linked[ids.get_indexer(linked) < 0]
+    _check_leading_zeros(source, unlinked, job.edges, unlisted)
+    check_shared_ids(source, ids, job.edges, linked)
+    if len(unlinked) and unlinked[-1] == ids[-1]:
+        _check_last_row(source, ids)
+    if len(unlinked):
         note(
-            f"{job.edges} lacks {counted(len(lonely), 'node')} of {source}, kept with no neighbours: {listing(lonely)}."
+            f"{job.edges} lacks {counted(len(unlinked), 'node')} of {source}, kept with no neighbours: "
+            f"{listing(unlinked)}."
         )
-    if len(extra) and len(ids) and source == getattr(job, "readings", None):  # the usual case, so no cause for a note
-        report.say("Unobserved", f"{counted(len(extra), 'node')} with no readings in {source}: {listing(extra)}")
-    elif len(extra) and len(ids):
-        note(f"{source} lacks {counted(len(extra), 'node')} of {job.edges}, predicted all the same: {listing(extra)}.")
+    if not len(unlisted) or not len(ids):
+        return
+    if source == getattr(job, "readings", None):  # many nodes have no sensor, so this is no cause for a note
+        report.say("Unobserved", f"{counted(len(unlisted), 'node')} with no readings in {source}: {listing(unlisted)}")
+    else:
+        note(
+            f"{source} lacks {counted(len(unlisted), 'node')} of {job.edges}, predicted all the same: "
+            f"{listing(unlisted)}."
+        )

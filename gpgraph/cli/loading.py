@@ -1,18 +1,25 @@
 """The files of a job with one row per node or reading, as a graph and tables on it."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from gpgraph.cli.jobs import Fitting, OnModel, OnNodes
-from gpgraph.cli.joining import Joined, built_graph, is_built, joined_graph, open_edges, say_uses
-from gpgraph.cli.joining import as_text as as_text
-from gpgraph.cli.joining import file_options as file_options
+from gpgraph.cli.checks import given_twice
+from gpgraph.cli.jobs import Fitting, OnNodes, Regress, flag, names
+from gpgraph.cli.joining import (
+    Joined,
+    built_graph,
+    file_options,
+    is_built,
+    joined_graph,
+    open_edges,
+    say_size,
+    say_uses,
+)
 from gpgraph.cli.report import Report
 from gpgraph.errors import InputError, counted, listing
 from gpgraph.graphs import Graph, MetricGraph
@@ -25,15 +32,22 @@ from gpgraph.io.subjects import AboutEdges, Subjects
 from gpgraph.io.table import Table
 from gpgraph.io.text import note
 
-if TYPE_CHECKING:
-    from geopandas import GeoSeries
-
-_OTHER_COLUMNS = ("exposure", "noise_std", "trials")  # flags that name a column of NODES
+_OTHER_COLUMNS = ("exposure", "noise_std")  # flags that name a column of NODES
 
 
-def names(text: str | None) -> list[str]:
-    """The names in a flag such as `A,B`."""
-    return [name.strip() for name in (text or "").split(",") if name.strip()]
+@dataclass(frozen=True)
+class NodesFile:
+    """NODES, before its rows are matched with the graph.
+
+    Attributes:
+        table: its cells.
+        targets: the columns to predict, by the names that --target gave them.
+        measured: those columns, and the columns of exposure and noise. None of them can hold ids or coordinates.
+    """
+
+    table: Table
+    targets: dict[str, str]
+    measured: list[str]
 
 
 @dataclass
@@ -64,25 +78,6 @@ class NodeData(_Rows):
         return self.joined.graph
 
     @property
-    def coordinates(self) -> np.ndarray | None:
-        """(nodes, 2) east and north in the graph's order, if the job draws a map and every node has a place."""
-        return self.joined.coordinates
-
-    @property
-    def geographic(self) -> bool:
-        """Whether the coordinates are degrees."""
-        return self.joined.geographic
-
-    @property
-    def geometry(self) -> "GeoSeries | None":
-        """Each node's shape in the graph's order, if a file has shapes."""
-        return self.joined.geometry
-
-    def shapes(self, nodes: Iterable[object]) -> "GeoSeries | None":
-        """The shape, or else the point, of each of these nodes; None if there are no places."""
-        return self.joined.shapes(nodes)
-
-    @property
     def once(self) -> np.ndarray:
         """Whether each row of `X` is its node's first."""
         return ~self.X.node.duplicated().to_numpy()
@@ -107,15 +102,10 @@ class EdgeData(_Rows):
     network: MetricGraph
     wanted: pd.DataFrame
 
-    @property
-    def geometry(self) -> "GeoSeries | None":
-        """Each edge's line in the network's order, if it has coordinates."""
-        return self.network.geometry
 
-    def shapes(self, edges: Iterable[object]) -> "GeoSeries | None":
-        """The line of each of these edges; None if the network has no coordinates."""
-        lines = self.geometry
-        return None if lines is None else lines.iloc[self.network.locate(pd.DataFrame({"edge": list(edges)})).edges]
+def edge_middles(network: MetricGraph) -> pd.DataFrame:
+    """The `edge` and `fraction` of the middle of every edge."""
+    return pd.DataFrame({"edge": network.edges.to_numpy(), "fraction": 0.5})
 
 
 def covariate_table(
@@ -150,9 +140,7 @@ def covariate_table(
 
 def wants_places(job: Fitting) -> bool:
     """Whether the job draws a map, or writes a file that has shapes."""
-    output = getattr(job, "output", None)
-    asked = any(getattr(job, name, None) is not None for name in ("plot", "report", "coordinates"))
-    return asked or needs_geometry(output)
+    return bool(job.plot or job.report or job.coordinates) or needs_geometry(job.output)
 
 
 def check_places(job: Fitting, placed: bool) -> None:
@@ -164,23 +152,42 @@ def check_places(job: Fitting, placed: bool) -> None:
         )
 
 
-def load_places(job: OnNodes, report: Report, targets: list[str], on_edges: bool = True) -> NodeData | EdgeData:
-    """EDGES and NODES, whose rows may be nodes, or places along the edges.
+def read_nodes_file(job: OnNodes) -> NodesFile:
+    """Parse NODES, and find the columns that the flags name."""
+    table = readings.read_node_table(job.nodes, file_options(job), job.node, [job.target, *names(job.target)])
+    if _is_one_file(job) and table.geometry is None and not readings.pairs_of_ends(table, [table.find(job.target)]):
+        raise given_twice(job.nodes)
+    is_list = isinstance(job, Regress) and not table.find(job.target)  # one column's name may have a comma in it
+    asked = names(job.target) if is_list and names(job.target) else [job.target]
+    if not any(map(table.find, asked)) and not _is_one_file(job) and readings.pairs_of_ends(table):
+        raise InputError(
+            f"{job.nodes} lists edges, and has no column {job.target!r}: name the edge file first, "
+            f"or give --target one of {listing(table.cells, 12)}."
+        )
+    targets = {name: table.require(name, "--target") for name in asked}
+    measured = list(targets.values())
+    leaked = [name for name in names(job.covariates) if table.find(name) in measured or name == "node"]
+    if leaked:
+        raise InputError(
+            f"{job.nodes}: {leaked[0]!r} is the target or the node, and cannot be a covariate too; leave it out."
+        )
+    table.use("target", *measured)
+    for option in _OTHER_COLUMNS:
+        name = getattr(job, option, None)
+        if name is not None:
+            measured.append(table.require(name, flag(option)))
+            table.use(option.replace("_", " "), measured[-1])
+    return NodesFile(table, targets, measured)
 
-    Args:
-        job: the job.
-        report: for the summary.
-        targets: the columns to predict.
-        on_edges: whether the job can take readings on edges.
 
-    Returns:
-        The graph or network, and the rows on it.
-    """
-    table = readings.read_node_table(job.nodes, file_options(job), job.node, [job.target, *targets])
-    same_file = Path(job.edges).resolve() == Path(job.nodes).resolve()
-    if same_file and table.geometry is None and not readings.pairs_of_ends(table, [table.find(job.target)]):
-        raise InputError(f"{job.nodes} is given twice: name the edge file first, or knn:8 to use coordinates.")
-    taken = _measured_columns(job, table, targets)
+def _is_one_file(job: OnNodes) -> bool:
+    return Path(job.edges).resolve() == job.nodes.resolve()
+
+
+def match_rows(job: OnNodes, report: Report, nodes: NodesFile) -> NodeData | EdgeData:
+    """Read EDGES, and match the rows of NODES with its nodes, or with places along its edges."""
+    table = nodes.table
+    taken = nodes.measured
     namings = readings.node_namings(table, job.node, [*taken, *names(job.covariates)])
     if is_built(job):
         ids = readings.chosen_ids(table, namings[0])
@@ -191,9 +198,9 @@ def load_places(job: OnNodes, report: Report, targets: list[str], on_edges: bool
     subjects = Subjects(table, namings, taken, bool(job.node), getattr(job, "junctions", None) is not None)
     opened = open_edges(job, subjects.node_ids)
     is_layer_of_points = table.geometry is not None and holds(table.geometry, ("Point",))
-    about = subjects.in_own_file(opened) if same_file and not is_layer_of_points else subjects.on(opened)
+    about = subjects.in_own_file(opened) if _is_one_file(job) and not is_layer_of_points else subjects.on(opened)
     if isinstance(about, AboutEdges):
-        if not on_edges:
+        if not isinstance(job, Regress):
             raise InputError(
                 f"{job.nodes} has readings on edges, which only regress takes: give a row per node, or name the "
                 "column of nodes with --node."
@@ -206,49 +213,24 @@ def load_places(job: OnNodes, report: Report, targets: list[str], on_edges: bool
     return _on_nodes(job, report, table, ids, joined)
 
 
-def load_nodes(job: OnNodes, report: Report, targets: list[str]) -> NodeData:
-    """As `load_places`, for a job that needs its readings on nodes."""
-    data = load_places(job, report, targets, on_edges=False)
-    assert isinstance(data, NodeData)
-    return data
-
-
-def _measured_columns(job: OnNodes, table: Table, targets: list[str]) -> list[str]:
-    """The targets, and the columns that go with them."""
-    whole = table.find(job.target)  # one column's name may have a comma in it
-    taken = [whole] if whole else [table.require(name, "--target") for name in targets]
-    leaked = [name for name in names(job.covariates) if table.find(name) in taken or name == "node"]
-    if leaked:
-        raise InputError(
-            f"{job.nodes}: {leaked[0]!r} is the target or the node, and cannot be a covariate too; leave it out."
-        )
-    table.use("target", *taken)
-    for flag in _OTHER_COLUMNS:
-        column = table.find(getattr(job, flag, None) or "")
-        if column is not None:
-            table.use(flag.replace("_", " "), column)
-            taken.append(column)
-    return taken
-
-
 def _on_nodes(job: OnNodes, report: Report, table: Table, ids: pd.Index, joined: Joined) -> NodeData:
-    extra = joined.ids[ids.nunique() :]
-    gaps = getattr(job, "auto", False) or job.kernel == "auto"
-    if names(job.covariates) and len(extra) and not gaps:
+    extra = joined.ids[ids.nunique() :]  # the nodes that only EDGES has
+    if names(job.covariates) and len(extra) and not job.is_additive:
         raise InputError(
             f"{job.nodes} lacks the covariates of {counted(len(extra), 'node')} ({listing(extra)}): add a row for each."
         )
     if ids.has_duplicates:
         note(f"{job.nodes} repeats the nodes {listing(ids[ids.duplicated()].unique())}; each row counts as a reading.")
     X = pd.DataFrame({"node": values.typed(joined.ids)[joined.ids.get_indexer(ids.append(extra))]})
-    X = X.join(covariate_table(table, names(job.covariates), gaps=gaps))
+    X = X.join(covariate_table(table, names(job.covariates), gaps=job.is_additive))
     check_places(job, joined.positions is not None)
     say_uses(report, table)
     return NodeData(table, X, joined)
 
 
-def _junctions(job: OnNodes, opened: EdgeList | Table, report: Report) -> pd.DataFrame | None:
-    path = getattr(job, "junctions", None)
+def _junctions(job: Regress, opened: EdgeList | Table, report: Report) -> pd.DataFrame | None:
+    """The points of --junctions. A GIS file of lines has its own."""
+    path = job.junctions
     if path is None or isinstance(opened, Table):
         return None
     own = opened.namings[0].ids
@@ -262,7 +244,7 @@ def _junctions(job: OnNodes, opened: EdgeList | Table, report: Report) -> pd.Dat
 
 
 def _on_edges(
-    job: OnNodes, report: Report, table: Table, taken: list[str], opened: EdgeList | Table, about: AboutEdges
+    job: Regress, report: Report, table: Table, taken: list[str], opened: EdgeList | Table, about: AboutEdges
 ) -> EdgeData:
     source = networks.build_network(opened, job.distance, about.of_graph, _junctions(job, opened, report))
     network = source.network
@@ -271,7 +253,7 @@ def _on_edges(
     else:
         X = networks.places_on(network, table, about.column, job.coordinates, taken)
     covariates = names(job.covariates)
-    wanted = pd.DataFrame({"edge": network.edges.to_numpy(), "fraction": 0.5})
+    wanted = edge_middles(network)
     if all(source.table.find(name) for name in covariates):
         of_edges = covariate_table(source.table, covariates).iloc[source.rows].reset_index(drop=True)
         wanted = wanted.join(of_edges)
@@ -281,25 +263,5 @@ def _on_edges(
         X = wanted = X.join(covariate_table(table, covariates))
     check_places(job, network.lines is not None)
     say_uses(report, source.table, table)
-    report.say("Network", f"{repr(network)[12:-1]}, {counted(network.components.max() + 1, 'component')}")
+    say_size(report, network)
     return EdgeData(table, X, network, wanted)
-
-
-def load_wanted(job: OnModel, report: Report, graph: Graph) -> tuple[Table, np.ndarray]:
-    """The table of nodes to predict from a saved model, and each row's position in its graph."""
-    nodes = as_text(graph)
-    table, ids = readings.read_nodes(job.nodes, file_options(job, nodes), job.node, nodes=nodes)
-    rows = nodes.get_indexer(ids)
-    if (rows < 0).any():
-        problem = f"the node {ids[rows < 0][0]!r} is not in the model's graph; delete the row"
-        table.complain(table.cells.index[rows < 0], None, problem)
-    say_uses(report, table)
-    return table, rows
-
-
-def load_wanted_places(job: OnModel, report: Report, network: MetricGraph) -> tuple[Table, pd.DataFrame]:
-    """The table of places to predict from a model saved on a network, and each row's `edge` and `fraction`."""
-    table = readings.read_node_table(job.nodes, file_options(job), None, ["edge", "fraction"])
-    places = networks.places_on(network, table, networks.edge_column(table), None, ())
-    say_uses(report, table)
-    return table, places

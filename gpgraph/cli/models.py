@@ -1,6 +1,6 @@
 """`--model` names, and the estimators that they stand for."""
 
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ Regressor: TypeAlias = "KrigingEstimator"
 _READING_OPTIONS = ("likelihood", "inference", "transform", "exposure", "noise_std", "covariates", "rates")
 _GP_OPTIONS = ("auto", "effects", "kernel", "solver", "laplacian", "rank", *_READING_OPTIONS)
 _MODEL_OPTIONS = (*_GP_OPTIONS, "variogram")
+# The flags that each --model takes. The models that are not listed take none of them.
 _ACCEPTED_OPTIONS = {
     "gp": _GP_OPTIONS,
     "bym2": ("solver", *_READING_OPTIONS),
@@ -36,7 +37,8 @@ _DENSE_NODES = 3000
 _VARIOGRAM_NODES = 1500
 _AUTOCORRELATION_NODES = 500
 _MULTI_KERNEL_READINGS = 600
-_MANIFOLD_NODES = 9000
+
+_MANIFOLD_NODES = 9000  # its penalty is a dense matrix of nodes by nodes
 
 
 def _default(option: str) -> object:
@@ -52,8 +54,7 @@ def check_kernel(job: OnNodes) -> None:
 def check_options(job: Regress) -> None:
     """Refuse flags that the model would ignore, or that contradict each other."""
     for option in _MODEL_OPTIONS:
-        given = getattr(job, option)
-        if given not in (_default(option), "map") and option not in _ACCEPTED_OPTIONS.get(job.model, ()):
+        if getattr(job, option) != _default(option) and option not in _ACCEPTED_OPTIONS.get(job.model, ()):
             raise InputError(f"{flag(option)} does not apply to --model {job.model}: leave one of them out.")
     check_kernel(job)
     if job.effects is not None and not job.is_additive:
@@ -91,7 +92,7 @@ def _gaussian_process(job: Regress, domain: Graph | MetricGraph, X: pd.DataFrame
 
 
 def _ambient(graph: Graph, X: pd.DataFrame) -> np.ndarray:
-    """The penalty on whatever is not linear in the covariates."""
+    """The (nodes, nodes) penalty of --model manifold, on the part of a signal that is not linear in the covariates."""
     if X.shape[1] == 1 or len(graph) > _MANIFOLD_NODES:
         raise InputError(f"--model manifold needs --covariates, and at most {_MANIFOLD_NODES:,} nodes.")
     covariates = pd.get_dummies(X.set_index("node").loc[graph.nodes]).to_numpy(float)
@@ -139,9 +140,11 @@ def place_columns(X: pd.DataFrame) -> list[str]:
 
 
 def inputs(model: "NodeEstimator", X: pd.DataFrame) -> pd.DataFrame:
-    """The columns of `X` that the model takes with each place."""
-    trend = isinstance(model, gpgraph.GraphGPRegressor | gpgraph.SemiParametricRegressor | gpgraph.GraphGPClassifier)
-    if not trend:
+    """The columns of `X` that `fit` and `predict` take: the places, and any covariates that the model does not hold."""
+    takes_covariates = isinstance(
+        model, gpgraph.GraphGPRegressor | gpgraph.SemiParametricRegressor | gpgraph.GraphGPClassifier
+    )
+    if not takes_covariates:
         return X[place_columns(X)]
     features = getattr(model, "features", None)
     return X.drop(columns=features.columns, errors="ignore") if isinstance(features, pd.DataFrame) else X
@@ -152,12 +155,8 @@ def fit(model: Regressor, known: Readings) -> Regressor:
     return model.fit(inputs(model, known.X), known.y, **known.fit_arguments)
 
 
-def same(first: Regressor, second: Regressor) -> bool:
-    """Whether two models of one job have the same settings."""
-    return repr(first) == repr(second)
-
-
 def _rival_likelihoods(job: Regress, y: np.ndarray) -> list[str]:
+    """The likelihoods that the readings could have, the plainest first."""
     if job.likelihood in ("binomial", "censored"):
         return [job.likelihood]
     if job.exposure:
@@ -168,32 +167,51 @@ def _rival_likelihoods(job: Regress, y: np.ndarray) -> list[str]:
     return ["gaussian", "student-t", "negative-binomial"] if are_counts else ["gaussian", "student-t"]
 
 
-def rivals(job: Regress, domain: Graph | MetricGraph, X: pd.DataFrame, known: Readings) -> dict[str, Regressor]:
-    """The models that suit the data, by name. `X` has one row for each place."""
+def _rivals_on_nodes(job: Regress, graph: Graph, X: pd.DataFrame, known: Readings) -> dict[str, dict[str, object]]:
+    """The flags of each further model that suits readings on nodes, by name."""
+    is_small = len(graph) <= _DENSE_NODES
+    flags: dict[str, dict[str, object]] = {"gp, auto": {"auto": True}}
+    if is_small:
+        flags["gp, diffusion"] = {"kernel": "diffusion"}
+    if len(graph) <= _AUTOCORRELATION_NODES:
+        flags["gp, autocorrelation"] = {"kernel": "autocorrelation"}
+    if job.exposure is not None:
+        flags["bym2"] = {"model": "bym2"}
+    if known.fit_arguments or job.likelihood == "binomial":  # the models below would ignore how readings were taken
+        return flags
+    has_complete_covariates = X.shape[1] > 1 and X.notna().all(axis=None)
+    suitable = {
+        "variogram": len(graph) <= _VARIOGRAM_NODES,
+        "variogram-walk": len(graph) <= _VARIOGRAM_NODES,
+        "tikhonov": is_small,
+        "consistency": is_small,
+        "random-walk": is_small and graph.directed,
+        "hub-authority": is_small and graph.directed,
+        "multi-kernel": is_small and len(known.y) <= _MULTI_KERNEL_READINGS,
+        "semi-parametric": is_small and has_complete_covariates,
+    }
+    return flags | {name: {"model": name} for name, suits in suitable.items() if suits}
+
+
+class Rival(NamedTuple):
+    """An unfitted model, and the flags that ask for it."""
+
+    model: Regressor
+    flags: str
+
+
+def _as_typed(options: dict[str, object]) -> str:
+    return " ".join(flag(name) if value is True else f"{flag(name)} {value}" for name, value in options.items())
+
+
+def rivals(job: Regress, domain: Graph | MetricGraph, X: pd.DataFrame, known: Readings) -> dict[str, Rival]:
+    """The models that --compare tries, by name. `X` has one row for each place."""
     likelihoods = _rival_likelihoods(job, known.y)
-    first: dict[str, object] = {"likelihood": likelihoods[0]}
-    changes: dict[str, dict[str, object]] = {f"gp, {name}": {"likelihood": name} for name in likelihoods}
-    complete = X.notna().all(axis=None)  # only the additive model takes blank covariates
+    flags: dict[str, dict[str, object]] = {f"gp, {name}": {"likelihood": name} for name in likelihoods}
     if isinstance(domain, Graph):
-        small = len(domain) <= _DENSE_NODES
-        plain = not known.fit_arguments and job.likelihood != "binomial"  # only a Gaussian process can use those
-        suitable: dict[str, tuple[bool, dict[str, object]]] = {
-            "gp, auto": (True, first | {"auto": True}),
-            "gp, diffusion": (small, first | {"kernel": "diffusion"}),
-            "gp, autocorrelation": (len(domain) <= _AUTOCORRELATION_NODES, first | {"kernel": "autocorrelation"}),
-            "bym2": (job.exposure is not None, first | {"model": "bym2"}),
-        }
-        others = {
-            "variogram": len(domain) <= _VARIOGRAM_NODES,
-            "variogram-walk": len(domain) <= _VARIOGRAM_NODES,
-            "tikhonov": small,
-            "consistency": small,
-            "random-walk": small and domain.directed,
-            "hub-authority": small and domain.directed,
-            "multi-kernel": small and len(known.y) <= _MULTI_KERNEL_READINGS,
-            "semi-parametric": small and X.shape[1] > 1 and complete,
-        }
-        changes |= {name: change for name, (suits, change) in suitable.items() if suits}
-        changes |= {name: {"model": name} for name, suits in others.items() if suits and plain}
-    defaults = {option: _default(option) for option in ("model", *_MODEL_OPTIONS)}
-    return {name: build(job.model_copy(update=defaults | change), domain, X) for name, change in changes.items()}
+        flags |= _rivals_on_nodes(job, domain, X, known)
+    defaults = {option: _default(option) for option in ("model", *_MODEL_OPTIONS)} | {"likelihood": likelihoods[0]}
+    return {
+        name: Rival(build(job.model_copy(update=defaults | options), domain, X), _as_typed(options))
+        for name, options in flags.items()
+    }

@@ -37,9 +37,11 @@ def _surprise(expected: "Predictive", Y: pd.DataFrame) -> pd.DataFrame:
 
 def run(job: Panel, report: Report) -> None:
     """Fit the history, and write the table and whatever else was asked for."""
-    sites, Y = history.load(job, report)
+    given = series.read_history(job, report)
+    sites = given.sites
+    Y = given.Y
     X = None if job.features is None else series.load_features(job, report, Y.dropna(how="all").index)
-    history.shown_nodes(job, sites.labels)
+    history.shown_nodes(job, sites.labels)  # to refuse a wrong --show before the fit
     model = gpgraph.KernelGraphRegressor(
         sites.domain,
         job.noise,

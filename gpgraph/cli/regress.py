@@ -9,26 +9,36 @@ from gpgraph.cli import answers, description, models
 from gpgraph.cli.comparison import cross_validate
 from gpgraph.cli.folds import Folds, choose_folds, scoring
 from gpgraph.cli.jobs import COUNTS, PICTURES, Regress, flag
-from gpgraph.cli.loading import load_places, names
+from gpgraph.cli.loading import match_rows, read_nodes_file
 from gpgraph.cli.parallel import in_parallel, quiet
 from gpgraph.cli.report import Report
 from gpgraph.cli.scores import HeldOut
 from gpgraph.cli.sites import Sites, sites_of
-from gpgraph.cli.targets import Readings, read_target, rows_to_predict
+from gpgraph.cli.targets import Readings, read_target, readings_of, rows_to_predict
 from gpgraph.errors import InputError, counted
 
 if TYPE_CHECKING:
     from gpgraph.cli.models import Regressor
+    from gpgraph.estimators.nodes.job import SavedJob
 
 _NAMED_SUSPECTS = 3
 
 
 @dataclass(frozen=True)
 class Result:
-    """One target's readings, the model fitted to them, its table of predictions, and the readings that look wrong."""
+    """What `regress` found for one target.
+
+    Attributes:
+        known: the readings.
+        model: the model that was fitted to them.
+        wanted: the predictions that were asked for.
+        table: those predictions.
+        suspects: the readings that look wrong, worst first.
+    """
 
     known: Readings
     model: "Regressor"
+    wanted: "SavedJob"
     table: pd.DataFrame
     suspects: pd.DataFrame
 
@@ -40,7 +50,7 @@ def _fit(job: Regress, model: "Regressor", known: Readings, wanted: Readings) ->
     models.fit(model, known)
     measurements = Measurements(**wanted.predict_arguments)
     model._job = SavedJob(wanted.X, measurements, job.level, job.exposure, job.rates, job.exceeds)
-    return Result(known, model, answers.regression_table(model, model._job), model.outliers())
+    return Result(known, model, model._job, answers.regression_table(model, model._job), model.outliers())
 
 
 def _describe_slopes(job: Regress, report: Report, model: "Regressor") -> None:
@@ -49,14 +59,31 @@ def _describe_slopes(job: Regress, report: Report, model: "Regressor") -> None:
         f"{name} {row.estimate:.3g} ± {row['std']:.2g} ({100 * job.level:g}%: {row.lower:.3g} to {row.upper:.3g})"
         for name, row in slopes.iterrows()
     ]
-    if lines:
-        report.say("Slopes", "\n".join([*lines, description.slope_units(job, model)]), page=False)
+    if not lines:
+        return
+    lines.append(description.slope_units(job, model))
+    if job.is_additive:
+        lines.append("a slope is only the straight part of an effect: any curves or smooth effects hold the rest")
+    report.say("Slopes", "\n".join(lines), page=False)
+
+
+def _describe_suspects(report: Report, sites: Sites, result: Result) -> None:
+    worst = result.suspects[:_NAMED_SUSPECTS]
+    labels = sites.labels[sites.positions(result.known.X.iloc[worst.index])]
+    shown = [
+        f"{label} (read {row.observed:.4g}, expected {row.mean:.4g})"
+        for label, row in zip(labels, worst.itertuples(), strict=True)
+    ]
+    if len(result.suspects) > len(worst):
+        shown.append("...")
+    text = f"{counted(len(result.suspects), 'reading')} out of line with the others: {', '.join(shown)}"
+    report.say("Check", text, page=False)
 
 
 def _describe(job: Regress, report: Report, sites: Sites, name: str, result: Result) -> None:
     model = result.model
     y = result.known.y
-    report.say("Readings", f"{len(y):,} of {name}, from {y.min():.4g} to {y.max():.4g}")
+    report.say("Readings", f"{counted(len(y), 'value')} of {name}, from {y.min():.4g} to {y.max():.4g}")
     if result.known.below_limit is not None:
         report.say("Censored", f"{counted(result.known.below_limit.sum(), 'reading')} below a detection limit")
     description.describe(report, model)
@@ -69,30 +96,24 @@ def _describe(job: Regress, report: Report, sites: Sites, name: str, result: Res
     elif job.exposure is not None and sites.noun == "edge":
         report.say("Results", f"a new count with one unit of {job.exposure}")
     if len(result.suspects):
-        worst = result.suspects[:_NAMED_SUSPECTS]
-        labels = sites.labels[sites.positions(result.known.X.iloc[worst.index])]
-        shown = [
-            f"{label} (read {row.observed:.4g}, expected {row.mean:.4g})"
-            for label, row in zip(labels, worst.itertuples(), strict=True)
-        ]
-        more = ", ..." if len(result.suspects) > len(worst) else ""
-        text = f"{counted(len(result.suspects), 'reading')} out of line with the others: {', '.join(shown)}{more}"
-        report.say("Check", text, page=False)
+        _describe_suspects(report, sites, result)
     could_transform = job.model in ("gp", "bym2") and job.likelihood not in COUNTS
     if could_transform and job.transform is None and not job.auto:
         description.ZeroCrossings().add(y, result.table["lower"]).advise(report)
 
 
 def _held_out(job: Regress, report: Report, sites: Sites, X: pd.DataFrame, result: Result, folds: Folds) -> HeldOut:
-    candidates = {f"{job.model} (written)" if job.compare else job.model: result.model}
-    if job.compare:
-        rivals = models.rivals(job, sites.domain, X, result.known)
-        candidates |= {
-            name: model for name, model in rivals.items() if not models.same(quiet(model), quiet(result.model))
-        }
+    """Score the fitted model, and with --compare its rivals. `X` has one row for each place."""
+    written = f"{job.model} (written)" if job.compare else job.model
+    candidates = {written: result.model}
+    rivals = models.rivals(job, sites.domain, X, result.known) if job.compare else {}
+    for name, rival in rivals.items():
+        if repr(quiet(rival.model)) != repr(quiet(result.model)):
+            candidates[name] = rival.model
     held_out, best = cross_validate(job, sites, result.known, folds, candidates)
-    if job.compare and best != next(iter(candidates)):
-        report.say("Advice", f"'{best}' has a clearly lower CRPS than the written model.")
+    if best != written:
+        verdict = f"'{best}' has a clearly lower CRPS than the model whose table was written"
+        report.say("Advice", f"{verdict}: ask for it with {rivals[best].flags}.")
     report.scores("Held out", held_out.scores)
     return held_out
 
@@ -100,13 +121,15 @@ def _held_out(job: Regress, report: Report, sites: Sites, X: pd.DataFrame, resul
 def run(job: Regress, report: Report) -> None:
     """Fit each target, and write the table and whatever else was asked for."""
     models.check_options(job)
-    data = load_places(job, report, names(job.target))
-    sites = sites_of(data)
-    targets = [job.target] if data.table.find(job.target) else list(dict.fromkeys(names(job.target))) or [job.target]
-    for option in (*PICTURES, "report", "save"):
-        if len(targets) > 1 and getattr(job, option, None):
+    nodes = read_nodes_file(job)
+    pictures = job.paths((*PICTURES, "report"))
+    for option in (*pictures, *job.paths(["save"])):
+        if len(nodes.targets) > 1:
             raise InputError(f"{flag(option)} takes one target: run the targets one at a time.")
-    readings = [read_target(job, data, name, report) for name in targets]
+    targets = [read_target(job, nodes.table, column, report) for column in nodes.targets.values()]
+    data = match_rows(job, report, nodes)
+    sites = sites_of(data)
+    readings = [readings_of(job, data, target, report) for target in targets]
     wanted = [rows_to_predict(data, each) for each in readings]
     scores_asked = bool(job.cv or job.compare)
     folds = [choose_folds(job, sites, each.known.X, scores_asked) for each in readings]
@@ -119,7 +142,7 @@ def run(job: Regress, report: Report) -> None:
         results = in_parallel(job, "Fitting", _fit, tasks)
 
     held_out = None
-    for name, result, its_folds in zip(targets, results, folds, strict=True):
+    for name, result, its_folds in zip(nodes.targets, results, folds, strict=True):
         _describe(job, report, sites, name, result)
         if its_folds is not None:
             with scoring(scores_asked):
@@ -127,10 +150,12 @@ def run(job: Regress, report: Report) -> None:
 
     table = results[0].table
     if len(targets) > 1:
-        table = pd.concat([result.table for result in results], keys=targets, names=["target", None]).reset_index(0)
-    elif any(getattr(job, option, None) for option in (*PICTURES, "report")):
+        table = pd.concat(
+            [result.table for result in results], keys=list(nodes.targets), names=["target", None]
+        ).reset_index(0)
+    elif pictures:
         from gpgraph.cli.regress_maps import draw
 
-        draw(job, report, sites, targets[0], results[0], held_out)
+        draw(job, report, sites, next(iter(nodes.targets)), results[0], held_out)
     report.file(job.save, results[0].model.save)
     report.table(table, sites)

@@ -13,13 +13,15 @@ from gpgraph.cli.regress import Result
 from gpgraph.cli.report import Report
 from gpgraph.cli.scores import HeldOut
 from gpgraph.cli.sites import Sites
+from gpgraph.cli.targets import Readings
 from gpgraph.plotting import Layer
 from gpgraph.report import Page, Section
 
 # Each candidate for a new reading costs a solve, and a covariance with every place that is judged.
 _CANDIDATES = 64
 _JUDGED_PLACES = 5000
-_NEAR_ONE = 0.05  # exposures whose total is this near the total count are expected counts, and rates relative risks
+# If the overall rate is this near 1, the exposures are taken for expected counts, and the rates for relative risks.
+_NEAR_ONE = 0.05
 
 
 def _readings_by_place(sites: Sites, result: Result) -> np.ndarray:
@@ -29,7 +31,7 @@ def _readings_by_place(sites: Sites, result: Result) -> np.ndarray:
     totals = np.bincount(places, known.y, len(sites.labels))
     weights = np.bincount(places, known.exposure, len(sites.labels))
     means = totals / np.where(weights > 0, weights, np.nan)
-    if known.exposure is not None:  # the page shows readings with all their digits
+    if known.exposure is not None:  # rounded here, since the page shows every digit of a reading
         means[weights > 0] = [float(f"{rate:.4g}") for rate in means[weights > 0]]
     return means
 
@@ -40,46 +42,53 @@ def _by_place(sites: Sites, table: pd.DataFrame) -> pd.DataFrame:
     return placed[~placed.index.duplicated()].reindex(range(len(sites.labels)))
 
 
+def _map_scale(job: Regress, name: str, known: Readings) -> tuple[str, float | None]:
+    """The name of what is mapped, and for a rate the value in the middle of its colour scale."""
+    if known.exposure is None:
+        return name, None
+    overall_rate = known.y.sum() / known.exposure.sum()
+    if abs(overall_rate - 1) < _NEAR_ONE and job.likelihood != "binomial":
+        return f"relative risk of {name}", 1.0
+    return description.rate_name(job, name), overall_rate
+
+
 def _layers(job: Regress, sites: Sites, name: str, result: Result) -> list[Layer]:
     """Counts with exposures are mapped as rates, since a map of the counts would only show where people live."""
     known = result.known
-    saved = result.model._job
-    assert saved is not None
-    reference = None
-    typical = known.y.mean()
-    if known.exposure is not None:
-        typical = known.y.sum() / known.exposure.sum()
-        are_risks = abs(typical - 1) < _NEAR_ONE and job.likelihood != "binomial"
-        name = f"relative risk of {name}" if are_risks else description.rate_name(job, name)
-        reference = 1.0 if are_risks else typical
-    as_rates = job.rates or known.exposure is not None
-    threshold = job.exceeds if as_rates == job.rates else None
-    if threshold is None and job.report is not None:
-        threshold = (
-            pages.round_threshold(typical, result.table["mean"]) if reference is None else float(f"{reference:.2g}")
-        )
-    mapped = replace(saved, rates=as_rates, exceeds=threshold)
-    unchanged = (mapped.rates, mapped.exceeds) == (saved.rates, saved.exceeds)
-    table = _by_place(sites, result.table if unchanged else answers.regression_table(result.model, mapped))
+    name, reference = _map_scale(job, name, known)
+    table_has_counts = known.exposure is not None and not job.rates
+    threshold = None if table_has_counts else job.exceeds
+    if threshold is None and job.report is not None:  # a page always has a map of exceedance
+        if reference is None:
+            threshold = pages.round_threshold(known.y.mean(), result.table["mean"])
+        else:
+            threshold = float(f"{reference:.2g}")
+    table = result.table
+    if table_has_counts or threshold != job.exceeds:
+        mapped = replace(result.wanted, rates=job.rates or table_has_counts, exceeds=threshold)
+        table = answers.regression_table(result.model, mapped)
+    table = _by_place(sites, table)
 
     layers = pages.estimate_layers(name, table[["mean", "std", "lower", "upper"]].to_numpy().T, job.level)
     if sites.noun == "node":  # on thin lines, the pale middle of a diverging scale would vanish
         layers[0] = replace(layers[0], reference=reference)
     if threshold is not None:
         layers.append(pages.exceedance_layer(table["exceeds"].to_numpy(), threshold))
-    if job.exceeds is not None and as_rates != job.rates:
-        layers.append(
-            pages.exceedance_layer(_by_place(sites, result.table)["exceeds"].to_numpy(), job.exceeds, "of a count ")
-        )
+    if job.exceeds is not None and table_has_counts:
+        chances = _by_place(sites, result.table)["exceeds"].to_numpy()
+        layers.append(pages.exceedance_layer(chances, job.exceeds, "of a count "))
     reading = "reading" if known.exposure is None else "crude rate"
     return [*layers, Layer(reading, _readings_by_place(sites, result), "reading")]
 
 
 def _next_places(job: Regress, sites: Sites, result: Result) -> np.ndarray:
-    """On a large map, a sample of the more uncertain places is judged by its effect on a sample of all."""
+    """The positions of the places where new readings would help most.
+
+    On a large map, the candidates are a sample that favours uncertain places, and they are judged by how much they
+    would reduce the variance at a random sample of all places.
+    """
     model = result.model
-    assert model._job is not None
-    X = models.inputs(model, model._job.X)
+    X = models.inputs(model, result.wanted.X)
     unread = np.flatnonzero(~result.table["observed"])
     if not len(unread):
         return unread

@@ -1,6 +1,5 @@
 """A job's results: files that appear together or not at all, and the closing summary."""
 
-import os
 import sys
 import time
 import warnings
@@ -13,9 +12,10 @@ from typing import TYPE_CHECKING, TextIO
 import pandas as pd
 
 from gpgraph._atomic import replacing
-from gpgraph.cli.jobs import INPUTS, OUTPUTS, PICTURES, Demo, Job, OnModel
+from gpgraph.cli.checks import check_paths
+from gpgraph.cli.jobs import INPUTS, Demo, Job
 from gpgraph.errors import GPGraphWarning, InputError, printable
-from gpgraph.io.output import check_format, write_csv, write_table
+from gpgraph.io.output import write_csv, write_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     from gpgraph.cli.sites import Sites
     from gpgraph.report import Page
 
-_PICTURE_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 _MOST_NOTES = 200  # remembered, so that an endless stream cannot fill the memory
 _HEADING_WIDTH = 13
 
@@ -41,13 +40,13 @@ class Report:
         self._staged = staged
 
     def say(self, heading: str, text: object, page: bool = True) -> None:
-        """Add to the summary; and to the page, unless `page` is false because it has a section for this."""
+        """Add a line to the summary, and to the page. Give `page=False` if the page has its own section on this."""
         self.lines.append((heading, str(text)))
         if page:
             self._facts.append((heading, str(text)))
 
     def note(self, message: object, *_: object, **__: object) -> None:
-        """Print a warning at once, and only once."""
+        """Print a warning at once, and only once. This stands in for `warnings.showwarning`."""
         text = printable(message)
         if text in self.notes:
             return
@@ -80,19 +79,19 @@ class Report:
             self.file(path, lambda scratch: draw().savefig(scratch))
 
     def page(self, page: "Page") -> None:
-        """Write --report, with the summary and the notes so far at its end. Its readers are not told the folders."""
+        """Write --report, with the summary and the notes so far at its end. Files are named without their folders."""
         facts = [*self._facts, *(("Note", text) for text in self.notes)]
-        for path in filter(None, (getattr(self.job, name, None) for name in INPUTS)):
-            facts = [(heading, text.replace(str(path), Path(path).name)) for heading, text in facts]
+        for path in self.job.paths(INPUTS).values():
+            facts = [(heading, text.replace(str(path), path.name)) for heading, text in facts]
         self.file(getattr(self.job, "report", None), replace(page, facts=facts).save)
 
     def table(self, frame: pd.DataFrame, sites: "Sites | None" = None) -> None:
         """Write the main result. It goes last, so that standard output gets nothing from a job that fails."""
         if self.job.output is None:
             write_csv(frame, self.stdout())
+            return
         geometry = None if sites is None else sites.geometry(self.job.output, frame)
-        shapes = () if geometry is None else (geometry,)
-        self.file(self.job.output, lambda scratch: write_table(frame, scratch, *shapes))
+        self.file(self.job.output, lambda scratch: write_table(frame, scratch, geometry))
 
     def stdout(self) -> TextIO:
         """Standard output, for results. The summary then goes to standard error."""
@@ -102,7 +101,7 @@ class Report:
         return sys.stdout
 
     def print_summary(self) -> None:
-        """On standard output, unless the results went there."""
+        """Print on standard output, or on standard error if the results went to standard output or a pipe."""
         sys.stdout.flush()
         to_a_pipe = self.used_stdout or not all(path.is_file() for path in self.written)
         stream = sys.stderr if to_a_pipe else sys.stdout
@@ -110,44 +109,6 @@ class Report:
         for heading, text in self.lines:
             line = f"{heading + ':':<{_HEADING_WIDTH}}{printable(text)}".replace("\n", "\n" + " " * _HEADING_WIDTH)
             print(line.encode(encoding, "replace").decode(encoding), file=stream)
-
-
-def _check_output(name: str, path: Path) -> None:
-    if path.is_dir() or not path.parent.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
-        raise InputError(
-            f"{path} cannot be written: give --{name} a file name in a folder that exists and is writable."
-        )
-    if name in PICTURES and path.suffix.lower() not in _PICTURE_FORMATS:
-        raise InputError(f"{path} is not a kind of picture: end --{name} in one of {', '.join(_PICTURE_FORMATS)}.")
-    if name == "report" and path.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"{path} would not open in a browser: end --report in .html.")
-    if name == "output":
-        check_format(path)
-
-
-def _check_model(path: Path) -> None:
-    """A saved model starts with eight bytes of length, and then JSON. Looking now spares the wait for torch."""
-    with open(path, "rb") as file:
-        if file.read(9)[8:] != b"{":
-            raise InputError(f"{path} is damaged or is not a saved gpgraph model: name a file written by --save.")
-
-
-def check_paths(job: Job) -> None:
-    """Find mistakes in the paths before the work, not after it."""
-    if isinstance(job, OnModel):
-        _check_model(job.model)
-    given = {name: Path(getattr(job, name)) for name in (*INPUTS, *OUTPUTS) if getattr(job, name, None) is not None}
-    if "edges" in given and given["edges"] == given.get("readings"):
-        raise InputError(f"{given['edges']} is given twice: name the edge file first, or knn:8 to use coordinates.")
-    seen = {path.resolve(): name for name, path in given.items() if name in INPUTS and path.is_file()}
-    for name, path in given.items():
-        is_device = path.exists() and not path.is_file() and not path.is_dir()
-        if name not in OUTPUTS or is_device:
-            continue
-        other = seen.setdefault(path.resolve(), name)
-        if other != name and (other, name) != ("resume", "save"):
-            raise InputError(f"{path} is given both as {other} and as --{name}: choose another name for the output.")
-        _check_output(name, path)
 
 
 @contextmanager

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from gpgraph.cli.jobs import LEVEL
+
 if TYPE_CHECKING:
     from gpgraph.predictive import Predictive
 
@@ -27,11 +29,19 @@ class HeldOut:
 
 
 def per_reading(
-    expected: "Predictive", y: np.ndarray | pd.DataFrame, level: float = 0.95, below_limit: np.ndarray | None = None
+    expected: "Predictive", y: np.ndarray | pd.DataFrame, level: float = LEVEL, below_limit: np.ndarray | None = None
 ) -> pd.DataFrame:
-    """A row of scores for each reading that is not NaN.
+    """Score each reading under its predictive distribution.
 
-    Where `below_limit`, `y` is a detection limit. Such a reading has a probability and a rank, but no error.
+    Args:
+        expected: the distribution of the readings.
+        y: the readings, as a vector or as times by nodes.
+        level: the probability of the intervals.
+        below_limit: where `y` is a detection limit. Such a reading has a probability and a rank, but no error.
+
+    Returns:
+        A row for each reading that is not NaN, with its predicted `mean`, its `error`, `nll` and `crps`, whether the
+        interval `covered` it, and its `rank` in the distribution, from 0 to 1.
     """
     if isinstance(y, pd.DataFrame):
         y = y.reindex_like(expected.mean).to_numpy()
@@ -79,7 +89,10 @@ def score_table(rows: Mapping[str, Mapping[str, float]]) -> pd.DataFrame:
 
 
 def auc(y: np.ndarray, score: np.ndarray, fold: np.ndarray) -> dict[str, float]:
-    """For a target with two classes. It is taken within each fold, as pooling would compare the folds' offsets."""
+    """The area under the ROC curve, if `y` has two values; otherwise no score.
+
+    It is averaged over the folds, since each fold's model has its own offset and their scores cannot be pooled.
+    """
     from sklearn.metrics import roc_auc_score
 
     if len(np.unique(y)) != 2:

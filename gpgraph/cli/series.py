@@ -2,8 +2,7 @@
 
 import sys
 from collections.abc import Iterator
-from dataclasses import replace
-from pathlib import Path
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
@@ -12,6 +11,7 @@ from gpgraph.cli.joining import (
     Joined,
     as_text,
     built_graph,
+    check_shared_ids,
     file_options,
     is_built,
     joined_graph,
@@ -20,6 +20,7 @@ from gpgraph.cli.joining import (
 )
 from gpgraph.cli.loading import check_places, wants_places
 from gpgraph.cli.report import Report
+from gpgraph.cli.sites import Sites
 from gpgraph.data.clock import bursts
 from gpgraph.errors import InputError, counted, listing
 from gpgraph.graphs import Graph
@@ -34,8 +35,8 @@ from gpgraph.io.text import note
 from gpgraph.io.zones import ADVICE
 
 
-def merged_bursts(job: OverTime, table: pd.DataFrame) -> pd.DataFrame:
-    """Rows that differ only by the loggers' clocks become one."""
+def _merged_bursts(job: OverTime, table: pd.DataFrame) -> pd.DataFrame:
+    """Merge rows that were read together, but stamped a little apart by the sensors' own clocks."""
     times = bursts(table.index, table.notna().to_numpy())
     if times is None:
         return table
@@ -43,16 +44,21 @@ def merged_bursts(job: OverTime, table: pd.DataFrame) -> pd.DataFrame:
     return table.groupby(times.rename(table.index.name)).first()
 
 
-def check_time_column(job: OverTime, column: object, graph: Graph) -> None:
-    """With no column of times, the first node's readings would pass for them."""
-    if job.time is None and simplified(column) not in TIME_NAMES and column in as_text(graph):
+def _check_time_column(job: OverTime, column: object, graph: Graph) -> None:
+    """Refuse a table with no column of times, as the first node's readings would be taken for them."""
+    if job.time is None and simplified(column) not in TIME_NAMES and column in as_text(graph.nodes):
         raise InputError(
             f"{job.readings} starts with the node {column!r}, not with times: add a column of times, or give --time."
         )
 
 
+def has_order(times: pd.Index) -> bool:
+    """Whether the times are dates or numbers. Names, such as "night shift", have no order but the file's."""
+    return times.dtype.kind in "iufM"
+
+
 def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
-    return (frame.sort_index() if frame.index.dtype.kind in "iufM" else frame).rename_axis("time")
+    return (frame.sort_index() if has_order(frame.index) else frame).rename_axis("time")
 
 
 class _Files:
@@ -61,49 +67,63 @@ class _Files:
     Args:
         job: the job.
         report: for the summary.
-        following: the graph has only its own nodes, and bad rows of readings are skipped.
+        following: whether the readings are followed as a stream. The graph then gains no nodes from them, and bad
+            rows are skipped.
+
+    Attributes:
+        joined: the graph with its places.
+        given: the readings as times by nodes, in the file's order and under its ids. None for standard input.
+        whole_days: whether the times are dates with no time of day.
     """
 
     def __init__(self, job: OverTime, report: Report, following: bool) -> None:
         self.job = job
         self.options = file_options(job)
+        self.given: pd.DataFrame | None = None
+        self.whole_days = False
         stations = None if job.nodes is None else readings.read_node_table(job.nodes, self.options, None)
         if stations is not None and job.node and stations.find(job.node):  # then the readings may lack that column
             self.options = replace(self.options, node_elsewhere=True)
         table = None
         namings = []
-        if str(job.readings) != "-":
-            if Path(job.edges).resolve() == Path(job.readings).resolve():
-                raise InputError(f"{job.edges} is given twice: name the edge file first, or knn:8 to use coordinates.")
+        if not job.is_live:
             table = readings.read_timed_table(job.readings, self.options, job.time, following)
             namings = readings.reading_namings(table, job.time, job.node, job.value)
-        self.given: pd.DataFrame | None = None
-        self.whole_days = False
         if stations is not None:
             self.joined = self._on_stations(report, stations, namings)
             if table is not None:
-                self._read(table, match_ids(namings, [Naming(None, self.joined.ids)], job.readings, job.nodes)[0])
+                naming = match_ids(namings, [Naming(None, self.joined.ids)], job.readings, job.nodes)[0]
+                self._read(table, naming, self.joined.ids)
         elif is_built(job):
-            self.joined = built_graph(job, report, pd.Index([]), None)
+            raise InputError(f"{job.edges} builds the graph from coordinates: give --nodes a file that has them.")
         else:
-            edges = with_nodes(open_edges(job, namings[0].distinct if namings else None))
-            own = edges.namings[0]
-            if table is not None:
-                naming, own = match_ids(namings, edges.namings, job.readings, job.edges)
-                self._read(table, naming)
-            seen = pd.Index([], dtype=str) if following or self.given is None else self.given.columns
-            self.joined = joined_graph(job, report, edges, own, seen, job.readings)
-            if wants_places(job):
-                self.joined.place(None, seen, None)
+            self.joined = self._on_edges(report, table, namings, following)
         check_places(job, self.joined.positions is not None)
         if table is not None and self.given is not None:
-            check_time_column(job, self.given.index.name, self.joined.graph)
+            _check_time_column(job, self.given.index.name, self.joined.graph)
             say_uses(report, table)
 
+    def _on_edges(self, report: Report, table: Table | None, namings: list[Naming], following: bool) -> Joined:
+        """With no --nodes, the readings are matched with EDGES directly."""
+        job = self.job
+        edges = with_nodes(open_edges(job, namings[0].distinct if namings else None))
+        own = edges.namings[0]
+        if table is not None:
+            naming, own = match_ids(namings, edges.namings, job.readings, job.edges)
+            self._read(table, naming, own.ids)
+        ids = pd.Index([], dtype=str) if following or self.given is None else self.given.columns
+        joined = joined_graph(job, report, edges, own, ids, job.readings)
+        if wants_places(job):
+            joined.place(None, ids, None)
+        return joined
+
     def _on_stations(self, report: Report, stations: Table, of_readings: list[Naming]) -> Joined:
+        """The graph on the rows of --nodes."""
         job = self.job
         namings = readings.node_namings(stations, job.node if self.options.node_elsewhere else None)
-        found = positions(stations, job.coordinates, (), is_built(job)) if is_built(job) or wants_places(job) else None
+        found = None
+        if is_built(job) or wants_places(job):
+            found = positions(stations, job.coordinates, required=is_built(job))
         if is_built(job):
             read = [replace(each, ids=each.distinct) for each in of_readings[:1]]
             naming = match_ids(namings, read, job.nodes, job.readings)[0] if read else namings[0]
@@ -119,15 +139,34 @@ class _Files:
         say_uses(report, stations)
         return joined
 
-    def _read(self, table: Table, naming: Naming) -> None:
+    def _read(self, table: Table, naming: Naming, nodes: pd.Index) -> None:
+        """Parse the readings, of which some must be at these `nodes`."""
         times = readings.times_of(table, self.job.time, naming.column)
-        self.given = merged_bursts(self.job, readings.to_wide(table, times, naming.column, self.job.value))
+        self.given = _merged_bursts(self.job, readings.to_wide(table, times, naming.column, self.job.value))
         self.whole_days = times.whole_days
+        if not len(self.given.columns):
+            raise InputError(f"{self.job.readings} names no node: fill in its column of ids.")
+        check_shared_ids(self.job.readings, self.given.columns, self.job.nodes or self.job.edges, nodes)
 
 
-def load_history_map(job: OverTime, report: Report) -> tuple[Joined, pd.DataFrame]:
-    """The graph with its places, and the readings as times by nodes, in order and under the graph's labels."""
-    if str(job.readings) == "-":
+@dataclass(frozen=True)
+class History:
+    """A whole table of readings, on its graph.
+
+    Attributes:
+        sites: the graph with its places.
+        Y: the readings as times by nodes, oldest first and under the graph's labels.
+        given_times: the times in the file's order, named after its column.
+    """
+
+    sites: Sites
+    Y: pd.DataFrame
+    given_times: pd.Index
+
+
+def read_history(job: OverTime, report: Report) -> History:
+    """Read EDGES, READINGS and any --nodes."""
+    if job.is_live:
         raise InputError("This needs the whole history in a file: name one, or use gpgraph track for a stream.")
     files = _Files(job, report, following=False)
     assert files.given is not None
@@ -138,20 +177,13 @@ def load_history_map(job: OverTime, report: Report) -> tuple[Joined, pd.DataFram
             f"{job.readings} has readings at {counted(count, 'time')}: give at least two, or use gpgraph regress."
         )
     graph = files.joined.graph
-    rows = as_text(graph).get_indexer(Y.columns)
+    rows = as_text(graph.nodes).get_indexer(Y.columns)
     if (rows < 0).any():
         raise InputError(
             f"{job.readings} has the nodes {listing(Y.columns[rows < 0])}, which {job.nodes} lacks: "
             "add them, or name its column of ids with --node."
         )
-    files.joined.times = files.given.index
-    return files.joined, Y.set_axis(graph.nodes[rows], axis=1)
-
-
-def load_history(job: OverTime, report: Report) -> tuple[Graph, pd.DataFrame]:
-    """The graph and the readings of `load_history_map`."""
-    joined, Y = load_history_map(job, report)
-    return joined.graph, Y
+    return History(Sites(graph, files.joined), Y.set_axis(graph.nodes[rows], axis=1), files.given.index)
 
 
 def load_features(job: Fill | Panel | Predict, report: Report, times: pd.Index | None = None) -> pd.DataFrame:
@@ -163,8 +195,12 @@ def load_features(job: Fill | Panel | Predict, report: Report, times: pd.Index |
     if times is None:
         return X.rename_axis("time")
     zoned = [getattr(index, "tz", None) is not None for index in (times, X.index)]
-    if zoned[0] != zoned[1] and times.dtype.kind == X.index.dtype.kind:
+    if any(zoned) and not all(zoned) and times.dtype.kind == X.index.dtype.kind:
         raise InputError(f"{job.features} and the readings must both have offsets from UTC, or neither: {ADVICE}.")
+    if (times.dtype.kind == "M") != (X.index.dtype.kind == "M"):
+        raise InputError(
+            f"{job.features} has times such as {X.index[0]}, but the readings have {times[0]}: write both as dates."
+        )
     lacking = times[~times.isin(X.index)]
     if len(lacking):
         raise InputError(
@@ -179,7 +215,7 @@ class Arrivals:
 
     Attributes:
         graph: the graph.
-        joined: the graph with its places.
+        sites: the graph with its places.
     """
 
     def __init__(self, job: OverTime, report: Report) -> None:
@@ -187,13 +223,8 @@ class Arrivals:
         self._report = report
         self._files = _Files(job, report, following=True)
         self._whole_days = self._files.whole_days
-        self.joined = self._files.joined
-        self.graph = self.joined.graph
-        given = self._files.given
-        if given is not None and not given.columns.isin(as_text(self.graph)).any():
-            raise InputError(
-                f"{job.readings} ({listing(given.columns, 3)}) and {job.edges} share no node: use the same ids in both."
-            )
+        self.graph = self._files.joined.graph
+        self.sites = Sites(self.graph, self._files.joined)
 
     def rows(self, last: object) -> Iterator[pd.DataFrame]:
         """One-row tables under text ids. `last` is the latest time that a resumed filter has seen."""
@@ -201,9 +232,9 @@ class Arrivals:
         if table is None:
             yield from self._live_rows()
             return
-        if table.index.dtype.kind in "iufM":
+        if has_order(table.index):
             table = table.sort_index()
-        elif last in table.index:  # names have no order but the file's, so the rows up to this one have been seen
+        elif last in table.index:  # the rows before this one have been seen
             table = table.iloc[table.index.get_loc(last) :]
         yield from (table.iloc[k : k + 1] for k in range(len(table)))
 
@@ -212,7 +243,7 @@ class Arrivals:
         stream = Stream(sys.stdin.buffer, self._files.options, job.time, job.node, job.value)  # type: ignore[arg-type]
         for k, row in enumerate(stream):
             if k == 0:
-                check_time_column(job, row.index.name, self.graph)
+                _check_time_column(job, row.index.name, self.graph)
                 say_uses(self._report, stream.table)
             self._whole_days = stream.times is not None and stream.times.whole_days
             yield row

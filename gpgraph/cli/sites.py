@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
+import scipy
 
 import gpgraph
 from gpgraph.cli.joining import Joined
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from geopandas import GeoSeries
 
     from gpgraph.plotting import Shapes
+
+_MOST_UNPLACED = 0.5  # if a larger share of the nodes has no coordinates, the map is laid out by the edges instead
 
 
 @dataclass(frozen=True)
@@ -49,8 +51,11 @@ class Sites:
     def titles(self) -> np.ndarray:
         """Each label as text, after its name if it has one."""
         names = [""] * len(self.labels) if self.names is None else self.names
-        pairs = zip(names, map(str, self.labels), strict=True)
-        return np.array([label if name in ("", label) else f"{name} ({label})" for name, label in pairs], dtype=object)
+        titles = []
+        for name, label in zip(names, self.labels, strict=True):
+            in_brackets = str(label) if isinstance(label, tuple) else f"({label})"
+            titles.append(str(label) if name in ("", str(label)) else f"{name} {in_brackets}")
+        return np.array(titles, dtype=object)
 
     def positions(self, X: pd.DataFrame) -> np.ndarray:
         """Where the place of each row of `X` comes in `labels`."""
@@ -58,19 +63,17 @@ class Sites:
             return self.domain.positions(X["node"])
         return self.domain.locate(X[["edge"]]).edges
 
-    def adjacency(self) -> sp.csr_array:
+    def adjacency(self) -> "scipy.sparse.csr_array":
         """The weights between places. Edges are neighbours where they share a junction."""
         if isinstance(self.domain, Graph):
             return self.domain.adjacency
-        network = self.domain
-        edges = np.append(np.repeat(np.arange(len(network)), 2), network.joints.edges)
-        junctions = np.append(network.ends.ravel(), network.joints.nodes)
-        incidence = sp.csr_array((np.ones(len(edges)), (edges, junctions)))
+        meetings = self.domain.joints.with_ends(self.domain.ends)
+        incidence = scipy.sparse.csr_array((np.ones(len(meetings.edges)), (meetings.edges, meetings.nodes)))
         return incidence @ incidence.T
 
-    def geometry(self, output: Path | None, table: pd.DataFrame) -> "GeoSeries | None":
+    def geometry(self, output: Path, table: pd.DataFrame) -> "GeoSeries | None":
         """A shape for each row of `table`, if `output` is a GIS format, or is Parquet and a GIS file was read."""
-        is_parquet = output is not None and output.suffix.lower() == ".parquet"
+        is_parquet = output.suffix.lower() == ".parquet"
         if isinstance(self.domain, MetricGraph):
             lines = self.domain.geometry if needs_geometry(output) or (is_parquet and self.domain.crs) else None
             return None if lines is None else lines.iloc[self.positions(table)]
@@ -86,7 +89,7 @@ class Sites:
         if geometry is not None and (geometry.geom_type.dropna() != "Point").any():
             return gpgraph.plotting.Shapes.from_geometry(geometry)
         found = None if self.joined is None else self.joined.positions
-        if found is None or np.isnan(found.points).any(axis=1).mean() > 0.5:
+        if found is None or np.isnan(found.points).any(axis=1).mean() > _MOST_UNPLACED:
             return gpgraph.plotting.Shapes.from_graph(self.domain)
         return gpgraph.plotting.Shapes.from_graph(self.domain, found.points, geographic=found.geographic)
 
@@ -96,13 +99,15 @@ def _lines(network: MetricGraph) -> "Shapes":
         lines = network.lines.flat
         return gpgraph.plotting.Shapes("lines", len(lines), lines.vertices, lines.offsets, np.arange(len(lines)))
     sources, targets = network.ends.T
-    links = sp.csr_array((np.ones(len(sources)), (sources, targets)), shape=(network.num_nodes, network.num_nodes))
+    links = scipy.sparse.csr_array(
+        (np.ones(len(sources)), (sources, targets)), shape=(network.num_nodes, network.num_nodes)
+    )
     junctions = gpgraph.plotting.layout(Graph(links + links.T, weight=None))
     return gpgraph.plotting.Shapes.from_segments(junctions[sources], junctions[targets])
 
 
 def sites_of(data: NodeData | EdgeData) -> Sites:
-    """With the names in a column called `name`, if the nodes or the edges have one."""
+    """The places of `data`. If the nodes or the edges have a column called `name`, it gives their names."""
     if isinstance(data, EdgeData):
         attributes = data.network.attributes.rename(columns=lambda column: str(column).lower())
         named = attributes.loc[:, attributes.columns == "name"].astype(object).fillna("").astype(str)

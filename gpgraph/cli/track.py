@@ -10,8 +10,8 @@ import pandas as pd
 import gpgraph
 from gpgraph.cli import description, history, series
 from gpgraph.cli.history import Estimates
-from gpgraph.cli.jobs import Track
-from gpgraph.cli.loading import as_text
+from gpgraph.cli.jobs import LEVEL, Track
+from gpgraph.cli.joining import as_text
 from gpgraph.cli.parallel import quiet
 from gpgraph.cli.report import Report
 from gpgraph.cli.sites import Sites
@@ -27,11 +27,12 @@ if TYPE_CHECKING:
     from gpgraph.predictive import Predictive
 
 _NAMED_SURPRISES = 3
+_Z_95 = 1.96  # standard deviations from the mean to the end of a 95% interval
 _WEIGHT_TOLERANCE = 1e-9  # of the largest weight, between a resumed filter's graph and the file's
 
 
-def _is_live(job: Track) -> bool:
-    return str(job.readings) == "-"
+def _source(job: Track) -> str:
+    return STREAM if job.is_live else str(job.readings)
 
 
 def _new_filter(job: Track, graph: Graph) -> "KalmanFilter":
@@ -39,14 +40,14 @@ def _new_filter(job: Track, graph: Graph) -> "KalmanFilter":
         if job.kernel:
             raise InputError("--kernel does not apply to --filter multi-kernel, which weighs several: leave it out.")
         return gpgraph.MultiKernelKalmanFilter(graph, rank=job.rank, transform=job.transform)
-    kernel = [job.kernel] if job.kernel else []
+    kernel = [job.kernel] if job.kernel else []  # each filter has its own default
     if job.filter == "kernel":
         return gpgraph.KernelKalmanFilter(graph, *kernel, rank=job.rank, transform=job.transform)
     return gpgraph.KrigedKalmanFilter(graph, *kernel, *kernel, rank=job.rank, transform=job.transform)
 
 
 def _is_same_graph(given: Graph, saved: Graph) -> bool:
-    place = as_text(given).get_indexer(as_text(saved))
+    place = as_text(given.nodes).get_indexer(as_text(saved.nodes))
     if len(given) != len(saved) or (place < 0).any():
         return False
     return abs(given.weights[place][:, place] - saved.weights).max() <= _WEIGHT_TOLERANCE * given.weights.max()
@@ -77,15 +78,19 @@ def _follow(job: Track, report: Report, arrivals: series.Arrivals, follower: "Fo
     surprises = []
     advice = "" if follower.reject else "; --reject leaves such readings out"
     for given in arrivals.rows(getattr(follower.model, "time_", None)):
-        row = follower.accept(given, STREAM if _is_live(job) else job.readings)
+        row = follower.accept(given, _source(job))
         if row is None:
             continue
-        yield follower.step(row)
-        surprise = follower.surprise()
-        if surprise and _is_live(job):
-            note(f"A reading is far from what was expected: {surprise[1]}{advice}.")
-        elif surprise:
-            surprises.append(surprise)
+        followed = follower.step(row)
+        yield followed
+        if followed.surprises is None:
+            continue
+        sizes = followed.surprises.abs()
+        text = f"{sizes.idxmax()} at {followed.time} ({sizes.max():.1f} standard deviations)"
+        if job.is_live:
+            note(f"A reading is far from what was expected: {text}{advice}.")
+        else:
+            surprises.append((sizes.max(), text))
     if surprises:
         worst = ", ".join(text for _, text in sorted(surprises, reverse=True)[:_NAMED_SURPRISES])
         text = f"{counted(len(surprises), 'time')} with a surprising reading, at worst {worst}{advice}"
@@ -94,8 +99,8 @@ def _follow(job: Track, report: Report, arrivals: series.Arrivals, follower: "Fo
 
 def _estimates(job: Track, row: "FollowedRow", with_interval: bool) -> Estimates:
     if row.distribution is not None:
-        return Estimates.of(row.distribution, history.LEVEL if with_interval else None, job.exceeds)
-    blank = row.mean
+        return Estimates.of(row.distribution, LEVEL if with_interval else None, job.exceeds)
+    blank = row.readings  # all NaN, as there is no reading yet
     end = blank if with_interval else None
     return Estimates(blank, blank, end, end, None if job.exceeds is None else blank)
 
@@ -124,10 +129,10 @@ def _describe(job: Track, report: Report, follower: "Follower") -> None:
     if follower.rejected:
         parts.append(f"rejected {counted(follower.rejected, 'reading')}")
     if follower.undone:
-        parts.append(f"forgot {counted(len(follower.undone), 'time')} again")
+        parts.append(f"forgot {counted(follower.undone, 'time')} that proved to be mistaken")
     report.say("Readings", "; ".join(parts))
     description.describe(report, follower.model)
-    if not _is_live(job) and job.resume is None:
+    if not job.is_live and job.resume is None:
         history.suggest_fill(report, follower.steps, "track never looks ahead. To fill gaps from both sides")
 
 
@@ -135,10 +140,8 @@ def _learn_and_filter(model: "KalmanFilter", learn: int, Y: pd.DataFrame) -> "Pr
     return model.fit(Y.iloc[:learn]).filter_distribution(Y.iloc[learn:])
 
 
-def _review(
-    job: Track, report: Report, sites: Sites, model: "KalmanFilter", rows: list["FollowedRow"], surprise: pd.DataFrame
-) -> None:
-    """The scores, the picture and the page. `surprise` holds the z-scores of the times with a surprising reading."""
+def _review(job: Track, report: Report, sites: Sites, model: "KalmanFilter", rows: list["FollowedRow"]) -> None:
+    """The scores, the picture and the page."""
     Y = pd.concat([row.readings for row in rows])
     learn = min(job.learn, len(Y) // 2)
     held_out = history.cross_validate(job, report, Y, partial(_learn_and_filter, quiet(model), learn), learn)
@@ -148,60 +151,59 @@ def _review(
         from gpgraph.cli.history_page import write_page
 
         distributions = [row.distribution for row in rows if row.distribution is not None]
-        write_page(
-            job,
-            report,
-            sites,
-            model,
-            Y,
-            distributions,
-            surprise.abs().where(surprise.abs() > history.SURPRISE),
-            held_out,
-        )
+        sizes = pd.DataFrame({row.time: row.surprises.abs() for row in rows if row.surprises is not None}).T
+        write_page(job, report, sites, model, Y, distributions, sizes.where(sizes > history.SURPRISE), held_out)
+
+
+def _consume(
+    job: Track, follower: "Follower", rows: Iterator["FollowedRow"], keep: bool
+) -> tuple[list["FollowedRow"], description.ZeroCrossings]:
+    """Follow the rows to their end, or a live stream until Ctrl-C. If `keep`, return those that were not retracted."""
+    kept: list[FollowedRow] = []
+    crossings = description.ZeroCrossings()
+    try:
+        for row in rows:
+            if row.distribution is not None:
+                lower = row.distribution.mean.to_numpy() - _Z_95 * row.distribution.std.to_numpy()
+                crossings.add(row.readings.to_numpy(), lower)
+            if row.retracts:
+                kept = [earlier for earlier in kept if earlier.time not in row.retracts]
+            if keep:
+                kept.append(row)
+    except KeyboardInterrupt:
+        if not (job.is_live and follower.steps):
+            raise
+        note("Interrupted; finishing with the state so far.")
+    return kept, crossings
 
 
 def run(job: Track, report: Report) -> None:
     """Follow the readings, and write the table and whatever else was asked for."""
     suffix = "" if job.output is None else job.output.suffix.lower()
-    if _is_live(job) and (suffix in (".xlsx", ".parquet", ".gz") or needs_geometry(job.output)):
+    if job.is_live and (suffix in (".xlsx", ".parquet", ".gz") or needs_geometry(job.output)):
         raise InputError(f"{job.output} cannot be written row by row: a live stream needs a plain CSV file.")
     arrivals = series.Arrivals(job, report)
-    history.shown_nodes(job, arrivals.graph.nodes)
-    sites = Sites(arrivals.graph, arrivals.joined)
+    history.shown_nodes(job, arrivals.graph.nodes)  # to refuse a wrong --show before the work
     follower = _start(job, arrivals.graph)
     transformed = follower.model.transform is not None
     rows = _follow(job, report, arrivals, follower)
-    streamed = _is_live(job) or (job.output is None and not job.cv)  # --cv can still refuse the job at the end
+    streamed = job.is_live or (job.output is None and not job.cv)  # --cv can still refuse the job at the end
     if streamed:
         rows = _written_at_once(job, report, arrivals, rows, transformed)
-    reviewed = job.plot or job.cv or job.report
-    kept = []
-    surprises = {}
-    crossing = description.ZeroCrossings()
-    try:
-        for row in rows:
-            crossing.add(row.readings.to_numpy(), row.mean.to_numpy() - history.Z_95 * row.std.to_numpy())
-            if reviewed or not streamed:
-                kept.append(row)
-            if job.report and follower.surprise():
-                surprises[row.mean.index[0]] = follower.surprises
-    except KeyboardInterrupt:
-        if not (_is_live(job) and follower.steps):
-            raise
-        note("Interrupted; finishing with the state so far.")
+    reviewed = bool(job.plot or job.cv or job.report)
+    kept, crossings = _consume(job, follower, rows, keep=reviewed or not streamed)
     if not follower.steps and not (job.resume and follower.stale):
-        source = STREAM if _is_live(job) else job.readings
-        raise InputError(f"{source} has no new readings of the graph's nodes: check its ids and times.")
+        raise InputError(f"{_source(job)} has no new readings of the graph's nodes: check its ids and times.")
 
     _describe(job, report, follower)
     if not transformed:
-        crossing.advise(report)
+        crossings.advise(report)
     report.file(job.save, follower.model.save)
     if not follower.steps:
         note(f"There is nothing new since {job.resume}, so no table is written.")
-    kept = [row for row in kept if row.mean.index[0] not in follower.undone]
     if kept and reviewed:
-        _review(job, report, sites, follower.model, kept, pd.DataFrame(surprises).T)
+        _review(job, report, arrivals.sites, follower.model, kept)
     if kept and not streamed:
         estimates = Estimates.joined([_estimates(job, row, transformed) for row in kept])
-        report.table(history.long_table(estimates, pd.concat([row.readings for row in kept]), transformed), sites)
+        readings = pd.concat([row.readings for row in kept])
+        report.table(history.long_table(estimates, readings, transformed), arrivals.sites)

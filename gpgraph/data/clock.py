@@ -1,5 +1,6 @@
 """Time labels as numbers of steps, and the labels of the steps to come."""
 
+import re
 import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -22,10 +23,12 @@ _CALENDARS = {
     365: ("YS", "YE", "12MS", "12ME"),
 }
 _WORKING_DAYS_SPAN = pd.Timedelta(days=12)  # it takes two free weekends to show a calendar of working days
+_DATE_AS_TEXT = re.compile(r"\d{1,2}([/.-])\d{1,2}\1\d{2,4}\b")  # such as 31/01/2025 or 1.2.25
 _BURST_RATIO = 30  # the gaps between bursts are at least this many times those within one
 _BURST_JITTER = 1 / 20  # and a burst lasts at most this share of a gap between bursts
-_MOST_STEPS = 2**40  # a longer leap changes nothing more, and would overflow
-_MOST_LABELS = 100_000
+_ROUND_UNITS = tuple(map(pd.Timedelta, ("1s", "1min", "5min", "15min", "1h")))  # to which a burst's time is rounded
+_MOST_STEPS = 2**40  # a longer gap between rows makes no further difference to a filter, and would overflow
+_MOST_LABELS = 100_000  # the most steps that are counted out one by one, to find the label of a later time
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,7 @@ def _zone(labels: pd.Index) -> object:
 
 
 def learn_clock(labels: pd.Index) -> Clock | None:
-    """The clock of these labels, in any order; None if they are mere names."""
+    """The clock of these labels, in any order; None if they are names rather than times."""
     times = as_times(labels)
     repeated = (labels if times is None else times).duplicated()
     if repeated.any():
@@ -92,7 +95,10 @@ def learn_clock(labels: pd.Index) -> Clock | None:
 
 
 def _calendar(times: pd.DatetimeIndex, gaps: pd.TimedeltaIndex, step: pd.Timedelta) -> str | None:
-    """Months, years, working days and local days are even on the calendar, though not in seconds. Gaps are fine."""
+    """The pandas frequency that increasing `times` follow, with or without some missing; None if there is none.
+
+    Months, years, working days and local days are evenly spaced on the calendar, though not in seconds.
+    """
     if len(gaps) > 1 and gaps[0] != gaps[-1]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*infer_freq")
@@ -103,7 +109,8 @@ def _calendar(times: pd.DatetimeIndex, gaps: pd.TimedeltaIndex, step: pd.Timedel
     if (local - local.normalize()).nunique() > 1:
         return None
     days = step / pd.Timedelta(days=1)
-    for name in (name for length, names in _CALENDARS.items() if abs(days / length - 1) < 0.1 for name in names):
+    candidates = [name for length, names in _CALENDARS.items() if abs(days / length - 1) < 0.1 for name in names]
+    for name in candidates:
         too_short = name == "B" and times[-1] - times[0] < _WORKING_DAYS_SPAN
         even_in_seconds = name.endswith("D") and times.tz is None
         if not (too_short or even_in_seconds) and local.isin(pd.date_range(local[0], local[-1], freq=name)).all():
@@ -123,25 +130,35 @@ def bursts(labels: pd.Index, seen: np.ndarray) -> pd.Index | None:
     ordered = times[order]
     gaps = ordered[1:] - ordered[:-1]
     ranked = gaps.sort_values()[:-1]  # one long break makes no bursts
-    jumps = np.asarray(ranked[1:] / ranked[:-1])
-    if jumps.max() < _BURST_RATIO:
+    ratios = np.asarray(ranked[1:] / ranked[:-1])
+    if ratios.max() < _BURST_RATIO:
         return None
-    apart = ranked[int(np.argmax(jumps >= _BURST_RATIO)) + 1]
+    apart = ranked[int(np.argmax(ratios >= _BURST_RATIO)) + 1]  # the shortest gap between bursts
     starts = np.append(True, gaps >= apart)
-    first = ordered[starts][np.cumsum(starts) - 1]
+    first = ordered[starts][np.cumsum(starts) - 1]  # for each row, the first time of its burst
     jitter = (ordered - first).max()
-    if jitter > apart * _BURST_JITTER or np.add.reduceat(seen[order], starts.nonzero()[0], dtype=int).max() > 1:
+    readings_per_burst = np.add.reduceat(seen[order], starts.nonzero()[0], dtype=int)
+    if jitter > apart * _BURST_JITTER or readings_per_burst.max() > 1:
         return None
-    units = map(pd.Timedelta, ("1s", "1min", "5min", "15min", "1h")) if isinstance(first, pd.DatetimeIndex) else ()
+    units = _ROUND_UNITS if isinstance(first, pd.DatetimeIndex) else ()
     unit = next((unit for unit in units if 2 * jitter < unit < apart / 2), None)
     if unit is not None:
-        first += (pd.Timestamp(0, tz=first.tz) - first + unit / 2) % unit - unit / 2  # rounds, even as clocks change
+        # This rounds to the unit. `first.round` would fail at the local times that a change of the clocks repeats.
+        first += (pd.Timestamp(0, tz=first.tz) - first + unit / 2) % unit - unit / 2
     return first[np.argsort(order)]
 
 
-def warn_of_bursts(labels: pd.Index, table: np.ndarray) -> None:
-    """Warn if the rows of a (times, nodes) table come in `bursts`."""
-    if bursts(labels, ~np.isnan(table)) is not None:
+def warn_of_misread_times(labels: pd.Index, table: np.ndarray) -> None:
+    """Warn if the labels of a (times, nodes) table are dates that count as names, or if they come in `bursts`."""
+    look_like_dates = all(isinstance(label, str) and _DATE_AS_TEXT.match(label) for label in labels)
+    if look_like_dates and as_times(labels) is None:
+        warnings.warn(
+            f"Times such as {labels[0]!r} are text that is not in ISO form, so they count as names: each row is one "
+            "step, in the order given, with no calendar. Convert them with pandas.to_datetime, giving their format.",
+            GPGraphWarning,
+            stacklevel=4,
+        )
+    elif bursts(labels, ~np.isnan(table)) is not None:
         warnings.warn(
             "The times come in bursts of nearly equal ones, each of which counts as a step of its own: round them, so "
             "that readings taken together share a row.",
@@ -151,7 +168,11 @@ def warn_of_bursts(labels: pd.Index, table: np.ndarray) -> None:
 
 
 def _marks(time: pd.Timestamp, freq: str, periods: int, side: str = "start") -> pd.DatetimeIndex:
-    """Times on the calendar, counted on the local clock, where some come twice and some not at all."""
+    """So many `periods` of a calendar, which start or end at `time`.
+
+    They are counted on the local clock. When the clocks change, a time that comes twice is taken the first time, and
+    one that is skipped moves forward.
+    """
     local = pd.date_range(**{side: time.tz_localize(None)}, periods=periods, freq=freq)
     return local.tz_localize(time.tz, ambiguous=np.ones(periods, bool), nonexistent="shift_forward")
 
@@ -166,8 +187,13 @@ def _on_calendar(clock: Clock, calendar: str, rough: np.ndarray) -> np.ndarray:
 
 def _same_kind(clock: Clock, times: pd.Index | None) -> bool:
     """Whether the times and the clock are both dates, both durations or both numbers."""
-    kinds = "M" if isinstance(clock.origin, pd.Timestamp) else "m" if isinstance(clock.step, pd.Timedelta) else "iuf"
-    return times is not None and times.dtype.kind in kinds
+    if times is None:
+        return False
+    if isinstance(clock.origin, pd.Timestamp):
+        return times.dtype.kind == "M"
+    if isinstance(clock.step, pd.Timedelta):
+        return times.dtype.kind == "m"
+    return times.dtype.kind in "iuf"
 
 
 def stamps(clock: Clock, labels: pd.Index) -> np.ndarray:
@@ -191,10 +217,18 @@ def stamps(clock: Clock, labels: pd.Index) -> np.ndarray:
 
 
 def elapsed(clock: Clock | None, previous: Hashable, labels: pd.Index) -> tuple[list[int], Hashable]:
-    """The whole steps from each time to the one before it, and the time reached.
+    """How many steps a stream advances at each of some rows.
 
-    Labels that are not of the clock's kind count as one step each, and a clock of dates runs on beneath them. Rows that
-    start at or before `previous` are taken to follow it.
+    Labels that are not of the clock's kind count as one step each. If the rows start at or before `previous`, the first
+    counts as the next step. In both cases the time reached is counted on from `previous`, where that is possible.
+
+    Args:
+        clock: None if labels are names rather than times.
+        previous: the label of the stream's last row; None if it has had none.
+        labels: those of the new rows, in order.
+
+    Returns:
+        The whole steps from the row before to each row, and the label of the time reached.
     """
     if not len(labels):
         return [], previous
@@ -216,7 +250,7 @@ def elapsed(clock: Clock | None, previous: Hashable, labels: pd.Index) -> tuple[
     if backwards.any():
         raise InputError(f"The time {labels[backwards.argmax() + 1]} is not after the row before it: sort the rows.")
     steps = np.nan_to_num(np.diff(times, prepend=start)).round().clip(1, _MOST_STEPS).astype(int).tolist()
-    if not times[0] <= start:
+    if before is None or times[0] > start:
         return steps, labels[-1]
     if labels.dtype.kind not in "iu":  # row numbers often start afresh; dates do not
         message = f"The time {labels[0]} is not after {previous}; its readings are taken as the next step's."
@@ -225,7 +259,7 @@ def elapsed(clock: Clock | None, previous: Hashable, labels: pd.Index) -> tuple[
 
 
 def following(last: Hashable, clock: Clock | None, steps: int) -> pd.Index:
-    """Labels for the `steps` times after `last`; 1, 2, ... if times are mere names."""
+    """Labels for the `steps` times after `last`; 1, 2, ... if labels are names rather than times."""
     times = None if clock is None else as_times(as_labels([last]))
     if times is None or clock is None or not _same_kind(clock, times):
         return pd.RangeIndex(1, steps + 1, name="step")

@@ -1,8 +1,10 @@
 """The one way from a table of covariates to standardised numbers."""
 
 import warnings
+from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -19,7 +21,7 @@ _COLLINEAR = 1e-6
 class Numeric:
     """A covariate that becomes (x - centre) / scale.
 
-    If it `has_gaps`, a missing value becomes the centre, and a second column says where that happened.
+    A missing value becomes the centre. If the training rows had any (`has_gaps`), a second column marks them.
     """
 
     name: Hashable
@@ -43,9 +45,14 @@ class Numeric:
 
 @dataclass(frozen=True)
 class Categorical:
-    """A covariate that becomes an indicator for each level but the first. If it `has_gaps`, they are a last level.
+    """A covariate that becomes an indicator column for each of its levels but the first.
 
-    Where gaps are allowed, a level that no reading has is encoded as `shares`, the training means of the columns.
+    Attributes:
+        name: its column in the table.
+        levels: those of the training rows.
+        has_gaps: some training rows lack it, so "missing" is a last level.
+        shares: the training means of the indicators, if gaps are allowed. They stand in for a level that no training
+            row has.
     """
 
     name: Hashable
@@ -84,7 +91,7 @@ class Categorical:
 
 @dataclass(frozen=True)
 class CovariateEncoder:
-    """How each column of a table becomes numbers. It is false if there are no covariates.
+    """How each column of a table becomes numbers. Its `len` is the number of covariates, which may be 0.
 
     Attributes:
         covariates: a rule for each column, in order.
@@ -96,7 +103,7 @@ class CovariateEncoder:
 
     @classmethod
     def learn(cls, table: pd.DataFrame, labels: pd.Index, allow_gaps: bool = False) -> "CovariateEncoder":
-        """From the training rows. `labels` names each row in a message."""
+        """Learn each column's centre and scale, or its levels, from the training rows, which messages call `labels`."""
         rules: list[Numeric | Categorical] = []
         for name, column in table.infer_objects().items():
             has_gaps = allow_gaps and bool(column.isna().any())
@@ -106,7 +113,7 @@ class CovariateEncoder:
                 rules.append(Numeric(name, float(scaling.centre), float(scaling.scale), has_gaps))
             else:
                 rule = Categorical(name, tuple(sorted(column.dropna().unique().tolist(), key=str)), has_gaps)
-                shares = rule.encode(column, labels, True).mean(axis=0).tolist() if allow_gaps else ()
+                shares = rule.encode(column, labels, gaps=True).mean(axis=0).tolist() if allow_gaps else ()
                 rules.append(replace(rule, shares=tuple(shares)))
         return cls(tuple(rules), allow_gaps)
 
@@ -141,7 +148,7 @@ class CovariateEncoder:
     def spans(self) -> list[slice]:
         """The encoded columns of each covariate."""
         ends = np.cumsum([0, *(len(rule.columns) for rule in self.covariates)]).tolist()
-        return [slice(start, end) for start, end in zip(ends[:-1], ends[1:], strict=True)]
+        return [slice(start, end) for start, end in pairwise(ends)]
 
     def encode(self, table: pd.DataFrame, labels: pd.Index) -> np.ndarray:
         """The (rows, encoded columns) matrix of a table with the same covariates."""
@@ -154,7 +161,7 @@ class CovariateEncoder:
         return np.column_stack([np.empty((len(labels), 0)), *parts])
 
     def groups(self, encoded: np.ndarray) -> list[tuple[str, np.ndarray]]:
-        """The name and the rows of each level of a categorical covariate, or of a numeric one with two values."""
+        """A name and a (rows,) mask for each level of each covariate that is categorical or has two values."""
         found: list[tuple[str, np.ndarray]] = []
         for rule, span in zip(self.covariates, self.spans, strict=True):
             columns = encoded[:, span]
@@ -163,23 +170,32 @@ class CovariateEncoder:
                 found += [(name, column == 1) for name, column in zip(rule.columns, columns.T, strict=True)]
             elif len(np.unique(columns[:, 0])) == 2:
                 for value in np.unique(columns[:, 0]):
-                    original = round(rule.centre + value * rule.scale, 9) + 0
+                    original = round(rule.centre + value * rule.scale, 9) + 0  # adding 0 turns -0.0 into 0.0
                     found.append((f"{rule.name}={original:g}", columns[:, 0] == value))
         return found
 
 
 def _mostly_numbers(column: pd.Series) -> bool:
-    """So that a numeric column with a typing error is refused, not taken for categories."""
+    """Whether most cells are numbers. The others are then refused as typing errors, and not taken for categories."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return False
     return pd.to_numeric(column.dropna(), errors="coerce").notna().mean() > 0.5
 
 
 def independent_columns(basis: np.ndarray, names: list[str]) -> np.ndarray:
-    """The numbers of the columns of a trend that the readings can tell apart, earlier ones first."""
+    """The positions of the linearly independent columns of a trend. The others are left out, with a warning.
+
+    Args:
+        basis: (readings, columns) the constant and the standardised covariates. Earlier columns are preferred.
+        names: one for each column.
+    """
     if 1 < basis.shape[1] >= len(basis):
-        raise InputError(f"{basis.shape[1] - 1} covariates need more than {len(basis)} readings: use fewer covariates.")
-    span = np.empty((len(basis), 0))
+        message = f"{basis.shape[1] - 1} covariates need more than {len(basis)} readings: use fewer covariates."
+        name, indicators = Counter(name.partition("=")[0] for name in names).most_common(1)[0]
+        if indicators > 1:
+            message += f" The categories of {name!r} count as {indicators}; if it is no covariate, drop that column."
+        raise InputError(message)
+    span = np.empty((len(basis), 0))  # an orthonormal basis of the kept columns, by Gram-Schmidt
     kept = []
     for number, column in enumerate(basis.T):
         rest = column - span @ (span.T @ column)

@@ -1,5 +1,6 @@
 """Covariates of a history: per time, per node or per cell, told apart by their labels."""
 
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -9,7 +10,7 @@ import pandas as pd
 
 from gpgraph.data import clock
 from gpgraph.data.covariates import CovariateEncoder
-from gpgraph.errors import InputError, listing
+from gpgraph.errors import GPGraphWarning, InputError, listing
 from gpgraph.graphs import Graph
 
 Table: TypeAlias = pd.DataFrame | pd.Series | np.ndarray
@@ -22,8 +23,8 @@ class CovariateTables:
     """Covariates as given.
 
     Attributes:
-        per_time: by time.
-        per_node: by node.
+        per_time: for each, a named Series indexed by time.
+        per_node: for each, a named Series indexed by node.
         per_cell: for each name, a table of times by nodes.
     """
 
@@ -33,7 +34,7 @@ class CovariateTables:
 
     @classmethod
     def sort(cls, covariates: Covariates, graph: Graph, times: pd.Index) -> "CovariateTables":
-        """Tell the kinds apart. `times` label the rows of arrays, and decide what is a time."""
+        """Sort covariates into their kinds. `times` are the readings' labels, which an array's rows are given."""
         if covariates is None:
             return cls()
         if isinstance(covariates, Mapping):
@@ -71,6 +72,7 @@ class CovariateTables:
 
     @classmethod
     def _named(cls, name: Hashable, table: Table, graph: Graph, times: pd.Index) -> "CovariateTables":
+        """One entry of a dict: a table of times by nodes, or a single column."""
         if np.ndim(table) != 2:
             series = table if isinstance(table, pd.Series) else _labelled(np.asarray(table), times).iloc[:, 0]
             return cls.sort(series.rename(name), graph, times)
@@ -84,7 +86,9 @@ class CovariateTables:
     @classmethod
     def _joined(cls, parts: Sequence["CovariateTables"]) -> "CovariateTables":
         joined = cls(
-            *(sum((getattr(part, kind) for part in parts), ()) for kind in ("per_time", "per_node", "per_cell"))
+            per_time=tuple(each for part in parts for each in part.per_time),
+            per_node=tuple(each for part in parts for each in part.per_node),
+            per_cell=tuple(each for part in parts for each in part.per_cell),
         )
         names = pd.Index(joined.names, tupleize_cols=False)
         if names.has_duplicates:
@@ -93,7 +97,7 @@ class CovariateTables:
 
     @property
     def names(self) -> list[Hashable]:
-        """Of all covariates."""
+        """The names of all the covariates."""
         return [each.name for each in (*self.per_time, *self.per_node)] + [name for name, _ in self.per_cell]
 
     def updated(self, newer: "CovariateTables") -> "CovariateTables":
@@ -104,6 +108,11 @@ class CovariateTables:
                 f"The model was not fitted with the covariates {listing(unknown)}: "
                 f"its own are [{listing(self.names, 12)}]."
             )
+        fitted = {each.name: each for each in self.per_node}
+        for each in newer.per_node:
+            if each.name in fitted and not _agrees(each, fitted[each.name]):
+                message = f"The covariate {each.name!r} is per node, so its new values are not used: fit again."
+                warnings.warn(message, GPGraphWarning, stacklevel=2)
         by_time = {each.name: each for each in newer.per_time}
         by_cell = dict(newer.per_cell)
         per_time = tuple(_overlaid(each, by_time.get(each.name)) for each in self.per_time)
@@ -126,7 +135,7 @@ class CovariateTables:
 
 @dataclass(frozen=True, eq=False)
 class HistoryCovariates:
-    """Covariates, and how those that change with time become standardised numbers. A missing value counts as usual."""
+    """The covariates, and the encoders that standardise those that change with time. A missing value is the mean."""
 
     tables: CovariateTables
     time_encoder: CovariateEncoder
@@ -142,7 +151,7 @@ class HistoryCovariates:
         return cls(tables, time_encoder, CovariateEncoder.learn(by_cell, by_cell.index.rename("cell"), allow_gaps=True))
 
     def per_node(self, graph: Graph) -> np.ndarray:
-        """(nodes, encoded covariates)."""
+        """The (nodes, encoded covariates) standardised covariates per node."""
         rows = self.tables.node_rows(graph.nodes)
         return CovariateEncoder.learn(rows, graph.nodes, allow_gaps=True).encode(rows, graph.nodes)
 
@@ -176,8 +185,14 @@ def _is_per_node(index: pd.Index, graph: Graph, times: pd.Index) -> bool:
     return nodes
 
 
+def _agrees(new: pd.Series, old: pd.Series) -> bool:
+    """Whether every value in `new` is the one that `old` has under the same label."""
+    given = new.dropna()
+    return given.tolist() == old.reindex(given.index).tolist()
+
+
 def _instants(index: pd.Index) -> pd.Index:
-    """So that text and dates match, whatever their time zones."""
+    """Dates in UTC, so that text and dates match whatever their time zones. Other labels stay as they are."""
     times = clock.as_times(index)
     if isinstance(times, pd.DatetimeIndex) and times.tz:
         return times.tz_convert("UTC")
@@ -185,6 +200,7 @@ def _instants(index: pd.Index) -> pd.Index:
 
 
 def _at(table: pd.Series | pd.DataFrame, name: Hashable, times: pd.Index, required: bool) -> pd.Series | pd.DataFrame:
+    """A covariate's rows at `times`. An absent row is NaN, or an error if the rows are `required`."""
     own = table.set_axis(_instants(table.index))
     if own.index.has_duplicates:
         raise InputError(
@@ -206,6 +222,7 @@ def _at(table: pd.Series | pd.DataFrame, name: Hashable, times: pd.Index, requir
 
 
 def _overlaid(old: pd.Series | pd.DataFrame, new: pd.Series | pd.DataFrame | None) -> pd.Series | pd.DataFrame:
+    """The rows of both, with those of `new` where both have the same time."""
     if new is None:
         return old
     old = old.set_axis(_instants(old.index))

@@ -25,6 +25,7 @@ class Points:
     """Places on a graph, as numbers.
 
     Attributes:
+        graph: the graph or network that they are on.
         coordinates: (points, 1) node numbers, or on a `MetricGraph` (points, 2) edge numbers and fractions. They are a
             kernel's first input columns.
         covariates: (points, encoded columns).
@@ -61,18 +62,24 @@ class Points:
         return replace(self, coordinates=self.coordinates[part], covariates=self.covariates[part])
 
     def followed_by(self, others: "Points") -> "Points":
+        """These points and then the others, which have the same covariates."""
         coordinates = np.vstack([self.coordinates, others.coordinates])
         return replace(self, coordinates=coordinates, covariates=np.vstack([self.covariates, others.covariates]))
 
 
 def locate(graph: Domain, X: Nodes) -> tuple[Points, pd.DataFrame]:
     """The points that `X` names, as yet without covariates, and the other columns of `X`."""
+    if isinstance(X, pd.DataFrame) and X.columns.has_duplicates:
+        raise InputError(f"X repeats the column {listing(X.columns[X.columns.duplicated()])}: keep one.")
     if isinstance(graph, MetricGraph):
         return _along_edges(graph, X)
     if isinstance(X, pd.DataFrame):
         table = X.reset_index() if "node" not in X and X.index.name == "node" else X
-        if table.columns.has_duplicates or "node" not in table:
-            raise InputError(f"X needs one column called 'node', and no repeated columns; it has {listing(table, 12)}.")
+        if "node" not in table:
+            raise InputError(
+                f"X needs one column called 'node', and has {listing(table, 12)}: rename the column of labels, or if "
+                "they are the index, pass X.rename_axis('node')."
+            )
         rows = graph.positions(table["node"])
         others = table.drop(columns="node").reset_index(drop=True)
     else:
@@ -89,8 +96,6 @@ def locate(graph: Domain, X: Nodes) -> tuple[Points, pd.DataFrame]:
 def _along_edges(network: MetricGraph, X: Nodes) -> tuple[Points, pd.DataFrame]:
     if hasattr(X, "is_floating_point") and not network.edges.equals(pd.RangeIndex(len(network))):
         raise InputError("Estimators take places by label, not the tensor from network.index: pass the table.")
-    if isinstance(X, pd.DataFrame) and X.columns.has_duplicates:
-        raise InputError(f"X repeats the column {listing(X.columns[X.columns.duplicated()])}: keep one.")
     edges, fractions, others = network.locate(X)
     if not len(edges):
         raise InputError("X has no rows: give at least one place.")

@@ -45,7 +45,7 @@ class Measurements:
 
     @classmethod
     def read(cls, X: Nodes, labels: pd.Index, **given: "Numbers | None") -> "Measurements":
-        """From a caller's arguments. A single number stands for every row of `X`."""
+        """Check the fields `given` for the rows of `X`, which have these `labels`. One number stands for every row."""
         known = {name: values for name, values in given.items() if values is not None}
         columns = {name: row_values(name, values, X, labels, least=0.0) for name, values in known.items()}
         if "below_limit" in columns:
@@ -61,7 +61,14 @@ class Measurements:
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """A number at each of some points, and the encoder that made their covariates."""
+    """The training data.
+
+    Attributes:
+        points: where the n readings were taken.
+        encoder: made the points' covariates, and makes those of later points.
+        y: (n,) the readings.
+        measurements: how each was taken.
+    """
 
     points: Points
     encoder: CovariateEncoder
@@ -78,9 +85,12 @@ class Readings:
         allow_gaps: bool = False,
         **measured: "Numbers | None",
     ) -> "Readings":
-        """From the arguments of `fit`. A count with no exposure says nothing, and is left out.
+        """Check the arguments of `fit`. A count whose exposure is 0 says nothing, and is left out.
 
         Args:
+            graph: the graph or network.
+            X: n nodes or places, perhaps with covariates.
+            y: n readings.
             features: covariates for all nodes, in the graph's order.
             allow_gaps: whether covariates may be missing.
             **measured: the fields of `Measurements`.
@@ -116,6 +126,7 @@ def learn_covariates(points: Points, table: pd.DataFrame, allow_gaps: bool = Fal
 
 
 def _at_risk(y: np.ndarray, exposure: np.ndarray | None, labels: pd.Index) -> np.ndarray:
+    """(n,) whether each reading's exposure is above 0. A count above 0 with none is refused."""
     if exposure is None:
         return np.ones(len(y), dtype=bool)
     impossible = (exposure == 0) & (y != 0)

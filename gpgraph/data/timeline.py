@@ -8,8 +8,8 @@ import pandas as pd
 from gpgraph.data import clock
 from gpgraph.errors import InputError, listing
 
-_JITTER = 0.2  # of a step: a time this close to the grid is on it
-_FINEST = 20  # steps of the grid to the typical gap between rows, at most
+_JITTER = 0.2  # a time within this share of a step from the grid counts as on it
+_FINEST = 20  # the grid's step is at least the median gap between rows divided by this
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +19,7 @@ class Timeline:
     Attributes:
         labels: as given, in increasing order.
         steps: (rows,), the whole number of steps from the first row to each.
-        clock: None if the labels are mere names, which count as consecutive steps.
+        clock: None if the labels are names rather than times. They then count as consecutive steps.
         regular: whether every row falls on the grid.
     """
 
@@ -37,7 +37,7 @@ class Timeline:
         order = np.argsort(clock.stamps(found, labels), kind="stable")
         labels = labels[order]
         gaps = np.diff(clock.stamps(found, labels))
-        # Where most rows are absent, the typical gap is several steps.
+        # Where most rows are absent, the median gap is several steps, and the shortest gap is the true step.
         if len(gaps) and 1 / _FINEST <= gaps.min() < 1 - _JITTER and _whole(gaps / gaps.min()):
             times = clock.as_times(labels)
             assert times is not None
@@ -108,16 +108,17 @@ class Timeline:
         past = _dates(self.labels)
         times = past.append(_dates(self.following(ahead))) if ahead else past
         times = pd.DatetimeIndex(times)
+        # A step with no row of its own is placed between the rows on either side.
         row = np.searchsorted(known, steps, side="right") - 1
         following = np.minimum(row + 1, len(known) - 1)
         share = (steps - known[row]) / np.maximum(known[following] - known[row], 1)
-        local = (times[row] + (times[following] - times[row]) * share).tz_localize(None)
+        instants = times[row] + (times[following] - times[row]) * share
         if self.labels.dtype.kind == "M" or past.tz is None:
-            return local
-        # Labels with several UTC offsets were read as instants. Each one's own offset says what its clock showed.
+            return instants.tz_localize(None)
+        # The labels are text or objects, whose UTC offsets may differ. Each one's offset says what its clock showed.
         own = self.labels[np.minimum(row, len(past) - 1)]
         offsets = pd.to_timedelta([pd.Timestamp(label).utcoffset() for label in own])
-        return (times[row] + (times[following] - times[row]) * share).tz_convert("UTC").tz_localize(None) + offsets
+        return instants.tz_convert("UTC").tz_localize(None) + offsets
 
 
 def _dates(labels: pd.Index) -> pd.DatetimeIndex:
@@ -125,9 +126,10 @@ def _dates(labels: pd.Index) -> pd.DatetimeIndex:
 
 
 def _whole(gaps: np.ndarray) -> bool:
+    """Whether every gap is close to a whole number of steps, other than zero."""
     return bool(np.all((np.abs(gaps - gaps.round()) <= _JITTER) & (gaps > _JITTER)))
 
 
 def _steps(gaps: np.ndarray) -> np.ndarray:
-    """Rows that are closer than a step still get a step each."""
+    """The running total of the gaps, each rounded to whole steps. A gap of under one step counts as one."""
     return np.cumsum(np.maximum(gaps.round(), 1)).astype(int)

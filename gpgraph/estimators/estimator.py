@@ -1,7 +1,7 @@
 """What all estimators share. An estimator holds its arguments and one `Fit`, which `fit` makes and the rest reads."""
 
 import os
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Generic, Self, TypeVar
 
 import numpy as np
@@ -23,7 +23,8 @@ class Fit:
     Whatever can be rebuilt from the fields is a `cached_property`, which pickling and saving leave out.
 
     Attributes:
-        seed: of all draws for which the caller gives no seed.
+        seed: for all draws for which the caller gives no seed.
+        solver: the name of the solver that was used.
         approximations: a sentence for each thing that is not exact.
     """
 
@@ -33,7 +34,12 @@ class Fit:
     approximations: tuple[str, ...] = ()
 
     def generator(self, random_state: RandomState = None) -> torch.Generator:
+        """A new source of random numbers, seeded by `random_state` or else by the fit's own seed."""
         return torch.Generator().manual_seed(self.seed if random_state is None else as_seed(random_state))
+
+    def with_notes(self, *notes: str) -> Self:
+        """A copy with these sentences added to its approximations."""
+        return replace(self, approximations=(*self.approximations, *notes))
 
     def __getstate__(self) -> dict[str, object]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -43,7 +49,7 @@ F = TypeVar("F", bound=Fit)
 
 
 class Estimator(BaseEstimator, Generic[F]):
-    """A subclass's `fit` assigns `_fit` as its last step, so that an error leaves an earlier fit whole."""
+    """The base of all estimators. `fit` assigns `_fit` as its last step, so an error leaves an earlier fit whole."""
 
     graph: GraphLike
     random_state: RandomState = 0

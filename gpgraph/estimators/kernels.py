@@ -33,14 +33,32 @@ KERNELS: dict[str, Callable[..., Kernel]] = {
     "bym2": BYM2Kernel,
 }
 _FIXED_LAPLACIAN = ("autocorrelation", "bym2")
-_ALONG_EDGES = {"matern": None, "auto": None, "matern-1/2": 1, "matern-3/2": 2}  # the α of each name
+_ALONG_EDGES = {"matern": None, "auto": None, "matern-1/2": 1, "matern-3/2": 2}  # α; None lets the fit choose
 _GAPS_PER_LENGTHSCALE = 5  # at the start of a fit; with far fewer, the likelihood is flat in the lengthscale
+_NODES_PER_READING = 5  # with at most this many nodes for each reading, the default lengthscale spans the gaps
+_MOST_CHEBYSHEV_WIDENING = 4.0  # a Chebyshev polynomial's degree grows with the lengthscale
+_DICTIONARY_HOPS = (0.5, 1, 2, 4, 8, 16)
+
+
+def is_auto(kernel: str | Kernel) -> bool:
+    """Whether an estimator's `kernel` argument asks for the additive model."""
+    return isinstance(kernel, str) and kernel.lower() == "auto"
 
 
 def make_kernel(
     kernel: str | Kernel, graph: Domain, laplacian: str | None = None, preferred: str | None = None
 ) -> Kernel:
-    """A float64 kernel from a name, or a copy of an instance. `preferred` is the Laplacian to use if none is given."""
+    """A float64 kernel from a name, or a copy of a user's own.
+
+    Args:
+        kernel: the name or the kernel.
+        graph: the graph that it must be on.
+        laplacian: the one that the user asked for. It is refused where the kernel has no such choice.
+        preferred: the Laplacian to use where there is a choice and the user has made none.
+
+    Returns:
+        The kernel, with no amplitude added.
+    """
     if isinstance(kernel, Kernel):
         if laplacian is not None:
             raise InputError("laplacian= applies to kernels given by name: set it on the kernel itself.")
@@ -61,7 +79,8 @@ def make_kernel(
             raise InputError(f"The {name} kernel has no choice of Laplacian: leave laplacian out.")
         return KERNELS[name](graph).double()
     laplacian = laplacian or preferred
-    return KERNELS[name](graph, scale_components=True, **({"laplacian": laplacian} if laplacian else {})).double()
+    options = {"laplacian": laplacian} if laplacian else {}
+    return KERNELS[name](graph, scale_components=True, **options).double()
 
 
 def _check_built_on(part: torch.nn.Module, graph: Domain) -> None:
@@ -79,7 +98,7 @@ def _check_built_on(part: torch.nn.Module, graph: Domain) -> None:
 
 
 def make_kernels(given: Sequence[str | Kernel], graph: Graph) -> list[Kernel]:
-    """`make_kernel` for each member of a dictionary."""
+    """`make_kernel` for each of a list of kernels, which the multi-kernel papers call a dictionary."""
     if isinstance(given, str | Kernel) or not len(given):
         raise InputError("A dictionary of kernels must be a list with at least one kernel.")
     return [make_kernel(kernel, graph) for kernel in given]
@@ -91,21 +110,29 @@ def reach(graph: Graph, rows: np.ndarray) -> float:
     Where it does not, the likelihood is flat in the lengthscale, and a fit stays at a constant.
     """
     rows = np.unique(rows)
-    if not 1 < len(rows) < len(graph) / 5:
+    if not 1 < len(rows) < len(graph) / _NODES_PER_READING:
         return 1.0
     hops, _, nearest = dijkstra(graph.adjacency, indices=rows, unweighted=True, min_only=True, return_predecessors=True)
-    a, b = graph.adjacency.nonzero()
-    border = nearest[a] != nearest[b]
-    gaps = np.full(len(graph), np.inf)
-    np.minimum.at(gaps, nearest[a[border]], hops[a[border]] + hops[b[border]] + 1)
-    return max(1.0, (2 * float(np.median(gaps[np.isfinite(gaps)])) - 3) / 5) if border.any() else 1.0
+    # An edge whose ends have different nearest readings lies on a path between those two readings.
+    sources, targets = graph.adjacency.nonzero()
+    is_border = nearest[sources] != nearest[targets]
+    if not is_border.any():
+        return 1.0
+    sources = sources[is_border]
+    targets = targets[is_border]
+    gaps = np.full(len(graph), np.inf)  # from each reading to the nearest other, in edges
+    np.minimum.at(gaps, nearest[sources], hops[sources] + 1 + hops[targets])
+    typical = float(np.median(gaps[np.isfinite(gaps)]))
+    # The default lengthscale spans four edges. Each further edge adds 0.4 times the default.
+    return max(1.0, (2 * typical - 3) / 5)
 
 
 def widen(kernel: Kernel, factor: float) -> None:
     """Multiply the starting lengthscale of a kernel made from a name."""
     if kernel.has_lengthscale and factor > 1:
-        # A polynomial's degree grows with the lengthscale.
-        kernel.lengthscale = kernel.lengthscale * (min(factor, 4.0) if kernel.method == "chebyshev" else factor)
+        if kernel.method == "chebyshev":
+            factor = min(factor, _MOST_CHEBYSHEV_WIDENING)
+        kernel.lengthscale = kernel.lengthscale * factor
 
 
 def span_gaps(kernel: Kernel, observed: Points) -> None:
@@ -120,7 +147,7 @@ def span_gaps(kernel: Kernel, observed: Points) -> None:
 def diffusion_dictionary(graph: Graph, factor: float) -> list[Kernel]:
     """Diffusion kernels that reach from a fraction of an edge to about sixteen, all times `factor`."""
     unit = factor * graph.typical_eigenvalue() ** -0.5
-    return [kernels.DiffusionKernel(graph, lengthscale=hops * unit) for hops in (0.5, 1, 2, 4, 8, 16)]
+    return [kernels.DiffusionKernel(graph, lengthscale=hops * unit) for hops in _DICTIONARY_HOPS]
 
 
 def scaled(kernel: Kernel, amplitude: float = 1.0) -> Kernel:
@@ -153,23 +180,31 @@ def with_nugget(kernel: Kernel, graph: Graph, amplitude: float) -> Kernel:
 
 def with_covariates(kernel: Kernel, count: int) -> Kernel:
     """`kernel` plus a linear kernel on `count` covariates, unless it picks its own columns."""
-    if not count or _picks(kernel):
+    if not count or _active_dims(kernel):
         return kernel
-    linear = LinearKernel(active_dims=list(range(1, count + 1)), variance_constraint=positive()).double()
-    Slot(linear, "variance").set(0.5 / count)
     on_nodes = with_amplitude(kernel)
     on_nodes.active_dims = torch.tensor([0])
-    return AdditiveKernel(on_nodes, linear)
+    return AdditiveKernel(on_nodes, linear_on_covariates(count, 0.5))
 
 
-def _picks(kernel: Kernel) -> list[torch.Tensor]:
+def linear_on_covariates(count: int, variance: float) -> Kernel:
+    """A linear kernel on the `count` standardised covariates after the node's column, starting at this variance."""
+    linear = LinearKernel(active_dims=list(range(1, count + 1)), variance_constraint=positive()).double()
+    Slot(linear, "variance").set(variance / count)
+    return linear
+
+
+def _active_dims(kernel: Kernel) -> list[torch.Tensor]:
     return [part.active_dims for part in kernel.modules() if isinstance(part, Kernel) and part.active_dims is not None]
 
 
-def kernel_inputs(kernel: Kernel, coordinates: np.ndarray, features: np.ndarray) -> torch.Tensor:
+def kernel_inputs(kernel: Kernel, coordinates: np.ndarray, covariates: np.ndarray) -> torch.Tensor:
     """The points' coordinates, followed by the standardised covariates if some part of the kernel picks columns."""
     x = torch.tensor(coordinates, dtype=torch.float64).reshape(len(coordinates), -1)
-    last = max((int(pick.max()) for pick in _picks(kernel)), default=0)
-    if last >= x.shape[1] + features.shape[1]:
-        raise InputError(f"The kernel's active_dims use column {last}, but X has only {features.shape[1]} covariates.")
-    return torch.cat([x, torch.tensor(features)], dim=1) if last >= x.shape[1] else x
+    last = max((int(columns.max()) for columns in _active_dims(kernel)), default=0)
+    if last < x.shape[1]:
+        return x
+    count = covariates.shape[1]
+    if last >= x.shape[1] + count:
+        raise InputError(f"The kernel's active_dims use column {last}, but X has only {count} covariates.")
+    return torch.cat([x, torch.tensor(covariates)], dim=1)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from gpgraph.linalg.dense import cholesky, congruence, downdate, log_determinant, whiten
 
-_SMALL_STATE = 80
+_SMALL_STATE = 80  # up to this size, reading the state by a matrix product is quicker than by indexing
 
 
 class State(NamedTuple):

@@ -13,7 +13,7 @@ def is_shuffled(index: pd.Index, other: pd.Index) -> bool:
 
 
 def holds_node_labels(index: pd.Index) -> bool:
-    """Whether an index cannot merely be numbering the rows."""
+    """Whether an index surely holds labels. Integers could be row numbers, unless the index's name says otherwise."""
     return index.name in ("node", "edge") or index.dtype.kind not in "iu"
 
 

@@ -13,9 +13,11 @@ if TYPE_CHECKING:
 
 POLYGONS = ("Polygon", "MultiPolygon")
 LINES = ("LineString", "MultiLineString")
-# Shares of an area's width, which is the square root of its surface.
-_ROUNDING = 1e-6  # a gap below this is an error of arithmetic, as after a change of projection
-_SLIVER = 1e-3  # a gap below this is an error of drawing
+# Gaps are measured as shares of an area's width, which is the square root of its surface area.
+_ROUNDING = 1e-6  # a smaller gap is rounding error, as after a change of projection
+_SLIVER = 1e-3  # a smaller gap is an error of drawing
+# Two areas that meet at a corner are close along a few times their gap. A shared border is many times longer.
+_BORDER_LENGTH_IN_GAPS = 100
 
 
 def holds(shapes: "GeoSeries", kinds: tuple[str, ...]) -> bool:
@@ -29,8 +31,8 @@ def neighbouring_areas(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The pairs of polygons that touch. Islands, slivers and overlaps get a warning.
 
-    Borders are compared as lines, so neighbours need not share their vertices. Areas that a sliver keeps apart, of
-    under a thousandth of their width, count as touching.
+    Borders are compared as lines, so neighbours need not share their vertices. A gap of under a thousandth of the
+    smaller area's width is a sliver, and areas that only a sliver keeps apart count as touching.
 
     Args:
         shapes: n polygons, in any coordinates.
@@ -49,25 +51,25 @@ def neighbouring_areas(
         raise InputError(f"{source} has coordinates that are not finite: repair it in a GIS.")
     invalid = ~shapely.is_valid(polygons)
     polygons[invalid] = shapely.make_valid(polygons[invalid])
-    surface = np.nan_to_num(shapely.area(polygons))
-    width = np.sqrt(surface)
+    width = np.sqrt(np.nan_to_num(shapely.area(polygons)))
     first, second = shapely.STRtree(polygons).query(polygons, "dwithin", _SLIVER * width)
     once = first < second
     first = first[once]
     second = second[once]
-    scale = np.minimum(width[first], width[second])
+
+    smaller_width = np.minimum(width[first], width[second])
     gap = shapely.distance(polygons[first], polygons[second])
-    joined = gap <= _SLIVER * scale
+    joined = gap <= _SLIVER * smaller_width
     if contiguity == "rook":
-        joined &= _share_a_border(polygons[first], polygons[second], scale, gap)
+        joined &= _share_a_border(polygons[first], polygons[second], smaller_width, gap)
     first = first[joined]
     second = second[joined]
-    apart = (gap > _ROUNDING * scale)[joined]
+    smaller_width = smaller_width[joined]
+
+    apart = gap[joined] > _ROUNDING * smaller_width
     _warn_of_pairs(source, labels, first[apart], second[apart], "with a sliver of a gap between them")
-    inside = np.flatnonzero(~apart & ~shapely.touches(polygons[first], polygons[second]))
-    shared = shapely.area(shapely.intersection(polygons[first[inside]], polygons[second[inside]]))
-    inside = inside[shared > _ROUNDING * scale[joined][inside] ** 2]
-    _warn_of_pairs(source, labels, first[inside], second[inside], "that overlap, by a sliver or more")
+    overlapping = _overlap(polygons[first], polygons[second], smaller_width)
+    _warn_of_pairs(source, labels, first[overlapping], second[overlapping], "that overlap, by a sliver or more")
     islands = labels.unique().difference(labels[np.concatenate([first, second])], sort=False)
     if len(islands):
         message = f"{source} has {counted(len(islands), 'island')}, with no neighbours: {listing(islands)}."
@@ -75,16 +77,28 @@ def neighbouring_areas(
     return first, second
 
 
-def _share_a_border(first: np.ndarray, second: np.ndarray, scale: np.ndarray, gap: np.ndarray) -> np.ndarray:
-    """Whether one outline runs beside the other polygon for much longer than it would past a corner."""
+def _share_a_border(first: np.ndarray, second: np.ndarray, width: np.ndarray, gap: np.ndarray) -> np.ndarray:
+    """For (pairs,) of polygons, whether they meet along a stretch of border and not only at a corner."""
     import shapely
 
-    shared = shapely.length(shapely.intersection(first, second)) > 100 * _ROUNDING * scale
-    rest = ~shared
-    reach = 2 * gap[rest] + _ROUNDING * scale[rest]
+    rounding = _ROUNDING * width
+    is_shared = shapely.length(shapely.intersection(first, second)) > _BORDER_LENGTH_IN_GAPS * rounding
+    # Outlines that do not coincide exactly may still run side by side.
+    rest = ~is_shared
+    reach = 2 * gap[rest] + rounding[rest]
     beside = shapely.intersection(shapely.boundary(first[rest]), shapely.buffer(second[rest], reach, quad_segs=2))
-    shared[rest] = shapely.length(beside) > 50 * reach
-    return shared
+    is_shared[rest] = shapely.length(beside) > _BORDER_LENGTH_IN_GAPS * reach / 2
+    return is_shared
+
+
+def _overlap(first: np.ndarray, second: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """For (pairs,) of polygons, whether they have more surface in common than rounding explains."""
+    import shapely
+
+    common = np.zeros(len(first))
+    possible = ~shapely.touches(first, second)  # much quicker than an intersection, and rules out most pairs
+    common[possible] = shapely.area(shapely.intersection(first[possible], second[possible]))
+    return common > _ROUNDING * width**2
 
 
 def _warn_of_pairs(source: object, labels: pd.Index, first: np.ndarray, second: np.ndarray, fault: str) -> None:

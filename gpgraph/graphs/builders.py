@@ -5,9 +5,8 @@ from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy.sparse as sp
+import scipy
 from numpy.typing import ArrayLike
-from scipy.sparse.csgraph import minimum_spanning_tree
 
 from gpgraph import _memory
 from gpgraph.errors import InputError, check_choice, check_count, check_range
@@ -45,27 +44,27 @@ def knn_graph(points: ArrayLike, k: int, metric: str = "euclidean", nodes: objec
     """Join each point to its `k` nearest others, with weight 1. Points may coincide.
 
     Args:
-        points: (n, coordinates).
-        k: the number of neighbours.
+        points: (n, d) coordinates, or (n,) positions on a line.
+        k: the number of neighbours, below n.
         metric: "euclidean", or "haversine" for (latitude, longitude) in degrees.
         nodes: n labels; by default 0..n-1.
 
     Returns:
-        An undirected graph.
+        An undirected graph. Two points are joined if either is among the other's nearest, so a node may have more
+        than `k` neighbours.
     """
-    from scipy.spatial import KDTree
-
     array = _embed(points, metric)
     check_count("k", k)
     n = len(array)
     if k >= n:
         raise InputError(f"k={k} needs more than the {n} points given: use a smaller k.")
     _memory.require(8.0 * n * k, f"A graph of {n:,} points with {k:,} neighbours each", "use a smaller k")
-    found = KDTree(array).query(array, k + 1)[1]
+    found = scipy.spatial.KDTree(array).query(array, k + 1)[1]
     # Among coinciding points, a point need not come first in its own list, nor appear in it at all.
     drop = found == np.arange(n)[:, None]
     drop[~drop.any(axis=1), -1] = True
-    return Graph(sp.csr_array((np.ones(n * k), found[~drop], np.arange(n + 1) * k), shape=(n, n)), nodes=nodes)
+    weights = scipy.sparse.csr_array((np.ones(n * k), found[~drop], np.arange(n + 1) * k), shape=(n, n))
+    return Graph(weights, nodes=nodes)
 
 
 def terrain_distances(
@@ -93,26 +92,25 @@ def terrain_distances(
 
 def pairwise_distances(points: ArrayLike, metric: str = "euclidean") -> np.ndarray:
     """(n, n) straight-line distances between points; for "haversine", through the unit sphere."""
-    from scipy.spatial.distance import cdist
-
     array = _embed(points, metric)
     _memory.require(10.0 * len(array) ** 2, f"The distances between {len(array):,} points", "use nearest neighbours")
-    return cdist(array, array)
+    return scipy.spatial.distance.cdist(array, array)
 
 
 def perturbed_mst(
     distances: ArrayLike, n_trees: int = 20, noise: float = 0.3, nodes: object = None, random_state: int | None = 0
 ) -> Graph:
-    """A sparse, connected graph: the union of minimum spanning trees of jittered distances.
+    """A sparse, connected graph: the union of minimum spanning trees of randomly perturbed distances.
 
     After Carreira-Perpiñán and Zemel (2004).
 
     Args:
         distances: (n, n) and symmetric. The first tree uses them as they are.
         n_trees: the number of trees.
-        noise: the other trees multiply each distance by a log-normal factor with this log-scale.
+        noise: each other tree multiplies every distance by its own exp(z), where z is normal with mean 0 and this
+            standard deviation.
         nodes: n labels; by default 0..n-1.
-        random_state: seeds the factors.
+        random_state: seeds the perturbations.
 
     Returns:
         A graph in which an edge's weight is the share of the trees that use it.
@@ -124,28 +122,31 @@ def perturbed_mst(
     check_count("n_trees", n_trees)
     check_range("noise", noise, closed=True)
     rng = np.random.default_rng(random_state)
-    rows, cols = np.array(np.triu_indices(len(given), 1), np.int32)  # all that SciPy's spanning tree takes up to 1.17.0
+    # Up to SciPy 1.17.0, the spanning tree takes only 32-bit indices.
+    rows, cols = np.array(np.triu_indices(len(given), 1), np.int32)
     lengths = given[rows, cols] + 1e-12 * (given.max() or 1.0)  # SciPy reads a zero as "no edge"
-    total = sp.csr_array(given.shape)
+    total = scipy.sparse.csr_array(given.shape)
     for tree in range(n_trees):
-        jittered = lengths * rng.lognormal(0.0, noise if tree else 0.0, len(lengths))
-        total = total + minimum_spanning_tree(sp.csr_array((jittered, (rows, cols)), shape=given.shape)).sign()
+        perturbed = lengths * rng.lognormal(0.0, noise if tree else 0.0, len(lengths))
+        complete = scipy.sparse.csr_array((perturbed, (rows, cols)), shape=given.shape)
+        total = total + scipy.sparse.csgraph.minimum_spanning_tree(complete).sign()
     return Graph(total / n_trees, nodes=nodes)
 
 
 def cartesian_product(first: "GraphLike", second: "GraphLike") -> Graph:
-    """The product of two graphs. Its Laplacian is the Kronecker sum of theirs.
+    """The product of two graphs, as a grid is of two paths. Its Laplacian is the Kronecker sum of theirs.
 
     Args:
         first: a graph with nodes a.
         second: a graph with nodes b.
 
     Returns:
-        A graph with nodes `(a, b)`, `b` varying fastest.
+        A graph with nodes `(a, b)`, `b` varying fastest. Two nodes are joined if they agree in one part and are
+        neighbours in the other.
     """
     a = as_graph(first)
     b = as_graph(second)
-    weights = sp.kron(a.weights, sp.eye_array(len(b))) + sp.kron(sp.eye_array(len(a)), b.weights)
+    weights = scipy.sparse.kronsum(b.weights, a.weights)
     return Graph(weights, nodes=list(product(a.nodes, b.nodes)), directed=a.directed or b.directed)
 
 
@@ -156,7 +157,7 @@ def aligned(graph: "GraphLike", reference: Graph) -> Graph:
         return graph
     place = reference.positions(graph.nodes)
     edges = graph.weights.tocoo()
-    weights = sp.csr_array((edges.data, (place[edges.row], place[edges.col])), shape=reference.weights.shape)
+    weights = scipy.sparse.csr_array((edges.data, (place[edges.row], place[edges.col])), shape=reference.weights.shape)
     return Graph(weights, nodes=reference.nodes, directed=graph.directed)
 
 
@@ -170,7 +171,7 @@ def extended_graph(graphs: Sequence["GraphLike"], coupling: float = 1.0, links: 
             to its neighbours of one step earlier, with `coupling` times their weight.
 
     Returns:
-        A graph with nodes `(t, label)`.
+        An undirected graph with nodes `(t, label)`, where `t` counts the steps from 0 and `label` varies fastest.
     """
     check_choice("links", links, ("replicas", "neighbours"))
     check_range("coupling", coupling, closed=True)
@@ -178,7 +179,7 @@ def extended_graph(graphs: Sequence["GraphLike"], coupling: float = 1.0, links: 
         raise InputError("extended_graph takes a list with one graph per time step, such as [graph] * 10.")
     first = as_graph(graphs[0])
     slices = [aligned(graph, first).adjacency for graph in graphs]
-    weights = sp.csr_array(sp.block_diag(slices))
-    between = sp.eye_array(weights.shape[0]) if links == "replicas" else weights
-    previous = sp.eye_array(weights.shape[0], k=-len(first))
+    weights = scipy.sparse.csr_array(scipy.sparse.block_diag(slices))
+    between = scipy.sparse.eye_array(weights.shape[0]) if links == "replicas" else weights
+    previous = scipy.sparse.eye_array(weights.shape[0], k=-len(first))
     return Graph(weights + coupling * previous @ between, nodes=list(product(range(len(slices)), first.nodes)))

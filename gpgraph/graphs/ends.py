@@ -1,22 +1,22 @@
 """Which two columns of a table hold the ends of its edges: by their names, their values and the graph they make."""
 
 import re
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from itertools import combinations, product
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
+
+from gpgraph.graphs.weights import count_components
 
 Pair = tuple[Hashable, Hashable]
 
-SOURCE_NAMES = ("source", "from", "src", "u", "origin", "start", "node1", "nodea", "id1", "tail")
-TARGET_NAMES = ("target", "to", "dst", "v", "destination", "dest", "end", "node2", "nodeb", "id2", "head")
+_SOURCE_NAMES = ("source", "from", "src", "u", "origin", "start", "node1", "nodea", "id1", "tail")
+_TARGET_NAMES = ("target", "to", "dst", "v", "destination", "dest", "end", "node2", "nodeb", "id2", "head")
 _SUFFIXES = ("", "id", "node", "nodeid", "station")
-_SOURCES = tuple(name + suffix for name in SOURCE_NAMES for suffix in _SUFFIXES)
-_TARGETS = tuple(name + suffix for name in TARGET_NAMES for suffix in _SUFFIXES)
+_SOURCES = tuple(name + suffix for name in _SOURCE_NAMES for suffix in _SUFFIXES)
+_TARGETS = tuple(name + suffix for name in _TARGET_NAMES for suffix in _SUFFIXES)
 # What ArcGIS, QGIS and libpysal call the two ends.
 _TOOL_PAIRS = (("sourceid", "nid"), ("infid", "nearfid"), ("inputid", "targetid"), ("focal", "neighbor"))
 # Two names that differ only by one of these pairs are ends, unless the rest of the name is a time or a place.
@@ -25,7 +25,7 @@ _OPPOSITES = (
     *(("start", "end"), ("begin", "end"), ("tail", "head"), ("init", "term"), ("inlet", "outlet"), ("up", "down")),
 )
 _NOT_A_NODE = re.compile(r"date|time|year|day|hour|lat|lon|lng|^(x|y|z|km|m)$")
-# These say less, so the rest of the name must be a word for a node.
+# These short pairs occur by chance in many names, so the rest of the name must be a word for a node.
 _SHORT_OPPOSITES = (*map(tuple, ("ft", "uv", "ij", "ab", "12", "01")), ("us", "ds"), ("hv", "lv"))
 _NODE_WORD = re.compile(r"(node|bus|vertex|junction|station|site|stop|zone|area)(id|name|no)?|id|name")
 
@@ -52,34 +52,40 @@ def named_ends(columns: Iterable[Hashable]) -> list[Pair]:
     spelled = {simplified(column): column for column in reversed(list(columns))}
     sources = [name for name in _SOURCES if name in spelled]
     targets = [name for name in _TARGETS if name in spelled]
-    pairs = [*zip(sources[:1], targets[:1], strict=False), *_TOOL_PAIRS]
-    for name in reversed(spelled):
-        for first, second in (*_OPPOSITES, *_SHORT_OPPOSITES):
-            for before, found, after in (name.partition(first), name.rpartition(first)):
-                if not found or before + second + after not in spelled:
-                    continue
-                rest = before + after
-                if _NODE_WORD.fullmatch(rest) or ((first, second) in _OPPOSITES and not _NOT_A_NODE.search(rest)):
-                    pairs.append((name, before + second + after))
+    pairs = [(sources[0], targets[0])] if sources and targets else []
+    pairs += _TOOL_PAIRS
+    pairs += [(name, opposite) for name in reversed(spelled) for opposite in _opposites(name)]
     return [(spelled[a], spelled[b]) for a, b in dict.fromkeys(pairs) if a in spelled and b in spelled]
 
 
-@dataclass(frozen=True)
-class _Evidence:
-    """Against a pair of columns being the ends. For every field, less is better."""
+def _opposites(name: str) -> Iterator[str]:
+    """What the target's column would be called if `name` were the source's, as `tobus` is for `frombus`."""
+    for first, second in (*_OPPOSITES, *_SHORT_OPPOSITES):
+        if first not in name:
+            continue
+        for before, _, after in (name.partition(first), name.rpartition(first)):
+            rest = before + after
+            if _NODE_WORD.fullmatch(rest) or ((first, second) in _OPPOSITES and not _NOT_A_NODE.search(rest)):
+                yield before + second + after
+
+
+class _Evidence(NamedTuple):
+    """What speaks against a pair of columns being the ends. For every field, less is better."""
 
     missed: int  # ids of the other file that neither column has
     strays: int  # values that are not ids of the other file
-    oddities: int  # whether the columns share no value, plus whether one has far fewer values than the other
+    oddities: int  # 1 if the columns share no value, plus 1 if one has far fewer values than the other
     pieces: int  # connected components
     loops: int
 
     def beats(self, other: "_Evidence") -> bool:
-        return self != other and all(mine <= theirs for mine, theirs in zip(self.counts, other.counts, strict=True))
+        """Whether it is better in some respect, and worse in none."""
+        return self != other and all(mine <= theirs for mine, theirs in zip(self, other, strict=True))
 
     @property
-    def counts(self) -> tuple[int, ...]:
-        return self.missed, self.strays, self.oddities, self.pieces, self.loops
+    def of_values(self) -> tuple[int, int, int]:
+        """The evidence from the values alone, without the shape of the graph."""
+        return self.missed, self.strays, self.oddities
 
 
 def _evidence(first: np.ndarray, second: np.ndarray, known: np.ndarray) -> _Evidence:
@@ -89,27 +95,25 @@ def _evidence(first: np.ndarray, second: np.ndarray, known: np.ndarray) -> _Evid
     in_second = np.bincount(second, minlength=size) > 0
     used = in_first | in_second
     fewer, more = sorted([in_first.sum(), in_second.sum()])
-    links = sp.coo_array((np.ones(len(first), bool), (first, second)), shape=(size, size))
     return _Evidence(
         missed=int((known & ~used).sum()),
         strays=int((used & ~known).sum()) if known.any() else 0,
         oddities=int(not (in_first & in_second).any()) + int(fewer * _LOPSIDED < more),
-        pieces=connected_components(links, directed=False)[0] - int((~used).sum()),
+        pieces=count_components(size, first, second) - int((~used).sum()),
         loops=int((first == second).sum()),
     )
 
 
 def _weigh(columns: dict[Hashable, pd.Series], pairs: list[Pair], known: pd.Index) -> dict[Pair, _Evidence]:
+    """The evidence against each pair of `columns`, given the other file's ids."""
     codes, distinct = pd.factorize(pd.concat([*columns.values(), known.to_series()]), use_na_sentinel=False)
     rows = len(next(iter(columns.values())))
     coded = {name: codes[k * rows : (k + 1) * rows] for k, name in enumerate(columns)}
     is_known = np.bincount(codes[len(columns) * rows :], minlength=len(distinct)) > 0
     found: dict[Pair, _Evidence] = {}
     for a, b in pairs:
-        twins = [
-            pair for pair in found if np.array_equal(coded[pair[0]], coded[a]) and coded[pair[1]] is coded[b]
-        ]  # an edge's number that equals its source throughout makes the same graph
-        for twin in twins:
+        # An earlier column that equals `a` throughout, as the edges' numbers may, makes the same graph and is no rival.
+        for twin in [pair for pair in found if pair[1] == b and np.array_equal(coded[pair[0]], coded[a])]:
             del found[twin]
         found[a, b] = _evidence(coded[a], coded[b], is_known)
     return found
@@ -146,7 +150,7 @@ def likely_ends(
     first, second = (read(name, _SAMPLE_ROWS) for name in usual)
     if len(by_name) == 1 and first.isin(known).any():
         return [usual]
-    if not by_name and len(first) == _SAMPLE_ROWS and not first.is_unique:
+    if not by_name and len(first) == _SAMPLE_ROWS and not first.is_unique:  # spares a long table the full comparison
         sample = _weigh({0: first, 1: second}, [(0, 1)], known[:0])
         if not sample[0, 1].oddities:
             return [usual]
@@ -159,17 +163,24 @@ def likely_ends(
     if by_name and 2 * min(each.missed for each in evidence.values()) > len(known):
         return [usual]  # nothing fits the other file well enough to overrule the names
     unique = {name for name, column in values.items() if column.is_unique}
-    if len(first) < _FEWEST_ROWS and not len(known) and usual[0] in unique:
+    if len(first) < _FEWEST_ROWS and not len(known) and usual[0] in unique:  # too little to decide by
         return list(dict.fromkeys([*_ranked(evidence)[:1], usual, *pairs]))[:2]
     return _by_shape(evidence, usual, unique, len(known) > 0)
 
 
 def _ranked(evidence: dict[Pair, _Evidence]) -> list[Pair]:
-    return sorted(evidence, key=lambda pair: (evidence[pair].missed, evidence[pair].oddities, evidence[pair].counts))
+    return sorted(evidence, key=lambda pair: (evidence[pair].missed, evidence[pair].oddities, evidence[pair]))
 
 
 def _by_shape(evidence: dict[Pair, _Evidence], usual: Pair, unique: set[Hashable], has_ids: bool) -> list[Pair]:
-    """A first column that is `unique` could be the edges' own ids. `has_ids` says that there is another file."""
+    """The result of `likely_ends` when no names decide.
+
+    Args:
+        evidence: against each plausible pair.
+        usual: the first two columns.
+        unique: the columns that repeat no value. If the first is one, it could hold the edges' own ids.
+        has_ids: whether the evidence includes another file's ids.
+    """
     ranked = _ranked(evidence)
     best = evidence[ranked[0]]
     alike = [pair for pair in ranked if evidence[pair].oddities <= best.oddities]
@@ -177,7 +188,7 @@ def _by_shape(evidence: dict[Pair, _Evidence], usual: Pair, unique: set[Hashable
         return [usual]
     if usual[0] in unique and usual[0] in ranked[0]:
         # Joining each edge's number to a node often gives one piece by chance. Two other columns seldom do.
-        others = [pair for pair in alike if usual[0] not in pair and evidence[pair].counts[:3] <= best.counts[:3]]
+        others = [pair for pair in alike if usual[0] not in pair and evidence[pair].of_values <= best.of_values]
         if len(others) == 1 and has_ids and evidence[others[0]] == best and not unique.issuperset(others[0]):
             return others
         if others:

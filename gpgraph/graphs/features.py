@@ -22,7 +22,9 @@ LARGEST_SCORE = 4.0
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """The mean of a value's z-score and its normal rank score: robust to skew, yet it keeps distances in the tails.
+    """A monotone transform of a column: the mean of each value's z-score and its normal rank score.
+
+    The rank score removes skew, and the z-score keeps extreme values apart. Between knots the transform is linear.
 
     Attributes:
         knots: increasing values of the column.
@@ -34,7 +36,7 @@ class Score:
 
     @classmethod
     def learn(cls, column: np.ndarray) -> "Score":
-        """From a column with NaN where the value is unknown."""
+        """Learn the transform from a (rows,) column, which has NaN where the value is unknown."""
         known = np.sort(column[np.isfinite(column)].round(_DECIMALS))
         if not len(known) or known[0] == known[-1]:
             return cls(np.zeros(1), np.zeros(1))
@@ -61,7 +63,7 @@ class NodeFeatures:
         names: one for each feature. The covariates come first.
         table: (nodes, features that depend on the node alone).
         scores: for each covariate that is read from a kernel's inputs, in the columns after the node number.
-        curved: the numbers of the features that are covariates with more than two values.
+        curved: the positions of the covariates that have more than two values, and so can have a curved effect.
     """
 
     names: tuple[str, ...]
@@ -81,6 +83,9 @@ class NodeFeatures:
             names: of the d covariates.
             readings: (readings, d) covariates of the training rows. If given, a point's own covariates are read from
                 its inputs, so they may differ between two readings of one node. If not, they are the node's.
+
+        Returns:
+            The features, without those derived ones that are the same at every node.
         """
         if readings is None:
             spread = np.nan_to_num(np.nanstd(covariates, axis=0))

@@ -1,14 +1,15 @@
 """The `Graph` that every kernel and estimator takes."""
 
+from __future__ import annotations
+
 import sys
 from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
+import scipy
 from numpy.typing import ArrayLike
-from scipy.sparse.csgraph import connected_components
 
 from gpgraph.errors import InputError, check_count, counted, listing
 from gpgraph.graphs.sources import as_labels, convert, to_numpy
@@ -22,6 +23,8 @@ T = TypeVar("T")
 
 class Graph:
     """An immutable weighted graph with labelled nodes. A larger weight means "more alike".
+
+    Parallel edges add their weights, and an edge from a node to itself is dropped.
 
     Args:
         source: a networkx graph; a SciPy sparse, NumPy or torch adjacency matrix; a DataFrame of edges; a GeoDataFrame
@@ -37,9 +40,10 @@ class Graph:
         contiguity: for polygons, "queen" joins those that share a point and "rook" those that share a border.
 
     Attributes:
-        nodes: a pandas Index of the labels.
-        adjacency: symmetric CSR weights; the two directions of a pair merge by taking the larger.
-        weights: CSR weights from row to column; the same as `adjacency` unless the graph is directed.
+        nodes: the n labels, as a pandas Index. Every array that belongs to the graph follows their order.
+        directed: whether `weights` keeps the directions of the edges.
+        adjacency: (n, n) symmetric sparse weights; the two directions of a pair merge by taking the larger.
+        weights: (n, n) sparse weights from row to column; the same as `adjacency` unless the graph is directed.
 
     Example:
         >>> roads = pd.DataFrame({"source": ["a", "b"], "target": ["b", "c"], "km": [2.0, 4.0]})
@@ -49,7 +53,7 @@ class Graph:
 
     nodes: pd.Index
     directed: bool
-    weights: sp.csr_array
+    weights: scipy.sparse.csr_array
 
     def __init__(
         self,
@@ -77,8 +81,8 @@ class Graph:
                 labels = pd.RangeIndex(len(labels))
         self.nodes = labels.rename("node")
         self.directed = bool(directed or is_digraph)
-        self.adjacency = sp.csr_array(weights.maximum(weights.T))
-        self.weights = sp.csr_array(weights) if self.directed else self.adjacency
+        self.adjacency = scipy.sparse.csr_array(weights.maximum(weights.T))
+        self.weights = scipy.sparse.csr_array(weights) if self.directed else self.adjacency
         for matrix in (self.adjacency, self.weights):
             matrix.sort_indices()
         self._cache: dict[Hashable, Any] = {}
@@ -90,12 +94,12 @@ class Graph:
         edge_weight: ArrayLike | None = None,
         num_nodes: int | None = None,
         directed: bool = False,
-    ) -> "Graph":
-        """From PyTorch Geometric's form.
+    ) -> Graph:
+        """Build a graph from edges in PyTorch Geometric's form.
 
         Args:
-            edge_index: (2, edges) node numbers.
-            edge_weight: (edges,) weights, or None.
+            edge_index: (2, edges) node numbers: the sources, then the targets.
+            edge_weight: (edges,) weights, or None for an unweighted graph.
             num_nodes: by default, one more than the largest number.
             directed: keep the directions.
 
@@ -128,13 +132,17 @@ class Graph:
 
     @property
     def degrees(self) -> np.ndarray:
-        """The sum of the merged weights at each node."""
+        """(n,) the weighted degrees, which are the row sums of `adjacency`."""
         return self.cached("degrees", lambda: self.adjacency.sum(axis=1))
 
     @property
     def components(self) -> np.ndarray:
-        """The number of each node's connected component, ignoring directions."""
-        return self.cached("components", lambda: connected_components(self.adjacency, directed=False)[1])
+        """(n,) the number of each node's connected component, counted from 0. Directions are ignored."""
+
+        def compute() -> np.ndarray:
+            return scipy.sparse.csgraph.connected_components(self.adjacency, directed=False)[1]
+
+        return self.cached("components", compute)
 
     def positions(self, labels: object) -> np.ndarray:
         """The row number of each label.
@@ -155,8 +163,8 @@ class Graph:
             )
         return found
 
-    def index(self, labels: object = None) -> "Tensor":
-        """The input that kernels take.
+    def index(self, labels: object = None) -> Tensor:
+        """Turn labels into the tensor that kernels and GPyTorch models take as input. Estimators take the labels.
 
         Args:
             labels: some labels, or None for every node.
@@ -169,18 +177,18 @@ class Graph:
         rows = np.arange(self.num_nodes) if labels is None else self.positions(labels)
         return torch.from_numpy(rows.astype(np.float64)).unsqueeze(-1)
 
-    def laplacian(self, normalized: bool = False) -> sp.csr_array:
-        """D - W, or D^-1/2 (D - W) D^-1/2. An isolated node has a zero row in both.
+    def laplacian(self, normalized: bool = False) -> scipy.sparse.csr_array:
+        """The Laplacian D - W, where W is `adjacency` and the diagonal matrix D holds `degrees`.
 
         Args:
-            normalized: for the normalised Laplacian, rather than the combinatorial one.
+            normalized: give D^-1/2 (D - W) D^-1/2 instead. An isolated node has a zero row in both.
 
         Returns:
             An (n, n) sparse matrix.
         """
         return laplacian_of(self.adjacency, self.degrees if normalized else None)
 
-    def null_space(self, normalized: bool = False) -> sp.csr_array:
+    def null_space(self, normalized: bool = False) -> scipy.sparse.csr_array:
         """The Laplacian's eigenvectors for the eigenvalue 0.
 
         Args:
@@ -191,16 +199,18 @@ class Graph:
         """
         mass = np.where(self.degrees > 0, self.degrees, 1.0) if normalized else np.ones(self.num_nodes)
         values = np.sqrt(mass / np.bincount(self.components, mass)[self.components])
-        return sp.csr_array((values, (np.arange(self.num_nodes), self.components)))
+        return scipy.sparse.csr_array((values, (np.arange(self.num_nodes), self.components)))
 
     def typical_eigenvalue(self, normalized: bool = False) -> float:
-        """The unit in which starting values and priors are set.
+        """The rough size of the Laplacian's eigenvalues.
+
+        Starting values and priors are set relative to it, so that a fit does not depend on the unit of the weights.
 
         Args:
             normalized: for the normalised Laplacian, rather than the combinatorial one.
 
         Returns:
-            The median weighted degree, or 1 if normalised.
+            The median weighted degree of the nodes that have an edge; or 1 if normalised, or if there are no edges.
         """
         linked = self.degrees[self.degrees > 0]
         return 1.0 if normalized or not linked.size else self.cached("unit", lambda: float(np.median(linked)))
@@ -222,20 +232,19 @@ class Graph:
     def __len__(self) -> int:
         return self.num_nodes
 
-    def __deepcopy__(self, memo: dict[int, object]) -> "Graph":
+    def __deepcopy__(self, memo: dict[int, object]) -> Graph:
         return self
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_cache": {}}
 
     def __repr__(self) -> str:
-        return (
-            f"Graph({counted(self.num_nodes, 'node')}, {counted(self.num_edges, 'directed ' * self.directed + 'edge')})"
-        )
+        edges = counted(self.num_edges, "directed edge" if self.directed else "edge")
+        return f"Graph({counted(self.num_nodes, 'node')}, {edges})"
 
 
 def _outside_inference_mode(compute: Callable[[], T]) -> T:
-    """Tensors made under `torch.inference_mode` could take no part in a later fit."""
+    """Call `compute` with `torch.inference_mode` off, since tensors made under it could take no part in a later fit."""
     torch = sys.modules.get("torch")
     if torch is None or not torch.is_inference_mode_enabled():
         return compute()
@@ -253,11 +262,11 @@ def inverse_or_zero(values: np.ndarray) -> np.ndarray:
     return np.divide(1.0, values, out=np.zeros(len(values)), where=values > 0)
 
 
-def laplacian_of(weights: sp.sparray | np.ndarray, mass: np.ndarray | None = None) -> sp.csr_array:
+def laplacian_of(weights: scipy.sparse.sparray | np.ndarray, mass: np.ndarray | None = None) -> scipy.sparse.csr_array:
     """M^-1/2 (D - W) M^-1/2 for symmetric W and diagonal M, with zero rows where the mass is zero."""
-    weights = sp.csr_array(weights)
-    matrix = sp.diags_array(weights.sum(axis=1)) - weights
+    weights = scipy.sparse.csr_array(weights)
+    matrix = scipy.sparse.diags_array(weights.sum(axis=1)) - weights
     if mass is not None:
-        scale = sp.diags_array(np.sqrt(inverse_or_zero(mass)))
+        scale = scipy.sparse.diags_array(np.sqrt(inverse_or_zero(mass)))
         matrix = scale @ matrix @ scale
-    return sp.csr_array(matrix).sorted_indices()
+    return scipy.sparse.csr_array(matrix).sorted_indices()

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
+import scipy  # its submodules load on first use, which keeps the refusal of a bad file quick
 
 from gpgraph.graphs.lines import Lines, geo_module
 
-SAME_LENGTH = 1e-4  # relative; files round the lengths of a street's two directions separately
+_SAME_LENGTH = 1e-4  # relative difference; files round the lengths of a street's two directions separately
+_SAME_ROUTE = 0.01  # how far apart a street's two directions may be, as a share of the distance from its start
+_VOTE_AS_DRAWN = 1.001  # slightly over 1, so that a tie goes to the direction in which a line was drawn
 
 
 class Joints(NamedTuple):
@@ -28,11 +29,25 @@ class Joints(NamedTuple):
         """For a network whose edges meet only at their ends."""
         return cls(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0, dtype=np.int64))
 
+    def on(self, edges: np.ndarray) -> "Joints":
+        """Those on the given sorted edge numbers, with each edge renumbered by its position among them."""
+        kept = np.isin(self.edges, edges)
+        return Joints(np.searchsorted(edges, self.edges[kept]), self.fractions[kept], self.nodes[kept])
+
+    def with_ends(self, ends: np.ndarray) -> "Joints":
+        """Every place where an edge meets a junction: first the (edges, 2) `ends`, and then these joints."""
+        count = len(ends)
+        return Joints(
+            np.append(np.repeat(np.arange(count), 2), self.edges),
+            np.append(np.tile([0.0, 1.0], count), self.fractions),
+            np.append(ends.ravel(), self.nodes),
+        )
+
 
 def clusters(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """(count,) a number for each item, shared by items that the pairs (first, second) link."""
-    links = sp.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
-    return connected_components(links, directed=False)[1].astype(np.int64)
+    """(count,) the connected component of each item, where item `first[k]` is linked to item `second[k]`."""
+    links = scipy.sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
+    return scipy.sparse.csgraph.connected_components(links, directed=False)[1].astype(np.int64)
 
 
 def find_junctions(lines: Lines, tolerance: float) -> tuple[np.ndarray, Joints]:
@@ -46,39 +61,45 @@ def find_junctions(lines: Lines, tolerance: float) -> tuple[np.ndarray, Joints]:
         (edges, 2) junction numbers of the ends, and the junctions between ends.
     """
     flat = lines.flat
-    owners = flat.owners
-    from scipy.spatial import KDTree  # slow to import, and a refusal of a bad file should be quick
+    close = scipy.spatial.KDTree(flat.vertices).query_pairs(tolerance, output_type="ndarray")
+    points = clusters(len(flat.vertices), close[:, 0], close[:, 1])  # vertices that coincide get one number
+    ends = points[flat.end_vertices]
+    shared = _shared_vertices(flat, points)
+    meetings = pd.concat([shared, _ends_on_other_lines(flat, points, shared, tolerance)])
 
-    pairs = KDTree(flat.vertices).query_pairs(tolerance, output_type="ndarray")
-    point = clusters(len(owners), pairs[:, 0], pairs[:, 1])
-    end_vertices = np.column_stack([flat.offsets[:-1], flat.offsets[1:] - 1])
-    ends = point[end_vertices]
-
-    # The two directions of a street share every vertex, which makes none of them a junction.
-    street = np.arange(len(flat))
-    kept, dropped = opposite_pairs(ends, flat.lengths, flat)
-    street[dropped] = kept
-    visits = np.unique(point * len(flat) + street[owners]) // len(flat)
-    is_junction = np.bincount(visits) > 1
-    is_junction[ends] = True
-    shared = np.flatnonzero(is_junction[point])
-    found = pd.DataFrame({"edge": owners[shared], "fraction": flat.vertex_fractions()[shared], "point": point[shared]})
-
-    shapely = geo_module("shapely")
-    shapes = flat.to_shapely()
-    tip_points, first = np.unique(ends, return_index=True)
-    tips = shapely.points(flat.vertices[end_vertices.ravel()[first]])
-    tip, edge = shapely.STRtree(shapes).query(tips, predicate="dwithin", distance=tolerance)
-    is_new = ~np.isin(tip_points[tip] * len(flat) + edge, point[shared] * len(flat) + owners[shared])
-    tip = tip[is_new]
-    edge = edge[is_new]
-    fraction = shapely.line_locate_point(shapes[edge], tips[tip], normalized=True)
-    found = pd.concat([found, pd.DataFrame({"edge": edge, "fraction": fraction, "point": tip_points[tip]})])
-
-    inside = found[(found.fraction > 0) & (found.fraction < 1)]
+    inside = meetings[(meetings.fraction > 0) & (meetings.fraction < 1)]
     numbers = pd.factorize(np.append(ends.ravel(), inside.point))[0]
     joints = Joints(inside.edge.to_numpy(), inside.fraction.to_numpy(), numbers[ends.size :])
     return numbers[: ends.size].reshape(-1, 2), joints
+
+
+def _shared_vertices(lines: Lines, points: np.ndarray) -> pd.DataFrame:
+    """The `edge`, `fraction` and `point` of each vertex that ends a line or belongs to several streets."""
+    owners = lines.owners
+    ends = points[lines.end_vertices]
+    # The two directions of a street share every vertex, so they must count as one street.
+    street = np.arange(len(lines))
+    kept, dropped = opposite_pairs(ends, lines.lengths, lines)
+    street[dropped] = kept
+    point_once_per_street = np.unique(points * len(lines) + street[owners]) // len(lines)
+    is_junction = np.bincount(point_once_per_street) > 1
+    is_junction[ends] = True
+    return pd.DataFrame({"edge": owners, "fraction": lines.vertex_fractions(), "point": points})[is_junction[points]]
+
+
+def _ends_on_other_lines(lines: Lines, points: np.ndarray, shared: pd.DataFrame, tolerance: float) -> pd.DataFrame:
+    """The same columns, for each place where a line ends on another that has no vertex there."""
+    shapely = geo_module("shapely")
+    shapes = lines.to_shapely()
+    end_vertices = lines.end_vertices.ravel()
+    tip_points, first = np.unique(points[end_vertices], return_index=True)
+    tips = shapely.points(lines.vertices[end_vertices[first]])
+    tip, edge = shapely.STRtree(shapes).query(tips, predicate="dwithin", distance=tolerance)
+    is_new = ~np.isin(tip_points[tip] * len(lines) + edge, shared.point * len(lines) + shared.edge)
+    tip = tip[is_new]
+    edge = edge[is_new]
+    fraction = shapely.line_locate_point(shapes[edge], tips[tip], normalized=True)
+    return pd.DataFrame({"edge": edge, "fraction": fraction, "point": tip_points[tip]})
 
 
 def oriented(lines: Lines, ends: np.ndarray, coordinates: np.ndarray | None) -> Lines:
@@ -91,20 +112,31 @@ def oriented(lines: Lines, ends: np.ndarray, coordinates: np.ndarray | None) -> 
     """
     tips = lines.end_points
     if coordinates is None:
-        candidates = np.concatenate([tips, tips[:, ::-1]]).reshape(-1, 2)
-        votes = pd.DataFrame({"node": np.tile(ends.ravel(), 2), "x": candidates[:, 0], "y": candidates[:, 1]})
-        votes["weight"] = np.repeat([1.001, 1.0], ends.size)  # a tie goes to the direction as drawn
-        totals = votes.groupby(["node", "x", "y"], sort=False).weight.sum().sort_values().reset_index()
-        winners = totals.drop_duplicates("node", keep="last")
-        coordinates = np.zeros((ends.max() + 1, 2))
-        coordinates[winners.node] = winners[["x", "y"]]
+        coordinates = _likeliest_places(tips, ends)
     as_drawn = np.linalg.norm(tips - coordinates[ends], axis=2).sum(axis=1)
     turned = np.linalg.norm(tips[:, ::-1] - coordinates[ends], axis=2).sum(axis=1)
-    return lines.take(np.arange(len(lines)), turned < as_drawn * (1 - 1e-9))
+    return lines.take(np.arange(len(lines)), turned < as_drawn * (1 - 1e-9))  # a loop stays as drawn
+
+
+def _likeliest_places(tips: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """(junctions, 2) coordinates. Each edge votes for both of its (edges, 2, 2) `tips` as the place of either end."""
+    candidates = np.concatenate([tips, tips[:, ::-1]]).reshape(-1, 2)
+    votes = pd.DataFrame({"node": np.tile(ends.ravel(), 2), "x": candidates[:, 0], "y": candidates[:, 1]})
+    votes["weight"] = np.repeat([_VOTE_AS_DRAWN, 1.0], ends.size)
+    totals = votes.groupby(["node", "x", "y"], sort=False).weight.sum().sort_values().reset_index()
+    winners = totals.drop_duplicates("node", keep="last")
+    coordinates = np.zeros((ends.max() + 1, 2))
+    coordinates[winners.node] = winners[["x", "y"]]
+    return coordinates
 
 
 def opposite_pairs(ends: np.ndarray, lengths: np.ndarray, lines: Lines | None) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of edges that are one road in its two directions: opposite ends, the same length, and the same shape.
+
+    Args:
+        ends: (edges, 2) junction numbers.
+        lengths: (edges,) lengths.
+        lines: the edges' shapes, or None if they are unknown.
 
     Returns:
         (pairs,) numbers of the earlier edge of each pair, and of the later. No edge is in two pairs.
@@ -114,13 +146,13 @@ def opposite_pairs(ends: np.ndarray, lengths: np.ndarray, lines: Lines | None) -
     matches = matches[matches.row_x < matches.row_y].sort_values(["row_x", "row_y"])
     first = matches.row_x.to_numpy()
     second = matches.row_y.to_numpy()
-    same = np.isclose(lengths[first], lengths[second], rtol=SAME_LENGTH, atol=0)
+    same = np.isclose(lengths[first], lengths[second], rtol=_SAME_LENGTH, atol=0)
     if lines is not None:
         for fraction in (0.25, 0.5):
             here = lines.interpolate(first, fraction)
             there = lines.interpolate(second, 1 - fraction)
             extent = np.linalg.norm(here - lines.end_points[first, 0], axis=1)
-            same &= np.linalg.norm(here - there, axis=1) <= 100 * SAME_LENGTH * extent
+            same &= np.linalg.norm(here - there, axis=1) <= _SAME_ROUTE * extent
     taken: set[int] = set()
     pairs = []
     for pair in zip(first[same].tolist(), second[same].tolist(), strict=True):

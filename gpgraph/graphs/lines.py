@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from pandas import Index
 
 LONGITUDE_LATITUDE = "EPSG:4326"
+_CENTRE_SAMPLE = 1000  # about this many vertices locate the middle of a network well enough to project it
 
 
 def geo_module(name: str) -> ModuleType:
@@ -62,6 +63,7 @@ class Lines:
         return len(self.offsets) - 1
 
     def __getstate__(self) -> dict[str, object]:
+        """Pickles leave out the cached properties."""
         return {"vertices": self.vertices, "offsets": self.offsets, "crs": self.crs}
 
     @property
@@ -70,9 +72,14 @@ class Lines:
         return np.repeat(np.arange(len(self)), np.diff(self.offsets))
 
     @property
+    def end_vertices(self) -> np.ndarray:
+        """(lines, 2) the rows of `vertices` at which each line starts and ends."""
+        return np.column_stack([self.offsets[:-1], self.offsets[1:] - 1])
+
+    @property
     def end_points(self) -> np.ndarray:
-        """(lines, 2, 2) the first and the last vertex of each line."""
-        return np.stack([self.vertices[self.offsets[:-1]], self.vertices[self.offsets[1:] - 1]], axis=1)
+        """(lines, 2, 2) the coordinates of each line's start and end."""
+        return self.vertices[self.end_vertices]
 
     def to_shapely(self) -> np.ndarray:
         """(lines,) LineStrings."""
@@ -98,10 +105,11 @@ class Lines:
             return None, 1.0
         crs = geo_module("pyproj").CRS(self.crs)
         method = crs.coordinate_operation.method_name if crs.coordinate_operation else ""
+        # Mercator's projection, as in web maps, stretches distances away from the equator.
         stretches = "Mercator" in method and "Transverse" not in method and "Oblique" not in method
         if not crs.is_geographic and not stretches:
             return self.crs, crs.axis_info[0].unit_conversion_factor
-        sample = self.vertices[:: max(1, len(self.vertices) // 1000)]
+        sample = self.vertices[:: max(1, len(self.vertices) // _CENTRE_SAMPLE)]
         longitude, latitude = reproject(sample, self.crs, LONGITUDE_LATITUDE).T
         if not np.abs(latitude).max() <= 90:
             raise InputError("The CRS says degrees, but the coordinates are not: give the right one with crs=.")
@@ -121,12 +129,13 @@ class Lines:
     @cached_property
     def _travelled(self) -> np.ndarray:
         """(points,) the distance to each vertex, along all the lines laid end to end."""
-        if self._plane[0] == self.crs:
-            steps = np.linalg.norm(np.diff(self.vertices, axis=0), axis=1) * self._plane[1]
+        plane, metres = self._plane
+        if plane == self.crs:
+            steps = np.linalg.norm(np.diff(self.vertices, axis=0), axis=1) * metres
         else:
             degrees = reproject(self.vertices, self.crs, LONGITUDE_LATITUDE)
             steps = np.array(geo_module("pyproj").Geod(ellps="WGS84").line_lengths(*degrees.T))
-        steps[self.offsets[1:-1] - 1] = 0.0
+        steps[self.offsets[1:-1] - 1] = 0.0  # from the end of one line to the start of the next
         return np.append(0.0, np.cumsum(steps))
 
     @property

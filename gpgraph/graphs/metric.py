@@ -11,23 +11,24 @@ import pandas as pd
 from gpgraph.errors import InputError, check_range, counted, listing
 from gpgraph.graphs.junctions import Joints, clusters, opposite_pairs
 from gpgraph.graphs.lines import LONGITUDE_LATITUDE, Lines, reproject
+from gpgraph.graphs.metric_lengths import edge_lengths
 from gpgraph.graphs.metric_places import Places, locate
-from gpgraph.graphs.metric_sources import EdgeTable, edge_lengths, note, read_network
-from gpgraph.graphs.place_columns import read_points
-from gpgraph.graphs.sources import to_numpy
+from gpgraph.graphs.metric_sources import EdgeTable, note, read_network
+from gpgraph.graphs.place_columns import as_point_table, read_points
 
 if TYPE_CHECKING:
     from geopandas import GeoSeries
     from torch import Tensor
 
-FAR_METRES = 50.0  # beyond a GPS error plus the width of a road
-FAR_SHARE = 0.25  # of the median edge, where the coordinates' unit is unknown
-FEWEST_TWO_WAY = 3  # opposite pairs, before a table looks as if it lists each road twice
+_FAR_METRES = 50.0  # more than a GPS error plus the width of a road
+_FAR_SHARE = 0.25  # of the median edge, where the coordinates' unit is unknown
+# A table seems to list each road in both directions if at least this many pairs, and most of its rows, are opposites.
+_FEWEST_TWO_WAY = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """A source once it has been read: the attributes of a `MetricGraph` as plain data, which a saved model holds."""
+    """The attributes of a `MetricGraph` as plain data. A saved model holds this in place of the original source."""
 
     edges: pd.Index
     nodes: pd.Index
@@ -43,21 +44,20 @@ class MetricGraph:
     """A network of roads, pipes or rivers. A place on it is an edge, and a fraction of the way from source to target.
 
     Parallel edges and loops are kept. Directions are ignored, and a street that a directed graph, OSMnx or a file of
-    lines lists once in each direction is one edge, which answers to both labels.
+    lines lists once in each direction is one edge, which either label names.
 
     Args:
-        source: one of
-            a DataFrame with columns `source` and `target` (or `u` and `v`), whose `edge` column or index names the
-            edges; a GeoDataFrame of lines, which join where they share a vertex or one ends on another; a networkx or
-            OSMnx graph, whose edges are named (u, v) or (u, v, key); OSMnx's frame of edges, or its pair of frames; or
-            a wntr `WaterNetworkModel`.
+        source: a DataFrame with the columns `source` and `target` (or `u` and `v`), whose `edge` column or index names
+            the edges. Or a GeoDataFrame of lines, which join where they share a vertex or one ends on another. Or a
+            networkx or OSMnx graph, whose edges are named (u, v) or (u, v, key). Or OSMnx's frame of edges, or its
+            pair of frames. Or a wntr `WaterNetworkModel`.
         length: the column or attribute that holds lengths, or one number for all. By default a column with a name
-            like `length`, or else the lines' own lengths. A length of zero joins two junctions tightly.
+            like `length`, or else the lines' own lengths. A length of zero makes two junctions act as one.
         nodes: the junctions' coordinates, for edges that have no lines: a table with `longitude` and `latitude`, `x`
             and `y`, or points, labelled by its `node` column or index; or a dict from label to (x, y).
         crs: the coordinate reference system, if the source does not say.
-        tolerance: how close bare lines must come to join, in metres if there is a CRS. By default a ten-thousandth
-            of the median edge.
+        tolerance: how close lines with no named ends must come to join, in metres if there is a CRS. By default a
+            ten-thousandth of the median edge.
 
     Attributes:
         edges: (edges,) labels.
@@ -67,7 +67,8 @@ class MetricGraph:
         attributes: the source's other columns, indexed by `edges`. A saved model does not keep them.
         joints: junctions that lie between the ends of an edge.
         lines: the edges' shapes as arrays, or None.
-        opposites: for the label of each edge that was merged into its opposite, the number of that edge.
+        opposites: for two-way streets, a Series from the label of the direction that was dropped to the number of
+            the edge that was kept.
 
     Example:
         >>> import pandas as pd
@@ -129,18 +130,18 @@ class MetricGraph:
     def components(self) -> np.ndarray:
         """(edges,) the number of the connected piece that each edge is in."""
         sources = self.ends[:, 0]
-        first = np.append(sources, sources[self.joints.edges])
-        second = np.append(self.ends[:, 1], self.joints.nodes)
-        return pd.factorize(clusters(self.num_nodes, first, second)[sources])[0]
+        meetings = self.joints.with_ends(self.ends)
+        piece_of_junction = clusters(self.num_nodes, sources[meetings.edges], meetings.nodes)
+        return pd.factorize(piece_of_junction[sources])[0]
 
     @cached_property
     def num_cycles(self) -> np.ndarray:
         """(pieces,) how many independent cycles, such as city blocks, each connected piece has."""
-        pieces = np.append(self.components, self.components[self.joints.edges])
+        meetings = self.joints.with_ends(self.ends)
         piece_of_junction = np.zeros(self.num_nodes, dtype=np.int64)
-        piece_of_junction[self.ends] = self.components[:, None]
-        piece_of_junction[self.joints.nodes] = pieces[self.num_edges :]
-        return np.bincount(pieces) - np.bincount(piece_of_junction) + 1
+        piece_of_junction[meetings.nodes] = self.components[meetings.edges]
+        stretches = np.bincount(np.append(self.components, self.components[self.joints.edges]))  # between junctions
+        return stretches - np.bincount(piece_of_junction) + 1  # Euler's formula
 
     def locate(self, X: object = None) -> Places:
         """Find places on the network.
@@ -156,7 +157,7 @@ class MetricGraph:
         return locate(self, X)
 
     def index(self, X: object = None) -> "Tensor":
-        """The input that kernels take.
+        """Turn places into the input of a kernel.
 
         Args:
             X: places, as for `locate`.
@@ -187,42 +188,21 @@ class MetricGraph:
         Args:
             points: a GeoDataFrame or GeoSeries in any CRS; a DataFrame with `longitude` and `latitude`, or with `x`
                 and `y` in the network's CRS; or an (n, 2) array in that CRS, x or longitude first.
-            far: the distance that earns a warning. By default 50 m, or with no CRS a quarter of the median edge.
+            far: points farther than this from the network get a warning. By default 50 m, or with no CRS a quarter of
+                the median edge.
 
         Returns:
             `edge`, `fraction` and `distance`, indexed as the points are. Distances are in metres if there is a CRS.
         """
         lines = self._drawn()
         if far is None:
-            far = FAR_SHARE * float(np.median(lines.lengths)) if lines.crs is None else FAR_METRES
+            far = _FAR_SHARE * float(np.median(lines.lengths)) if lines.crs is None else _FAR_METRES
         elif far != np.inf:
             check_range("far", far, closed=True)
-        table = _point_table(points)
-        found = read_points(table)
-        if found is None:
-            raise InputError(
-                f"The points need longitude and latitude, x and y, or geometry: they have {listing(table.columns, 12)}."
-            )
-        given, crs, _ = found
-        if crs == LONGITUDE_LATITUDE and lines.crs is None and np.abs(lines.vertices).max() > 360:
-            raise InputError("The points are in degrees, but the network is not and has no CRS: give it one with crs=.")
-        places = reproject(given, crs, lines.crs)
-        unusable = ~np.isfinite(lines.flatten(places)).all(axis=1)
-        if unusable.any():
-            raise InputError(
-                f"The point {listing(table.index[unusable][:1])} is at ({listing(given[unusable][0])}), which is "
-                "missing or off the map: give x or longitude first, in the network's CRS, or drop the point."
-            )
-        rows, fractions, distances = lines.nearest(places)
-        is_far = distances > far
-        if is_far.any():
-            unit = "" if lines.crs is None else " m"
-            worst = np.argsort(-distances, kind="stable")[: is_far.sum()]
-            advice = "Check the CRS and the order of the coordinates" if is_far.mean() > 0.5 else "Check or drop them"
-            note(
-                f"{is_far.sum():,} of {counted(len(rows), 'point')} are far from the network, between {far:,.4g}{unit} "
-                f"and {distances.max():,.6g}{unit} ({listing(table.index[worst])}), and were moved onto it. {advice}."
-            )
+        table = as_point_table(points)
+        rows, fractions, distances = lines.nearest(_coordinates_for(lines, table))
+        if (distances > far).any():
+            note(_far_points_message(table.index, distances, far, unit="" if lines.crs is None else " m"))
         columns = {"edge": self.edges[rows].to_numpy(), "fraction": fractions, "distance": distances}
         return pd.DataFrame(columns, index=table.index)
 
@@ -238,6 +218,7 @@ class MetricGraph:
         return self.num_edges
 
     def __deepcopy__(self, memo: dict[int, object]) -> "MetricGraph":
+        """A network never changes, so copies of a kernel share it and what is cached for it."""
         return self
 
     def __repr__(self) -> str:
@@ -245,42 +226,58 @@ class MetricGraph:
 
 
 def _one_edge_per_road(table: EdgeTable, length: Hashable | None) -> Network:
+    """The network, with the two directions of each two-way road made one edge."""
     lengths = edge_lengths(table, length)
     if not lengths.any():
         raise InputError("Every edge has a length of zero: give lengths with length=, or distinct coordinates.")
     kept, dropped = opposite_pairs(table.ends, lengths, table.lines)
     if not table.directed:
-        if len(kept) >= FEWEST_TWO_WAY and 4 * len(kept) > len(lengths):
+        if len(kept) >= _FEWEST_TWO_WAY and 2 * len(kept) > len(lengths) / 2:
             note(
                 f"{counted(len(kept), 'edge')} are listed again in the other direction, and each pair is taken as "
                 "two parallel roads. If a pair is one two-way road, keep one row of it."
             )
-        kept = dropped = kept[:0]
+        kept = kept[:0]
+        dropped = dropped[:0]
     rows = np.setdiff1d(np.arange(len(lengths)), dropped)
     labels = table.attributes.index.rename("edge")
-    on_kept = np.isin(table.joints.edges, rows)
-    edges, fractions, junctions = (column[on_kept] for column in table.joints)
     return Network(
         edges=labels[rows],
         nodes=table.nodes.rename("node"),
         ends=table.ends[rows],
         lengths=lengths[rows],
-        joints=Joints(np.searchsorted(rows, edges), fractions, junctions),
+        joints=table.joints.on(rows),
         lines=None if table.lines is None else table.lines.take(rows),
         opposites=pd.Series(np.searchsorted(rows, kept), labels[dropped]),
         attributes=table.attributes.iloc[rows].set_axis(labels[rows]),
     )
 
 
-def _point_table(points: object) -> pd.DataFrame:
-    if isinstance(points, pd.DataFrame):
-        return points
-    if isinstance(points, pd.Series):
-        return points.to_frame("geometry")
-    array = np.atleast_1d(to_numpy(points))
-    if array.dtype == object and array.ndim == 1:
-        return pd.DataFrame({"geometry": array})
-    array = np.atleast_2d(array)
-    if array.shape[1:] != (2,):
-        raise InputError(f"points must have the shape (points, 2), not {array.shape}.")
-    return pd.DataFrame(array, columns=["x", "y"])
+def _coordinates_for(lines: Lines, table: pd.DataFrame) -> np.ndarray:
+    """(rows, 2) coordinates of the table's points, in the CRS of the lines."""
+    points = read_points(table)
+    if points is None:
+        raise InputError(
+            f"The points need longitude and latitude, x and y, or geometry: they have {listing(table.columns, 12)}."
+        )
+    if points.crs == LONGITUDE_LATITUDE and lines.crs is None and np.abs(lines.vertices).max() > 360:
+        raise InputError("The points are in degrees, but the network is not and has no CRS: give it one with crs=.")
+    coordinates = reproject(points.coordinates, points.crs, lines.crs)
+    unusable = ~np.isfinite(lines.flatten(coordinates)).all(axis=1)
+    if unusable.any():
+        raise InputError(
+            f"The point {listing(table.index[unusable][:1])} is at ({listing(points.coordinates[unusable][0])}), which "
+            "is missing or off the map: give x or longitude first, in the network's CRS, or drop the point."
+        )
+    return coordinates
+
+
+def _far_points_message(labels: pd.Index, distances: np.ndarray, far: float, unit: str) -> str:
+    count = int((distances > far).sum())
+    farthest = labels[np.argsort(-distances, kind="stable")[:count]]
+    largest = f"{distances.max():,.0f}" if distances.max() >= 1000 else f"{distances.max():.4g}"
+    advice = "Check the CRS and the order of the coordinates" if count > len(labels) / 2 else "Check or drop them"
+    return (
+        f"{count:,} of {counted(len(labels), 'point')} are far from the network, between {far:,.6g}{unit} and "
+        f"{largest}{unit} (rows {listing(farthest)}), and were moved onto it. {advice}."
+    )

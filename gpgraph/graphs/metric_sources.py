@@ -1,10 +1,10 @@
 """Every accepted description of a network of roads, pipes or rivers, turned into one table of edges."""
 
+import os
 import sys
 import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,7 +23,7 @@ from gpgraph.graphs.place_columns import (
     read_shapes,
     table_crs,
 )
-from gpgraph.graphs.sources import as_labels, as_numbers, find_column
+from gpgraph.graphs.sources import as_labels, find_column
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -42,8 +42,8 @@ END_NAMES = (
     ("origin", "destination"),
 )
 EDGE_NAMES = ("edge", "edge_id")
-LENGTH_NAMES = ("length", "length_m", "length_km", "length_ft", "length_mi", "len", "distance")
-JOIN_TOLERANCE = 1e-4  # of the median edge: a centimetre on city streets, which covers rounded coordinates
+_AMBIGUOUS_NAMES = ("from", "start", "origin")  # in a GIS layer, these are as often house numbers or mileposts
+_JOIN_TOLERANCE = 1e-4  # of the median edge: a centimetre on city streets, which covers rounded coordinates
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,7 @@ class EdgeTable:
         joints: junctions between the ends of edges.
         lines: the edges' shapes, if known.
         directed: whether a two-way road is expected to be listed once in each direction.
+        shares: (edges,) each edge's share of its row's length. It is 1 unless the row's line was in separate pieces.
     """
 
     attributes: pd.DataFrame
@@ -65,6 +66,7 @@ class EdgeTable:
     joints: Joints
     lines: Lines | None
     directed: bool
+    shares: np.ndarray | float = 1.0
 
 
 def note(message: str) -> None:
@@ -77,14 +79,20 @@ def read_network(source: object, nodes: object, crs: object, tolerance: float | 
     networkx = sys.modules.get("networkx")
     directed = False
     if isinstance(source, tuple | list) and len(source) == 2 and all(isinstance(t, pd.DataFrame) for t in source):
-        nodes, source = source if _end_columns(_with_index_columns(source[1])) else source[::-1]
+        nodes, source = _nodes_then_edges(*source)
     if networkx is not None and isinstance(source, networkx.Graph):
         directed = source.is_directed()
         crs = source.graph.get("crs") if crs is None else crs
         source, own_nodes = _from_networkx(source)
         nodes = own_nodes if nodes is None else nodes
     elif hasattr(source, "link_name_list"):
-        source, nodes = _from_water_network(source)
+        source, own_nodes = _from_water_network(source)
+        nodes = nodes if own_nodes is None else own_nodes
+    if isinstance(source, str | os.PathLike):
+        raise InputError(
+            "MetricGraph takes data, not the name of a file: read the file first, with osmnx.load_graphml, "
+            "geopandas.read_file or pandas.read_csv."
+        )
     if not isinstance(source, pd.DataFrame):
         raise InputError(
             f"A MetricGraph cannot be made from a {type(source).__name__}: give a table of edges with their lengths, "
@@ -102,63 +110,31 @@ def read_network(source: object, nodes: object, crs: object, tolerance: float | 
     return replace(table, directed=table.directed or directed)
 
 
-def edge_lengths(table: EdgeTable, length: Hashable | None) -> np.ndarray:
-    """(edges,) lengths from the column `length`, a number for all, a column with a usual name, or the shapes."""
-    attributes = table.attributes
-    if isinstance(length, Real) and length not in attributes.columns:
-        given = pd.Series(float(length), attributes.index)
-    else:
-        column = find_column(attributes.columns, LENGTH_NAMES) if length is None else length
-        if column is None and table.lines is not None:
-            return table.lines.lengths
-        if column not in attributes.columns:
-            raise InputError(
-                f"The edges have no {'lengths' if length is None else repr(length)}: name the column or attribute "
-                f"with length= (there are: {listing(attributes.columns, 12) or 'none'}), or pass length=1."
-            )
-        given = attributes[column]
-    lengths = as_numbers(given)
-    blank = given.isna().to_numpy()
-    bad = ~blank & ~(np.isfinite(lengths) & (lengths >= 0))
-    if bad.any():
-        raise InputError(
-            f"The edge {listing(attributes.index[bad][:1])} has the length {listing(given[bad][:1])}: "
-            "lengths must be finite numbers, and not negative."
-        )
-    if not (lengths > 0).any():
-        raise InputError("No edge has a length above zero: name the right column with length=.")
-    if blank.any():
-        drawn = np.zeros(len(lengths)) if table.lines is None else table.lines.lengths
-        both = (lengths > 0) & (drawn > 0)
-        if both.any():
-            lengths[blank] = drawn[blank] * np.median(lengths[both] / drawn[both])
-        else:
-            lengths[blank] = np.median(lengths[lengths > 0])
-        note(
-            f"No length is given for {counted(blank.sum(), 'edge')} ({listing(attributes.index[blank], 3)}), "
-            f"so the {'drawn' if both.any() else 'median'} length is used."
-        )
-    return lengths
+def _nodes_then_edges(first: pd.DataFrame, second: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A pair of frames, which may come in either order."""
+    return (first, second) if _end_columns(_with_index_columns(second)) else (second, first)
 
 
 def _from_networkx(graph: "nx.Graph") -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """The table of edges, and that of the junctions' coordinates if every junction has them."""
     rows = list(graph.edges(keys=True, data=True) if graph.is_multigraph() else graph.edges(data=True))
     edges = pd.DataFrame([row[-1] for row in rows], index=pd.RangeIndex(len(rows)))
-    for place, name in enumerate(("u", "v", "key")[: 2 + graph.is_multigraph()]):
-        edges[name] = as_labels([row[place] for row in rows])
+    for position, name in enumerate(("u", "v", "key") if graph.is_multigraph() else ("u", "v")):
+        edges[name] = as_labels([row[position] for row in rows])
     if find_column(edges.columns, EDGE_NAMES) is None:
         edges.index = as_labels([row[:-1] for row in rows])
     nodes = pd.DataFrame([data for _, data in graph.nodes(data=True)], index=as_labels(list(graph.nodes)))
     if "pos" in nodes and nodes["pos"].notna().all():
         nodes = pd.DataFrame([place[:2] for place in nodes["pos"]], nodes.index, ["x", "y"])
-    columns = find_pair(nodes, PLANE_NAMES if graph.graph.get("crs") else ()) or find_pair(
-        nodes, DEGREE_NAMES + PLANE_NAMES
-    )
-    return edges, nodes[columns] if columns and nodes[columns].notna().all(axis=None) else None
+    # Where the graph has a CRS, x and y are in it. A projected OSMnx graph keeps its longitudes beside them.
+    columns = find_pair(nodes, PLANE_NAMES + DEGREE_NAMES if graph.graph.get("crs") else DEGREE_NAMES + PLANE_NAMES)
+    if columns and nodes[columns].notna().all(axis=None):
+        return edges, nodes[columns]
+    return edges, None
 
 
 def _from_water_network(model: "WaterNetworkModel") -> tuple[pd.DataFrame, pd.DataFrame | None]:
-    """Pumps and valves have no length, so they join their two nodes tightly."""
+    """As `_from_networkx`. Pumps and valves get a length of zero, so their two nodes act as one."""
     places = {name: tuple(node.coordinates) for name, node in model.nodes()}
     rows = [
         {
@@ -185,18 +161,18 @@ def _from_water_network(model: "WaterNetworkModel") -> tuple[pd.DataFrame, pd.Da
 
 
 def _with_index_columns(table: pd.DataFrame) -> pd.DataFrame:
-    """OSMnx keeps u, v and key in the index."""
-    levels = [name for name in table.index.names if name is not None and name not in table.columns]
+    """The table with the levels of a MultiIndex as columns too, since OSMnx keeps u, v and key there."""
     if table.index.nlevels == 1:
         return table
+    levels = [name for name in table.index.names if name is not None and name not in table.columns]
     return table.assign(**{str(name): table.index.get_level_values(name) for name in levels})
 
 
 def _end_columns(table: pd.DataFrame) -> list[Hashable]:
-    """Beside shapes, only a few names are trusted: `from` and `to` are as often house numbers or mileposts."""
+    """The two columns that name each edge's junctions, or an empty list."""
     if geometry_column(table) is None:
         return find_pair(table, END_NAMES)
-    return find_pair(table, tuple(pair for pair in END_NAMES if pair[0] not in ("from", "start", "origin")))
+    return find_pair(table, tuple(pair for pair in END_NAMES if pair[0] not in _AMBIGUOUS_NAMES))
 
 
 def _edge_labels(table: pd.DataFrame, is_osm: bool) -> pd.Index:
@@ -215,32 +191,39 @@ def _edge_labels(table: pd.DataFrame, is_osm: bool) -> pd.Index:
     return labels
 
 
-def _single_lines(table: pd.DataFrame, shapes: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
-    """Merge the parts of each MultiLineString. Parts that do not meet become edges of their own."""
+def _merged_lines(shapes: np.ndarray, labels: pd.Index) -> np.ndarray:
+    """The shapes, with the parts of each MultiLineString joined where they meet. Anything but lines is refused."""
     shapely = geo_module("shapely")
     kinds = shapely.GeometryType
     wrong = ~np.isin(shapely.get_type_id(shapes), [kinds.MISSING, kinds.LINESTRING, kinds.MULTILINESTRING])
     if wrong.any():
         raise InputError(
-            f"The edge {listing(table.index[wrong][:1])} is a {shapes[wrong][0].geom_type}, not a line: "
+            f"The edge {listing(labels[wrong][:1])} is a {shapes[wrong][0].geom_type}, not a line: "
             "keep only lines, or use Graph for polygons and points."
         )
     for directed in (True, False):
         several = shapely.get_type_id(shapes) == kinds.MULTILINESTRING
         shapes[several] = shapely.line_merge(shapes[several], directed=directed)
-    counts = np.maximum(shapely.get_num_geometries(shapes), 1)
+    shapes[shapely.is_empty(shapes)] = None  # parts of no length merge to nothing
+    return shapes
+
+
+def _in_pieces(table: pd.DataFrame, shapes: np.ndarray, crs: str | None) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """A row for each separate piece of each line, the pieces, and each piece's share of its line's length."""
+    shapely = geo_module("shapely")
+    counts = shapely.get_num_geometries(shapes)
+    pieces, rows = shapely.get_parts(shapes, return_index=True)
     if counts.max() == 1:
-        return table, shapes
-    rows = np.repeat(np.arange(len(table)), counts)
+        return table, pieces, np.ones(len(table))
     part = np.arange(len(rows)) - np.searchsorted(rows, rows)
     labels = [label if k == 0 else f"{label}/{k + 1}" for label, k in zip(table.index[rows], part, strict=True)]
     note(
         f"{counted((counts > 1).sum(), 'line')} in separate pieces ({listing(table.index[counts > 1], 3)}) became "
-        f"an edge for each piece. Pieces after the first have labels like {labels[int(part.argmax())]!r}."
+        f"an edge for each piece. Pieces after the first have labels like {labels[int(part.argmax())]!r}. "
+        "All junctions are found from the lines and numbered from 0, so any names that they had no longer apply."
     )
-    pieces = table.iloc[rows].set_axis(as_labels(labels))
-    pieces = pieces.drop(columns=[name for name in pieces if str(name).lower() in LENGTH_NAMES])
-    return pieces, shapely.get_geometry(shapes[rows], part)
+    drawn = np.maximum(Lines.from_shapely(pieces, crs).lengths, np.finfo(float).tiny)
+    return table.iloc[rows].set_axis(as_labels(labels)), pieces, drawn / np.bincount(rows, drawn)[rows]
 
 
 def _junction_places(nodes: pd.DataFrame, labels: pd.Index, crs: str | None) -> tuple[np.ndarray, str | None]:
@@ -251,42 +234,45 @@ def _junction_places(nodes: pd.DataFrame, labels: pd.Index, crs: str | None) -> 
     if points is None or known.has_duplicates:
         raise InputError("nodes needs one row for each junction, with longitude and latitude, x and y, or geometry.")
     rows = known.get_indexer(labels)
-    lacking = (rows < 0) | ~np.isfinite(points[0][rows]).all(axis=1)
+    lacking = (rows < 0) | ~np.isfinite(points.coordinates[rows]).all(axis=1)
     if lacking.any():
         raise InputError(f"nodes has no coordinates for the junctions {listing(labels[lacking])}: add them.")
-    return reproject(points[0][rows], points[1], crs), crs or points[1]
+    return reproject(points.coordinates[rows], points.crs, crs), crs or points.crs
 
 
 def _from_table(given: pd.DataFrame, nodes: pd.DataFrame | None, crs: str | None, tolerance: float | None) -> EdgeTable:
+    """Edges meet as the columns of their ends say. With no such columns, they meet where their lines do."""
     table = _with_index_columns(given)
     end_columns = _end_columns(table)
     is_osm = end_columns == ["u", "v"] and ("osmid" in table or given.index.names == ["u", "v", "key"])
     table = table.set_axis(_edge_labels(table, is_osm).rename("edge"))
     column = geometry_column(table)
-    shapes = None if column is None else read_shapes(table[column])
+    shapes = None if column is None else _merged_lines(read_shapes(table[column]), table.index)
     unwanted = [column, find_column(table.columns, EDGE_NAMES)]
     table = pd.DataFrame(table.drop(columns=[name for name in unwanted if name is not None]))
-    if shapes is not None:
-        count = len(table)
-        table, shapes = _single_lines(table, shapes)
-        end_columns = end_columns if len(table) == count else []
-    if end_columns:
+    has_pieces = shapes is not None and geo_module("shapely").get_num_geometries(shapes).max() > 1
+    if end_columns and not has_pieces:
         return _with_named_ends(table, end_columns, shapes, nodes, crs, is_osm)
     if shapes is None:
         raise InputError(
             f"The edge table needs columns called source and target, or lines: it has {listing(table.columns, 12)}."
         )
+    return _with_found_ends(table, shapes, crs, tolerance)
+
+
+def _with_found_ends(table: pd.DataFrame, shapes: np.ndarray, crs: str | None, tolerance: float | None) -> EdgeTable:
     blank = pd.isna(shapes)
     if blank.all():
         raise InputError("No edge has a line: give their geometry, or columns called source and target.")
     if blank.any():
         note(f"Left out for having no geometry: {counted(blank.sum(), 'edge')} ({listing(table.index[blank], 3)}).")
-    lines = Lines.from_shapely(shapes[~blank], crs)
+    table, pieces, shares = _in_pieces(table[~blank], shapes[~blank], crs)
+    lines = Lines.from_shapely(pieces, crs)
     if tolerance is None:
-        tolerance = JOIN_TOLERANCE * float(np.median(lines.lengths))
+        tolerance = _JOIN_TOLERANCE * float(np.median(lines.lengths))
     ends, joints = find_junctions(lines, tolerance)
     count = max(ends.max(), joints.nodes.max(initial=0)) + 1
-    return EdgeTable(table[~blank], pd.RangeIndex(count), ends, joints, lines, True)
+    return EdgeTable(table, pd.RangeIndex(count), ends, joints, lines, directed=True, shares=shares)
 
 
 def _with_named_ends(
@@ -310,12 +296,12 @@ def _with_named_ends(
         lines = Lines.straight(places[ends[:, 0]], places[ends[:, 1]], crs)
     if shapes is not None:
         blank = pd.isna(shapes)
-        if blank.any() and lines is None:
-            raise InputError(
-                f"The edge {listing(table.index[blank][:1])} has no line: give it one, or the junctions' places as "
-                "nodes=, or drop the geometry column."
-            )
-        if blank.any() and lines is not None:
+        if blank.any():
+            if lines is None:
+                raise InputError(
+                    f"The edge {listing(table.index[blank][:1])} has no line: give it one, or the junctions' places as "
+                    "nodes=, or drop the geometry column."
+                )
             shapes[blank] = lines.take(np.flatnonzero(blank)).to_shapely()
         lines = oriented(Lines.from_shapely(shapes, crs), ends, places)
     return EdgeTable(table.drop(columns=columns), labels, ends, Joints.none(), lines, directed)

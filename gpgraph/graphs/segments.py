@@ -5,21 +5,22 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, dijkstra, minimum_spanning_tree
 
-from gpgraph.graphs.junctions import Joints, clusters
+from gpgraph.graphs.junctions import clusters
 from gpgraph.graphs.metric import MetricGraph, Network
 
 SAME_PLACE = 1e-9  # of an edge; fractions this close differ only by rounding
+_DEFAULT_GAP = 0.01  # of the network's total length
 
 
 class Segments:
     """The pieces of the edges between junctions and cuts, in order of edge and then of fraction.
 
     Args:
-        network: what is cut.
-        edges, fractions: (cuts,) where. Places may repeat.
+        network: the network to cut.
+        edges, fractions: (cuts,) the edge number and the fraction of each cut. Places may repeat.
 
     Attributes:
-        num_vertices: junctions and cuts together.
+        num_vertices: the number of junctions and cuts together.
         edges: (segments,) the edge that each is part of.
         starts, stops: (segments,) the fractions at which it begins and ends.
         ends: (segments, 2) its two vertices.
@@ -27,6 +28,7 @@ class Segments:
     """
 
     def __init__(self, network: MetricGraph, edges: np.ndarray, fractions: np.ndarray) -> None:
+        # List the vertices along each edge in order: its source, its joints and cuts, and its target.
         every = np.arange(network.num_edges)
         joints = network.joints
         own_vertices = network.num_nodes + np.arange(len(edges))
@@ -38,6 +40,7 @@ class Segments:
         edge = edge[order]
         fraction = fraction[order]
 
+        # Consecutive vertices at the same place become one. Each other consecutive pair bounds a segment.
         on_one_edge = edge[1:] == edge[:-1]
         coincide = on_one_edge & (np.diff(fraction) <= SAME_PLACE)
         merged = clusters(network.num_nodes + len(edges), vertex[:-1][coincide], vertex[1:][coincide])
@@ -57,7 +60,7 @@ class Segments:
 
         The share is exactly 0 or 1 at a vertex.
         """
-        # NumPy orders complex numbers by real part and then by imaginary part.
+        # This searches by edge and then by fraction, since NumPy orders complex numbers by their real part first.
         segment = np.searchsorted(self.edges + 1j * self.starts, edges + 1j * fractions, side="right") - 1
         segment = np.maximum(segment, np.searchsorted(self.edges, edges))
         before = fractions - self.starts[segment]
@@ -78,33 +81,34 @@ def typical_gap(network: MetricGraph, edges: np.ndarray, fractions: np.ndarray) 
     first, second = segments.ends.T
     links = _shortest_links(first, second, segments.lengths, segments.num_vertices)
     distance, _, nearest = dijkstra(links, directed=False, indices=sources, min_only=True, return_predecessors=True)
+    # Where a segment's ends are nearest to different places, it lies on a route between those two.
     border = nearest[first] != nearest[second]
-    through = (distance[first] + segments.lengths + distance[second])[border]
-    gaps = minimum_spanning_tree(
-        _shortest_links(nearest[first][border], nearest[second][border], through, len(nearest))
-    )
+    route_lengths = (distance[first] + segments.lengths + distance[second])[border]
+    routes = _shortest_links(nearest[first][border], nearest[second][border], route_lengths, len(nearest))
+    gaps = minimum_spanning_tree(routes)
     total = float(network.lengths.sum())
-    return float(gaps.data.mean()) if gaps.sum() > SAME_PLACE * total else total / 100
+    return float(gaps.data.mean()) if gaps.sum() > SAME_PLACE * total else _DEFAULT_GAP * total
 
 
 def neighbourhood(network: MetricGraph, edge: int, size: int) -> tuple[np.ndarray, MetricGraph]:
-    """The sorted numbers of up to `size` edges that are the fewest turns from `edge`, and their network."""
+    """The `size` edges that are the fewest junctions away from `edge`: their sorted numbers, and their network."""
+    # Search a graph whose vertices are first the edges and then the junctions.
     count = network.num_edges
-    joints = network.joints
-    edges = np.append(np.repeat(np.arange(count), 2), joints.edges)
-    junctions = count + np.append(network.ends.ravel(), joints.nodes)
-    meetings = _shortest_links(edges, junctions, np.ones(len(edges)), count + network.num_nodes)
-    order = breadth_first_order(meetings, edge, directed=False, return_predecessors=False)
+    meetings = network.joints.with_ends(network.ends)
+    links = _shortest_links(
+        meetings.edges, count + meetings.nodes, np.ones(len(meetings.edges)), count + network.num_nodes
+    )
+    order = breadth_first_order(links, edge, directed=False, return_predecessors=False)
     members = np.sort(order[order < count][:size])
-    on_member = np.isin(joints.edges, members)
-    kept, numbers = np.unique(np.append(network.ends[members], joints.nodes[on_member]), return_inverse=True)
-    ends, inner = np.split(numbers, [2 * len(members)])
+
+    joints = network.joints.on(members)
+    kept = np.union1d(network.ends[members], joints.nodes)
     part = Network(
         edges=network.edges[members],
         nodes=network.nodes[kept],
-        ends=ends.reshape(-1, 2),
+        ends=np.searchsorted(kept, network.ends[members]),
         lengths=network.lengths[members],
-        joints=Joints(np.searchsorted(members, joints.edges[on_member]), joints.fractions[on_member], inner),
+        joints=joints._replace(nodes=np.searchsorted(kept, joints.nodes)),
         lines=None,
         opposites=pd.Series(dtype=np.int64),
     )

@@ -1,29 +1,30 @@
 """Every accepted description of a graph, turned into labels and a matrix of directed weights."""
 
+from __future__ import annotations
+
 import sys
 import warnings
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
+import scipy
 from numpy.typing import ArrayLike
 
 from gpgraph.errors import GPGraphWarning, InputError, counted, listing
 from gpgraph.graphs.areas import POLYGONS, holds, neighbouring_areas
-from gpgraph.graphs.ends import SOURCE_NAMES as SOURCE_NAMES
-from gpgraph.graphs.ends import TARGET_NAMES as TARGET_NAMES
 from gpgraph.graphs.ends import Pair, likely_ends, named_ends
-from gpgraph.graphs.weights import cut_by_zeros, from_distances, from_edges
+from gpgraph.graphs.weights import count_components, from_distances, from_edges
 
 if TYPE_CHECKING:
     import networkx as nx
+    from geopandas import GeoSeries
 
 
 def to_numpy(values: Any) -> np.ndarray:
-    """A masked entry becomes NaN."""
+    """A tensor, a pandas object or a sequence as an array, which may share its memory. A masked entry becomes NaN."""
     if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
         return np.ma.filled(values.astype(float if values.dtype.kind in "biuf" else object), np.nan)
     return values.detach().cpu().numpy() if hasattr(values, "detach") else np.asarray(values)
@@ -61,16 +62,9 @@ class _Edges:
 
 
 def convert(
-    source: object, nodes: object, weight: Hashable, distance: Hashable = None, contiguity: str = "queen"
-) -> tuple[pd.Index, sp.csr_array, bool]:
-    """Whatever `Graph` takes, as a matrix.
-
-    Args:
-        source: see `Graph`, as for the other arguments.
-        nodes: labels, or None.
-        weight: the name of the weights, or None.
-        distance: the name of the distances, or None.
-        contiguity: for polygons.
+    source: object, nodes: object, weight: Hashable, distance: Hashable, contiguity: str
+) -> tuple[pd.Index, scipy.sparse.csr_array, bool]:
+    """Whatever `Graph` takes, as a matrix. The arguments are those of `Graph`.
 
     Returns:
         The n labels, the (n, n) weights from row to column, and whether the source says that it is directed.
@@ -93,31 +87,29 @@ def convert(
 
 
 def _edges_of(source: object, labels: pd.Index | None, weight: Hashable, distance: Hashable, contiguity: str) -> _Edges:
+    has_numbers = weight is not None or distance is not None
     if _is_instance(source, "gpgraph.graphs.metric", "MetricGraph"):
         raise InputError("Only GraphGPRegressor takes a MetricGraph: give this a Graph of junctions or areas.")
     if _is_instance(source, "networkx", "Graph"):
-        return _from_networkx(source, labels, weight, distance)
+        return _reordered(_from_networkx(source, weight, distance), labels)
     if _is_instance(source, "libpysal.weights", "W") or _is_instance(source, "libpysal.graph", "Graph"):
-        return _from_libpysal(source, labels, weight is not None or distance is not None)
+        return _reordered(_from_libpysal(source, has_numbers), labels)
     if _is_instance(source, "geopandas", "GeoSeries") or _is_instance(source, "geopandas", "GeoDataFrame"):
         shapes = getattr(source, "geometry", None)
         if shapes is not None and holds(shapes, POLYGONS):
-            own = _distinct(as_labels(shapes.index), "The index of the polygons")
-            if labels is not None and len(labels) == len(own) and not own.isin(labels).all():
-                own = labels  # as for the rows of a matrix
-            return _placed(own, labels, *neighbouring_areas(shapes, own, contiguity), mutual=True)
+            return _reordered(_from_polygons(shapes, labels, contiguity), labels)
         if shapes is not None and not named_ends([*shapes.index.names, *getattr(source, "columns", ())]):
             raise InputError(
                 "These shapes are not polygons, and have no columns source and target: use MetricGraph for lines, "
                 "or knn_graph for points."
             )
     if isinstance(source, pd.DataFrame):
-        return _from_table(source, labels, weight, distance)
-    return _from_matrix(source, labels, weight is not None or distance is not None)
+        return _reordered(_from_table(source, labels, weight, distance), labels)
+    return _from_matrix(source, labels, has_numbers)
 
 
 def _is_instance(source: object, module: str, name: str) -> bool:
-    """Without importing the module: if nobody has, `source` is none of its classes."""
+    """`isinstance` that imports nothing. If the module has not been imported, `source` cannot be of its class."""
     return module in sys.modules and isinstance(source, getattr(sys.modules[module], name))
 
 
@@ -128,11 +120,12 @@ def _distinct(labels: pd.Index, subject: str) -> pd.Index:
     return labels
 
 
-def _warn_if_split(matrix: sp.csr_array, edges: _Edges) -> None:
+def _warn_if_split(matrix: scipy.sparse.csr_array, edges: _Edges) -> None:
     zeros = 0 if edges.values is None else int((as_numbers(edges.values) == 0).sum())
     if not zeros:
         return
-    pieces, otherwise = cut_by_zeros(matrix, edges.rows, edges.cols)
+    pieces = count_components(len(edges.labels), *matrix.nonzero())
+    otherwise = count_components(len(edges.labels), edges.rows, edges.cols)
     if pieces > otherwise:
         warnings.warn(
             f"A weight of 0 joins nothing, so {counted(zeros, 'such edge')} leave the graph in {pieces:,} components "
@@ -142,39 +135,42 @@ def _warn_if_split(matrix: sp.csr_array, edges: _Edges) -> None:
         )
 
 
-def _placed(
-    own: pd.Index,
-    labels: pd.Index | None,
-    rows: np.ndarray,
-    cols: np.ndarray,
-    values: ArrayLike | None = None,
-    mutual: bool = False,
-    directed: bool = False,
-) -> _Edges:
-    """Edges between positions in the source's `own` labels, moved to the caller's `labels` if there are any."""
+def _reordered(edges: _Edges, labels: pd.Index | None) -> _Edges:
+    """The same edges among the caller's `labels`, if there are any."""
     if labels is None:
-        return _Edges(own, rows, cols, values, mutual, directed)
-    found = labels.get_indexer(own)
+        return edges
+    found = labels.get_indexer(edges.labels)
     if (found < 0).any():
-        raise InputError(f"The graph has nodes that `nodes` lacks ({listing(own[found < 0].unique())}): add them.")
-    return _Edges(labels, found[rows], found[cols], values, mutual, directed)
+        lacking = edges.labels[found < 0].unique()
+        raise InputError(f"The graph has nodes that `nodes` lacks ({listing(lacking)}): add them.")
+    return replace(edges, labels=labels, rows=found[edges.rows], cols=found[edges.cols])
 
 
-def _from_networkx(graph: "nx.Graph", labels: pd.Index | None, weight: Hashable, distance: Hashable) -> _Edges:
+def _from_polygons(shapes: GeoSeries, labels: pd.Index | None, contiguity: str) -> _Edges:
+    own = _distinct(as_labels(shapes.index), "The index of the polygons")
+    if labels is not None and len(labels) == len(own) and not own.isin(labels).all():
+        own = labels  # they name the rows, as they would a matrix's
+    return _Edges(own, *neighbouring_areas(shapes, own, contiguity), mutual=True)
+
+
+def _from_networkx(graph: nx.Graph, weight: Hashable, distance: Hashable) -> _Edges:
     place = {node: k for k, node in enumerate(graph.nodes)}
     edges = list(graph.edges(data=True))
     name = weight if distance is None else distance
-    if name not in (None, "weight") and edges and not any(name in data for *_, data in edges):
+    if name not in (None, "weight") and edges and not any(name in data for _, _, data in edges):
         raise InputError(f"No edge has the attribute {name!r}: name one that exists, or pass weight=None.")
-    rows, cols = (np.array([place[edge[side]] for edge in edges], dtype=np.int64) for side in (0, 1))
-    values = [data.get(name, 1.0 if distance is None else np.nan) for *_, data in edges]
-    return _placed(as_labels(graph.nodes), labels, rows, cols, values, not graph.is_directed(), graph.is_directed())
+    rows = np.array([place[source] for source, _, _ in edges], dtype=np.int64)
+    cols = np.array([place[target] for _, target, _ in edges], dtype=np.int64)
+    default = 1.0 if distance is None else np.nan
+    values = [data.get(name, default) for _, _, data in edges]
+    directed = graph.is_directed()
+    return _Edges(as_labels(graph.nodes), rows, cols, values, mutual=not directed, directed=directed)
 
 
-def _from_libpysal(source: Any, labels: pd.Index | None, weighted: bool) -> _Edges:
+def _from_libpysal(source: Any, weighted: bool) -> _Edges:
     own = as_labels(source.id_order if hasattr(source, "id_order") else source.unique_ids)
-    entries = sp.coo_array(source.sparse)
-    return _placed(own, labels, entries.row, entries.col, entries.data if weighted else None)
+    entries = scipy.sparse.coo_array(source.sparse)
+    return _Edges(own, entries.row, entries.col, entries.data if weighted else None)
 
 
 def find_column(columns: Iterable[Hashable], names: tuple[str, ...]) -> Hashable:
@@ -184,6 +180,7 @@ def find_column(columns: Iterable[Hashable], names: tuple[str, ...]) -> Hashable
 
 
 def _table_ends(table: pd.DataFrame, labels: pd.Index | None, values: Hashable) -> Pair:
+    """The two columns that hold the ends. `values` is the column of weights or distances, or None."""
     columns = [name for name in table.columns if name != values]
     if len(columns) < 2:
         raise InputError("An edge table needs two columns of nodes: name them source and target.")
@@ -238,16 +235,16 @@ def _from_table(table: pd.DataFrame, labels: pd.Index | None, weight: Hashable, 
         row = table.index[np.argmax(codes < 0) % len(table)]
         raise InputError(f"Row {listing([row])} of the edge table lacks a node: fill it in or drop the row.")
     seen = as_labels(np.asarray(seen) if isinstance(seen, pd.CategoricalIndex) else seen).infer_objects()
-    return _placed(seen, labels, codes[: len(table)], codes[len(table) :], None if column is None else table[column])
+    return _Edges(seen, codes[: len(table)], codes[len(table) :], None if column is None else table[column])
 
 
 def _from_matrix(source: Any, labels: pd.Index | None, weighted: bool) -> _Edges:
     if getattr(source, "layout", None) is not None and "sparse" in str(source.layout):
         coo = source.detach().cpu().to_sparse_coo().coalesce()
-        source = sp.coo_array((coo.values().numpy(), tuple(coo.indices().numpy())), shape=tuple(coo.shape))
+        source = scipy.sparse.coo_array((coo.values().numpy(), tuple(coo.indices().numpy())), shape=tuple(coo.shape))
     elif isinstance(source, str) or hasattr(source, "__fspath__"):
         raise InputError(f"{str(source)!r} is a path, not a graph: read it with gpgraph.read_graph.")
-    elif not sp.issparse(source):
+    elif not scipy.sparse.issparse(source):
         source = to_numpy(source)
     if source.ndim != 2 or source.shape[0] != source.shape[1] or source.dtype.kind not in "biuf":
         raise InputError(
@@ -257,7 +254,7 @@ def _from_matrix(source: Any, labels: pd.Index | None, weighted: bool) -> _Edges
     labels = pd.RangeIndex(source.shape[0]) if labels is None else labels
     if len(labels) != source.shape[0]:
         raise InputError(f"nodes has {len(labels)} labels for {source.shape[0]} rows: give one label per row.")
-    entries = sp.coo_array(source.astype(float))
+    entries = scipy.sparse.coo_array(source.astype(float))
     if not weighted:
         entries = from_edges(labels, entries.row, entries.col, entries.data).sign().tocoo()
     entries.eliminate_zeros()

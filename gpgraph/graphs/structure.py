@@ -5,11 +5,12 @@ import scipy.sparse as sp
 
 from gpgraph.graphs.graph import Graph, inverse_or_zero
 
+_NO_MASS = 1e-6  # a walk's probability below this is the rounding error left by subtracting the returning walks
+
 
 def _edges_only(graph: Graph) -> sp.csr_array:
-    """The adjacency matrix with every weight set to 1, and no self-loops."""
-    upper = sp.triu(graph.adjacency, k=1) > 0
-    return sp.csr_array(upper + upper.T).astype(np.float64)
+    """The adjacency matrix with every weight set to 1."""
+    return graph.adjacency.sign()
 
 
 def log_degrees(graph: Graph) -> np.ndarray:
@@ -35,8 +36,7 @@ def neighbour_averages(graph: Graph, values: np.ndarray) -> tuple[np.ndarray, np
     Returns:
         Two (nodes, columns) arrays, with NaN where the walk meets no known value.
     """
-    weights = graph.adjacency.multiply(_edges_only(graph))
-    walk = sp.csr_array(sp.diags_array(inverse_or_zero(weights.sum(axis=1))) @ weights)
+    walk = sp.csr_array(sp.diags_array(inverse_or_zero(graph.degrees)) @ graph.adjacency)
     returning = walk.multiply(walk.T).sum(axis=1)[:, None]
 
     def totals(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -45,13 +45,16 @@ def neighbour_averages(graph: Graph, values: np.ndarray) -> tuple[np.ndarray, np
 
     sums = totals(np.nan_to_num(values))
     masses = totals(np.isfinite(values).astype(np.float64))
-    # Taking away the returning walks leaves rounding error where there are no others.
-    near, far = (total / np.where(mass > 1e-6, mass, np.nan) for total, mass in zip(sums, masses, strict=True))
+    near, far = (total / np.where(mass > _NO_MASS, mass, np.nan) for total, mass in zip(sums, masses, strict=True))
     return near, far
 
 
 def _triangles(edges: sp.csr_array) -> np.ndarray:
-    """The number of triangles at each node. Edges point towards the larger degree, which keeps hubs cheap."""
+    """The (nodes,) number of triangles at each node.
+
+    Each edge is directed towards its end of larger degree, so that no product has to list all pairs of a hub's
+    neighbours. A triangle then has a lowest, a middle and a highest node, and is counted once at each.
+    """
     order = np.argsort(edges.sum(axis=1), kind="stable")
     upward = sp.csr_array(sp.triu(edges[order][:, order], k=1))
     by_ends = (upward @ upward).multiply(upward)
@@ -62,6 +65,7 @@ def _triangles(edges: sp.csr_array) -> np.ndarray:
 
 
 def _over_neighbours(reduction: np.ufunc, edges: sp.csr_array, values: np.ndarray) -> np.ndarray:
+    """(nodes,) the `reduction`, such as the minimum, of the values at each node's neighbours; NaN if it has none."""
     result = np.full(len(values), np.nan)
     linked = np.diff(edges.indptr) > 0
     result[linked] = reduction.reduceat(values[edges.indices], edges.indptr[:-1][linked])
@@ -75,14 +79,14 @@ def local_structure(graph: Graph) -> dict[str, np.ndarray]:
     share = inverse_or_zero(neighbours)
     logs = log_degrees(graph)
     near, far = neighbour_averages(graph, logs[:, None])
-    spread = share * (edges @ logs**2) - (share * (edges @ logs)) ** 2
+    variance = share * (edges @ logs**2) - (share * (edges @ logs)) ** 2
     found = {
         "degree": np.where(graph.degrees > 0, logs, logs.min()),
         "degree, one hop away": near[:, 0],
         "degree, two hops away": far[:, 0],
         "neighbours' smallest degree": _over_neighbours(np.minimum, edges, logs),
         "neighbours' largest degree": _over_neighbours(np.maximum, edges, logs),
-        "spread of neighbours' degrees": np.sqrt(spread.round(9).clip(0)),
+        "spread of neighbours' degrees": np.sqrt(variance.round(9).clip(0)),
         "share of neighbours' edges": np.log(np.where(neighbours > 0, edges @ share, np.nan)),
         "clustering": 2 * _triangles(edges) * inverse_or_zero(neighbours * (neighbours - 1)),
     }
@@ -97,7 +101,7 @@ def twin_classes(graph: Graph) -> np.ndarray:
 
     def compute() -> np.ndarray:
         edges = _edges_only(graph).astype(np.uint64)
-        # Sums of random 64-bit keys, with overflow, tell sets apart. Classes are numbered by their first node.
+        # A set of neighbours is hashed to the sum of their random 64-bit keys. Classes are numbered by first node.
         keys = np.random.RandomState(0).randint(0, 2**64, len(graph), dtype=np.uint64)
         sums = np.where(np.diff(edges.indptr) > 0, edges @ keys, ~keys)
         _, first, classes = np.unique(sums, return_index=True, return_inverse=True)

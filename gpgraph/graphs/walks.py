@@ -9,10 +9,17 @@ from scipy.sparse.csgraph import connected_components
 from gpgraph.errors import InputError, check_range
 from gpgraph.graphs.graph import Graph, inverse_or_zero
 
+_USUAL_TELEPORT = 0.15  # as in PageRank
+
 
 @dataclass(frozen=True)
 class Similarity:
-    """Symmetric s_ij = links_ij + background_i + background_j: sparse, even where no pair has s_ij = 0."""
+    """The symmetric matrix s_ij = links_ij + background_i + background_j, which is dense but is stored sparsely.
+
+    Attributes:
+        links: (n, n) the part that follows the edges.
+        background: (n,) the part that comes from jumps to a uniform node.
+    """
 
     links: sp.csr_array
     background: np.ndarray
@@ -29,13 +36,19 @@ class Similarity:
 def random_walk(graph: Graph, teleport: float | None = None) -> tuple[np.ndarray, Similarity]:
     """The stationary distribution π, and the flows s_ij = π_i P_ij + π_j P_ji.
 
-    The walk jumps to a uniform node with probability `teleport`, and always from a node with no way out. The default
-    is 0 if every node can reach every other, and otherwise 0.15.
+    Args:
+        graph: the walk follows an edge with a probability in proportion to its weight, which gives the matrix P.
+        teleport: the probability of jumping to a uniform node instead; a node with no way out always jumps. The
+            default is 0 if every node can reach every other, and otherwise 0.15.
+
+    Returns:
+        (n,) π, and the flows.
     """
     n = graph.num_nodes
     out = graph.weights.sum(axis=1)
     irreducible = n > 1 and connected_components(graph.weights, connection="strong")[0] == 1
-    teleport = (0.0 if irreducible else 0.15) if teleport is None else teleport
+    if teleport is None:
+        teleport = 0.0 if irreducible else _USUAL_TELEPORT
     check_range("teleport", teleport, 0.0, 1.0, closed=True)
     if teleport == 0 and not irreducible:
         raise InputError("Some nodes cannot reach others, so the walk needs teleport > 0; 0.15 is usual.")
@@ -45,7 +58,7 @@ def random_walk(graph: Graph, teleport: float | None = None) -> tuple[np.ndarray
         while term.max() > 1e-15:  # the Neumann series of (I - followᵀ)⁻¹ 1
             term = follow.T @ term
             stationary = stationary + term
-    elif graph.directed:
+    elif graph.directed:  # solve (I - Pᵀ) π = 0 with the first entry fixed at 1
         system = sp.csc_array(sp.eye_array(n) - follow.T)
         stationary = np.append(1.0, sp.linalg.spsolve(system[1:, 1:], -system[1:, [0]].toarray().ravel()))
     else:

@@ -1,23 +1,26 @@
 """From a list of edges to a matrix of weights. Parallel edges, distances and zeros mean the same for every source."""
 
+from __future__ import annotations
+
 import warnings
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
+import scipy
 from numpy.typing import ArrayLike
-from scipy.sparse.csgraph import connected_components
 
 from gpgraph.errors import GPGraphWarning, InputError, counted, listing
 
-TIGHTEST = 1000  # no edge counts as more than this many times shorter than the median, so weights stay finite
+_TIGHTEST = 1000  # no edge counts as more than this many times shorter than the median, so weights stay finite
 
 
 def _warn(message: str) -> None:
     warnings.warn(message, GPGraphWarning, stacklevel=4)
 
 
-def from_edges(labels: pd.Index, rows: np.ndarray, cols: np.ndarray, weights: ArrayLike | None) -> sp.csr_array:
+def from_edges(
+    labels: pd.Index, rows: np.ndarray, cols: np.ndarray, weights: ArrayLike | None
+) -> scipy.sparse.csr_array:
     """Weights from row to column. Repeated pairs add their weights, or count once without any. Loops are dropped.
 
     Args:
@@ -31,7 +34,7 @@ def from_edges(labels: pd.Index, rows: np.ndarray, cols: np.ndarray, weights: Ar
     """
     values = np.ones(len(rows)) if weights is None else _checked(labels, rows, cols, weights, "weight")
     keep = (rows != cols) & (values > 0)
-    matrix = sp.csr_array((values[keep], (rows[keep], cols[keep])), shape=(len(labels), len(labels)))
+    matrix = scipy.sparse.csr_array((values[keep], (rows[keep], cols[keep])), shape=(len(labels), len(labels)))
     if not np.isfinite(matrix.data).all():
         raise InputError("The weights of repeated edges add up to infinity: scale them down.")
     if weights is None:
@@ -40,8 +43,8 @@ def from_edges(labels: pd.Index, rows: np.ndarray, cols: np.ndarray, weights: Ar
 
 
 def from_distances(
-    labels: pd.Index, rows: np.ndarray, cols: np.ndarray, distances: ArrayLike, source: object = "The graph"
-) -> sp.csr_array:
+    labels: pd.Index, rows: np.ndarray, cols: np.ndarray, distances: ArrayLike
+) -> scipy.sparse.csr_array:
     """Weights of 1 / distance. Of repeated pairs, the shortest counts.
 
     Args:
@@ -49,12 +52,11 @@ def from_distances(
         rows: (edges,) the position of each edge's source.
         cols: (edges,) the position of its target.
         distances: (edges,) lengths, which may be zero or missing: see `usable_lengths`.
-        source: what to call the edges' origin in a warning.
 
     Returns:
         An (n, n) matrix.
     """
-    lengths = usable_lengths(_checked(labels, rows, cols, distances, "distance"), source, rows != cols)
+    lengths = usable_lengths(_checked(labels, rows, cols, distances, "distance"), "The graph", rows != cols)
     pairs = rows.astype(np.int64) * len(labels) + cols
     shortest = pd.Series(lengths).groupby(pairs).min()
     rows, cols = np.divmod(shortest.index.to_numpy(), len(labels))
@@ -62,13 +64,13 @@ def from_distances(
         return from_edges(labels, rows, cols, 1 / shortest.to_numpy())
 
 
-def usable_lengths(lengths: np.ndarray, source: object, counts: np.ndarray | bool = True) -> np.ndarray:
-    """Lengths that are all positive: a missing one becomes the median, and a zero a thousandth of it.
+def usable_lengths(lengths: np.ndarray, source: object, reported: np.ndarray | bool = True) -> np.ndarray:
+    """Lengths that are all positive: a missing one becomes the median, and none is below a thousandth of it.
 
     Args:
         lengths: (edges,) numbers that are not negative, or NaN.
         source: what to call the edges' origin in a warning.
-        counts: (edges,) whether an edge is worth a warning.
+        reported: (edges,) whether a warning counts the edge. Loops, which are dropped later, need none.
 
     Returns:
         (edges,) lengths.
@@ -76,34 +78,26 @@ def usable_lengths(lengths: np.ndarray, source: object, counts: np.ndarray | boo
     blank = np.isnan(lengths)
     if len(lengths) and blank.all():
         raise InputError(f"{source} has no length for any edge: fill them in, or use no distances.")
-    median = np.median(lengths[lengths > 0]) if (lengths > 0).any() else float(TIGHTEST)
-    if (blank & counts).any():
-        _warn(
-            f"{source} has {counted((blank & counts).sum(), 'edge')} with a blank length, given the median, {median:g}."
-        )
-    zeros = ((lengths == 0) & counts).sum()
+    positive = lengths[lengths > 0]
+    median = np.median(positive) if len(positive) else float(_TIGHTEST)  # if all are 0, all become 1
+    shortest = median / _TIGHTEST
+    blanks = (blank & reported).sum()
+    if blanks:
+        _warn(f"{source} has {counted(blanks, 'edge')} with a blank length, given the median, {median:g}.")
+    zeros = ((lengths == 0) & reported).sum()
     if zeros:
-        _warn(f"{source} has {counted(zeros, 'edge')} of length 0, joined tightly, as if of {median / TIGHTEST:g}.")
-    return np.maximum(np.where(blank, median, lengths), median / TIGHTEST)
+        _warn(f"{source} has {counted(zeros, 'edge')} of length 0, joined tightly, as if of {shortest:g}.")
+    return np.maximum(np.where(blank, median, lengths), shortest)
 
 
-def cut_by_zeros(matrix: sp.csr_array, rows: np.ndarray, cols: np.ndarray) -> tuple[int, int]:
-    """What edges of weight 0 cost a graph.
-
-    Args:
-        matrix: the (n, n) weights, which lack those edges.
-        rows: the sources of all edges.
-        cols: their targets.
-
-    Returns:
-        The number of components that the graph has, and the number that it would have with those edges.
-    """
-    whole = sp.coo_array((np.ones(len(rows), bool), (rows, cols)), shape=matrix.shape)
-    return connected_components(matrix, directed=False)[0], connected_components(whole, directed=False)[0]
+def count_components(size: int, rows: np.ndarray, cols: np.ndarray) -> int:
+    """The number of connected components of `size` nodes, when each of `rows` is joined to the same entry of `cols`."""
+    links = scipy.sparse.coo_array((np.ones(len(rows), bool), (rows, cols)), shape=(size, size))
+    return scipy.sparse.csgraph.connected_components(links, directed=False)[0]
 
 
 def _checked(labels: pd.Index, rows: np.ndarray, cols: np.ndarray, given: ArrayLike, noun: str) -> np.ndarray:
-    """As floats. Only a distance may be missing."""
+    """The weights or distances as floats. A negative or infinite one is refused, and so is a missing weight."""
     cells = pd.Series(given)
     if cells.dtype.kind in "cmM":
         raise InputError(f"Edge {noun}s must be real numbers, not {cells.dtype}.")

@@ -17,21 +17,26 @@ from gpgraph.inference.draws import Draws, too_many
 from gpgraph.inference.lbfgs import LBFGS
 from gpgraph.inference.objective import Objective, with_gradients
 from gpgraph.inference.progress import Tick, progress_bar
-from gpgraph.inference.warp import Warp
+from gpgraph.inference.warp import MOST_NONLINEAR, Probe, Warp
 
+_PROBE_ROUNDS = 5
+_PROBES_PER_COORDINATE = 20  # in each round
+_PROBE_DEGREES_OF_FREEDOM = 2  # a posterior's tails can be far wider than the curvature at its mode suggests
 _PILOT_TUNING = 10  # draws spent on the step size
 _TUNING = 20
 _BURN_IN = 5
-_ACCEPTANCE_RATES = (0.7, 0.96)  # the second is for chains that diverged at the first
+_USUAL_ACCEPTANCE = 0.7
+_CAUTIOUS_ACCEPTANCE = 0.96  # for chains that diverged at the usual rate
 _FEWEST_TO_CHECK = 100  # shorter chains give no usable diagnostics
 _MOST_EXTENSIONS = 3
 _LAPLACE_DRAWS = 5  # per hyperparameter: what the covariance at the mode is worth beside the pilot chain's
 
 
-class _Straightened(Objective):
+class _SumAndRatio(Objective):
     """With the log variances of signal and noise replaced by the log of their sum and their log ratio.
 
-    Few readings fix the sum but not the split, which bends the posterior into an L. The change has Jacobian 1.
+    With few readings the total variance is well known but its split is not, so the posterior of the two log variances
+    is L-shaped. That of the sum and the ratio is nearly an ellipse. The change has Jacobian 1.
     """
 
     def __init__(self, model: gpytorch.Module) -> None:
@@ -65,7 +70,7 @@ def _laplace(model: gpytorch.Module) -> tuple[Objective, Tensor, Tensor]:
     if not getattr(model, "has_exact_gradient", True):
         raise InputError("The table has too many gaps for Bayesian inference, which needs exact gradients: use 'map'.")
     LBFGS().run(Objective(model))
-    objective = _Straightened(model)
+    objective = _SumAndRatio(model)
     mode = objective.start()
     return objective, mode, torch.linalg.cholesky(objective.covariance(mode))
 
@@ -90,9 +95,12 @@ def nuts(
 ) -> Draws:
     """Sample a model's hyperparameters with the No-U-Turn sampler. The model is left at its mode.
 
-    A short pilot chain first learns coordinates in which the posterior is nearly a standard normal. The chains then
-    start from scattered points. If they have 100 draws or more, they are checked: chains that diverge are run again
-    with smaller steps, and chains that have not mixed are extended, to at most four times their length.
+    It first learns coordinates in which the posterior is nearly a standard normal. The chains then
+    start from scattered points, and alternate NUTS with independent Metropolis proposals in those coordinates.
+
+    Chains of 100 draws or more are checked. If they accept many of the proposals, only every fourth draw uses NUTS.
+    If they diverge, they are run again with smaller steps. If they have not mixed, they are extended, to at most four
+    times their length.
 
     Args:
         model: an exact, Markov or Kronecker model. Hyperparameters with no prior stay at their mode.
@@ -110,12 +118,18 @@ def nuts(
     objective, mode, root = _laplace(model)
     pilot = max(4, n_draws // 4)
     is_checked = n_draws >= _FEWEST_TO_CHECK
-    total = _PILOT_TUNING + pilot + _TUNING + n_chains * (_BURN_IN + n_draws)
+    is_probed = is_checked and len(mode) <= MOST_NONLINEAR
+    total = (_PROBE_ROUNDS if is_probed else _PILOT_TUNING + pilot) + _TUNING + n_chains * (_BURN_IN + n_draws)
     with _isolated(random_state), progress_bar("Sampling", progress, total) as tick:
-        sampler = Sampler(objective.energy, _learn_warp(objective, mode, root, pilot, tick), tick)
-        for acceptance in _ACCEPTANCE_RATES:
+        if is_probed:
+            warp = _warp_from_probes(objective, mode, root, tick)
+        else:
+            warp = _warp_from_pilot(objective, mode, root, pilot, tick)
+        sampler = Sampler(objective.energy, warp, tick)
+        for acceptance in (_USUAL_ACCEPTANCE, _CAUTIOUS_ACCEPTANCE):
             sampler.tune(_TUNING, acceptance)
-            chains = [sampler.run(n_draws, sampler.run(_BURN_IN).points[-1]) for _ in range(n_chains)]
+            starts = sampler.burn_in(_BURN_IN, n_chains, may_skip_nuts=is_checked and acceptance == _USUAL_ACCEPTANCE)
+            chains = [sampler.run(n_draws, start) for start in starts]
             draws = _as_draws(objective, chains)
             if not (is_checked and too_many(torch.cat([chain.diverging for chain in chains]))):
                 break
@@ -134,26 +148,27 @@ def _as_draws(objective: Objective, chains: list[Chain]) -> Draws:
     return Draws(_by_site(objective, points), torch.stack([chain.diverging for chain in chains]))
 
 
-def _learn_warp(objective: Objective, mode: Tensor, root: Tensor, count: int, tick: Tick) -> Warp:
-    """From a short chain, since scales have skewed posteriors, which reach further than the mode suggests."""
-    visited: list[Tensor] = []
-    energies: list[Tensor] = []
+def _warp_from_probes(objective: Objective, mode: Tensor, root: Tensor, tick: Tick) -> Warp:
+    """A nonlinear warp. Each round evaluates the posterior at draws from the warp so far, and refits it to them all."""
+    warp = Warp(mode, root @ root.mT)
+    probes: list[Probe] = []
+    for _ in range(_PROBE_ROUNDS):
+        probes += warp.probes(objective.energy, _PROBES_PER_COORDINATE * len(mode), _PROBE_DEGREES_OF_FREEDOM)
+        points = torch.stack([probe.x for probe in probes])
+        warp.fit(points, points.new_tensor([probe.energy for probe in probes]))
+        tick()
+    return warp
 
-    def recorded(point: Tensor) -> Tensor:
-        energy = objective.energy(point)
-        visited.append(point.detach())
-        energies.append(energy.detach())
-        return energy
 
+def _warp_from_pilot(objective: Objective, mode: Tensor, root: Tensor, count: int, tick: Tick) -> Warp:
+    """A linear warp, from the covariance of a short chain, shrunk towards that at the mode."""
     laplace = root @ root.mT
-    sampler = Sampler(recorded, Warp(mode, laplace), tick)
-    sampler.tune(_PILOT_TUNING, _ACCEPTANCE_RATES[0])
+    sampler = Sampler(objective.energy, Warp(mode, laplace), tick)
+    sampler.tune(_PILOT_TUNING, _USUAL_ACCEPTANCE)
     points = sampler.run(count).points
     centred = points - points.mean(0)
     prior_draws = _LAPLACE_DRAWS * len(mode)
-    warp = Warp(mode, (centred.mT @ centred + prior_draws * laplace) / (count + prior_draws))
-    warp.fit(torch.stack(visited), torch.stack(energies))
-    return warp
+    return Warp(mode, (centred.mT @ centred + prior_draws * laplace) / (count + prior_draws))
 
 
 @with_gradients()

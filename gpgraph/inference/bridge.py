@@ -19,11 +19,12 @@ _MOST_REJECTIONS = 1000  # of draws that fall outside a constraint
 
 
 def recover_from_bad_proposals() -> None:
+    """Make Pyro's NUTS reject a proposal at which the model cannot be computed, instead of stopping."""
     register_exception_handler("gpgraph", lambda error: isinstance(error, RECOVERABLE), warn_on_overwrite=False)
 
 
 class _SitePrior(TorchDistribution):
-    """A GPyTorch prior as Pyro needs it: shaped like its parameter, and cut to the parameter's constraint."""
+    """A GPyTorch prior as Pyro needs it: shaped like its parameter, and truncated to the parameter's constraint."""
 
     arg_constraints: dict[str, object] = {}
 
@@ -40,13 +41,14 @@ class _SitePrior(TorchDistribution):
         return logs.reshape(*value.shape[: value.dim() - len(self.event_shape)], -1).sum(-1)
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Draw from the prior, and draw again each value that falls outside the constraint."""
         prior = self.site.prior
         shape = (*sample_shape, *self.event_shape)
-        own = prior.batch_shape + prior.event_shape
+        prior_shape = prior.batch_shape + prior.event_shape
         values = torch.full(shape, torch.nan, dtype=torch.float64)
         for _ in range(_MOST_REJECTIONS):
             try:
-                draws = prior.sample((values.numel() // own.numel(),)).double().reshape(shape)
+                draws = prior.sample((values.numel() // prior_shape.numel(),)).double().reshape(shape)
             except (NotImplementedError, RuntimeError):
                 break
             values = values.where(self.site.support.check(values), draws)
@@ -59,6 +61,7 @@ class _SitePrior(TorchDistribution):
 
 
 def sampled_objective(model: gpytorch.Module) -> Objective:
+    """The objective over the hyperparameters that have priors, after checking that Pyro can sample them."""
     objective = Objective(model, sites_only=True)
     if objective.indirect:
         raise InputError(
@@ -96,7 +99,7 @@ def sampled_priors(module: gpytorch.Module, prefix: str = "") -> Iterator[None]:
 
 
 def pyro_model(model: gpytorch.Module) -> Callable[[], None]:
-    """The Pyro program of any gpgraph model with priors, latent function integrated out, for your own inference.
+    """Turn a model with priors into a Pyro program, for your own inference. The latent function is integrated out.
 
     Args:
         model: an exact, Markov or Kronecker model. Hyperparameters with no prior keep their values.

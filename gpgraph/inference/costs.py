@@ -17,23 +17,29 @@ DEFAULT_EIGENPAIRS = 500
 REHEARSAL_NODES = 40_000
 """From this size on, a sparse fit starts from a fit to a few patches of the graph."""
 
-_DENSE_FLOPS = 1e11  # a second, in products of large matrices
-_STREAMED_FLOPS = 2e9  # a second, where each number is read from memory once
+_DENSE_FLOPS = 1e11  # per second, in products of large matrices
+_STREAMED_FLOPS = 2e9  # per second, where each number is read from memory once
 _EIGENBASIS_FLOPS = 15  # times nodes³
 _STEPS = 20  # evaluations of the likelihood and its gradient in one fit
-_REHEARSED_STEPS = 10  # the same after a rehearsal, with its cost counted in
+_REHEARSED_STEPS = 10  # the same after a fit to patches, with the cost of that fit included
 _PASSES_OVER_FACTOR = 3  # the selected inverse costs two factorisations
 _SPARSE_START_SECONDS = 2.0  # to load the compiled loops and analyse the pattern
 _CHEBYSHEV_DEGREE = 200  # twice a typical polynomial's, as a fit keeps spare terms
-_LANCZOS_SECONDS = 1.2e-3  # a node, for the default number of eigenpairs
+_LANCZOS_SECONDS = 1.2e-3  # per node, for the default number of eigenpairs
 _MOST_LANCZOS_NODES = 300_000  # beyond this, so few eigenvectors say too little
-_PATIENCE_SECONDS = 300.0
+_PATIENCE_SECONDS = 300.0  # see `Job.patience`
 _PATIENCE_SECONDS_PER_NODE = 5e-4
 
 
 @dataclass(frozen=True)
 class Job:
-    """A fit on `graph` to so many `readings`, with `passes` times the steps of a Gaussian one."""
+    """The size of a fit.
+
+    Attributes:
+        graph: the nodes' graph.
+        readings: their number.
+        passes: how many times more steps the fit takes than one with a Gaussian likelihood.
+    """
 
     graph: Graph
     readings: int
@@ -46,7 +52,7 @@ class Job:
 
     def dense_seconds(self, eigenvectors: bool) -> float:
         """All the eigenvectors once, if the kernel needs them; then the kernel matrix and its factor at each step."""
-        n = len(self.graph) * eigenvectors
+        n = len(self.graph) if eigenvectors else 0
         m = self.readings
         rank = min(m, n or m)
         if not _memory.fits(FLOATS_PER_CELL * n * n + 6.0 * m * rank):
@@ -82,11 +88,19 @@ class Job:
         return seconds * fill.BLOCKED_FLOPS / self._factorisations
 
     def sparse_seconds(self, degrees: list[int], most: float) -> float:
-        """For fields whose precisions have these degrees in L. Infinite if over `most`, which saves counting on."""
+        """A sparse factor and its selected inverse at each step.
+
+        Args:
+            degrees: for each field, the degree in L of its precision.
+            most: the result is infinite if it would exceed this, so that a hopeless count can stop early.
+        """
         most -= _SPARSE_START_SECONDS
-        coupled = sum(degree > 0 for degree in degrees)  # the readings tie them together, which widens every separator
-        if most <= 0 or not coupled:
-            return math.inf if most <= 0 else _SPARSE_START_SECONDS
+        if most <= 0:
+            return math.inf
+        coupled = sum(degree > 0 for degree in degrees)
+        if not coupled:
+            return _SPARSE_START_SECONDS
+        # The readings tie the fields together, so each dense block of the factor is `coupled` times as wide.
         one = fill.predict_fill(self.graph, max(degrees), self.flops_within(most) / coupled**3)
         together = fill.Fill(one.entries * coupled**2, one.flops * coupled**3)
         seconds = self._factorisations * together.seconds

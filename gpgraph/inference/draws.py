@@ -18,7 +18,7 @@ from gpgraph.inference.bridge import sampled_objective
 if TYPE_CHECKING:
     from arviz import InferenceData
 
-_MOST_DIVERGING = 0.005
+_MOST_DIVERGING = 0.005  # as a share of the trajectories
 _LARGEST_R_HAT = 1.05
 _FEWEST_EFFECTIVE = 100
 MIXTURE_COMPONENTS = 100  # the draws that predictions average over
@@ -27,6 +27,7 @@ Model = TypeVar("Model", bound=gpytorch.Module)
 
 
 def too_many(diverging: Tensor) -> bool:
+    """Whether so many of these trajectories diverged that the draws may be biased."""
     return bool(diverging.double().mean() > _MOST_DIVERGING)
 
 
@@ -52,13 +53,15 @@ class Draws:
         """How well the chains have explored the posterior.
 
         Returns:
-            The largest split `r_hat`, the fewest `effective_samples`, and the number of `divergences`. Empty for SVI.
+            Over all hyperparameters, the largest split `r_hat` (near 1 if the chains agree) and the fewest
+            `effective_samples`; and the number of `divergences`. Empty for SVI.
         """
         if self.diverging is None:
             return {}
         columns = torch.cat([value.reshape(*value.shape[:2], -1) for value in self.samples.values()], dim=-1)
         # On normal scores of the ranks (Vehtari et al., 2021), because scales have heavy tails.
         ranks = columns.flatten(0, 1).argsort(dim=0, stable=True).argsort(dim=0).view(columns.shape).double()
+        # The offsets are Blom's, for ranks that count from zero.
         scores = torch.special.ndtri((ranks + 0.625) / (self.diverging.numel() + 0.25))
         return {
             "r_hat": split_gelman_rubin(scores).max().item(),
@@ -91,7 +94,7 @@ class Draws:
         """Evenly spaced draws from all the chains.
 
         Args:
-            most: how many, unless there are fewer.
+            most: the largest number of draws to return.
 
         Returns:
             For each draw, the value of each hyperparameter by name.

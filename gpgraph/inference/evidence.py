@@ -13,13 +13,13 @@ from torch import Tensor
 
 from gpgraph.errors import NumericalError
 from gpgraph.inference.sites import (
-    SLOWEST_RATE,
     Marginals,
     PerReading,
     expected_site_density,
     least_precision,
     marginals_of,
     move_sites,
+    next_rate,
     slopes,
     step_sites,
 )
@@ -86,7 +86,7 @@ class SiteModel(torch.nn.Module, ABC):
                     return signal
                 if not change < torch.inf:
                     raise NumericalError("The pseudo-readings are not finite at these hyperparameters.")
-                rate = max(rate / 2, SLOWEST_RATE) if change > last else min(rate * 1.25, 1.0)
+                rate = next_rate(rate, got_worse=change > last)
                 last = change
             return self._signal()
         except NumericalError:

@@ -15,7 +15,7 @@ from gpgraph.graphs import Graph
 from gpgraph.inference.kronecker import Imputer, blocked_error
 from gpgraph.inference.lbfgs import LBFGS, FitResult
 from gpgraph.inference.objective import Objective, set_default_priors
-from gpgraph.inference.progress import Tick, no_tick, progress_bar
+from gpgraph.inference.progress import Tick, progress_bar
 from gpgraph.kernels import IdentityKernel
 from gpgraph.kernels.base import NodeKernel
 from gpgraph.kernels.evaluation import evaluate
@@ -24,7 +24,7 @@ from gpgraph.models.kronecker import KroneckerGraphGP
 
 _MOST_ROUNDS = 100
 _INNER_ROUNDS = 5  # between θ and Σ_N, for one set of residuals
-_SETTLED = 5e-3  # the relative change in Σ_N plus the change in θ
+_TOLERANCE = 5e-3  # the rounds stop when the relative change in Σ_N plus the change in θ is below this
 _MOST_MOVES = 4  # of the pattern search along one hyperparameter, each by a factor of about e
 _LEAST_GAIN = 1e-3  # the share of the held-out error that a move must save
 
@@ -52,6 +52,7 @@ def ledoit_wolf_shrinkage(covariance: Tensor, times: int) -> float:
 
 @torch.no_grad()
 def _alternate(model: KroneckerGraphGP, stationarity: float, seed: int, tick: Tick) -> FitResult:
+    """Update θ and Σ_N from the signal's residuals, and the signal from them, until they converge."""
     likelihood = model.likelihood
     imputer = Imputer(model.train_y, seed)
     times = len(model.train_y)
@@ -68,7 +69,7 @@ def _alternate(model: KroneckerGraphGP, stationarity: float, seed: int, tick: Ti
             likelihood.shrinkage = ledoit_wolf_shrinkage(estimate, times)
         tick()
         moved = (likelihood.own_covariance() - system.node_noise).norm() / system.node_noise.norm()
-        if moved + (likelihood.over_time(model.times).theta - system.time_noise.theta).abs() < _SETTLED:
+        if moved + (likelihood.over_time(model.times).theta - system.time_noise.theta).abs() < _TOLERANCE:
             return FitResult(math.nan, rounds, True)
     return FitResult(math.nan, _MOST_ROUNDS, False)
 
@@ -94,7 +95,7 @@ def flip_flop(
         progress: whether to show a bar; by default, only in a terminal or a notebook.
 
     Returns:
-        The number of rounds, and whether they settled. There is no objective, so `log_posterior` is NaN.
+        The number of rounds, and whether they converged. There is no objective, so `log_posterior` is NaN.
     """
     likelihood = model.likelihood
     if likelihood.node_noise != "full" or likelihood.kernel is not None:
@@ -141,7 +142,8 @@ def extend_node_covariance(model: KroneckerGraphGP) -> None:
         model.likelihood.extension = evaluate(covariance, torch.arange(nodes).double().unsqueeze(-1))
 
 
-def _search(model: KroneckerGraphGP, folds: int, tick: Tick = no_tick) -> None:
+def _search(model: KroneckerGraphGP, folds: int, tick: Tick) -> None:
+    """A pattern search: move each of the kernels' hyperparameters in turn for as long as the held-out error falls."""
     best = blocked_error(model, folds)
     raws = [slot.raw.data for _, slot in slots(model.covar_module) if slot.raw.requires_grad]
     for raw in raws:

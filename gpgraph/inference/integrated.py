@@ -5,8 +5,7 @@ skew, and evaluated on a central composite design. A prediction is the weighted 
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -22,15 +21,15 @@ from gpgraph.inference.progress import Tick, no_tick
 from gpgraph.models.exact import ExactGraphGP
 
 MOST_COMPOSITE = 6
-"""With more hyperparameters a composite design has over 45 points, and a smaller one takes its place."""
+"""The most hyperparameters that get a composite design, which then has 45 points. More get a smaller design."""
 
-_RADIUS = 1.1  # times √d: the usual one, just beyond the factorial's corners so that the centre has a weight
-_DIFFERENCE = 0.05  # the step for the Hessian: small for logarithms, yet well above the error of settled sites
-_WIDEST = 3.0  # a standard deviation on the log or logit scale, for directions in which the posterior is flat
-_STRETCHES = (0.2, 3.0)  # the limits on how much a side of an axis is rescaled
-_PROBE = 2.0  # standard deviations from the mode at which the skew is measured
-_WORTH_A_STEP = 0.005  # nats that a Newton step must promise: a tenth of a standard deviation
-_NEGLIGIBLE = 1e-4  # a point with less weight is not worth a factorisation at every prediction
+_RADIUS = 1.1  # times √d, as in INLA. It must exceed 1 for the centre to have a positive weight
+_DIFFERENCE_STEP = 0.05  # for the Hessian: small on a log scale, yet well above the error in the gradients
+_WIDEST_STD = 3.0  # on the log or logit scale, for directions in which the posterior is flat
+_STRETCH_RANGE = (0.2, 3.0)  # how much a side of an axis may be rescaled
+_PROBE = 2.0  # the skew is measured this many standard deviations from the mode
+_LEAST_GAIN = 0.005  # in nats. A Newton step that promises less moves under a tenth of a standard deviation
+_LEAST_WEIGHT = 1e-4  # a point with less is not worth a factorisation at every prediction
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,8 @@ class DesignPoint:
     Attributes:
         weight: its share of the posterior.
         z: the hyperparameters, as the vector that the `Objective` of the same model takes.
-        targets, noise: (readings,) the model's `train_y` and `known_noise` there, which differ if they are sites.
+        targets, noise: (readings,) the model's `train_y` and `known_noise` there. They vary between points only if
+            they are the pseudo-readings of a likelihood that is not Gaussian.
     """
 
     weight: float
@@ -86,7 +86,7 @@ def integrate(model: ExactGraphGP | SiteModel, tick: Tick = no_tick) -> list[Des
     """A weighted design for the posterior of a model's trainable hyperparameters.
 
     Args:
-        model: best fitted to its mode already. It is left at the design's centre.
+        model: the model, ideally at its mode already. It is left at the design's centre.
         tick: called at each evaluation.
 
     Returns:
@@ -95,35 +95,41 @@ def integrate(model: ExactGraphGP | SiteModel, tick: Tick = no_tick) -> list[Des
     objective = Objective(model)
     regression = model.model if isinstance(model, SiteModel) else model
     mode, axes = _mode_and_axes(objective, tick)
-    top = _energy(objective, mode)
+    energy_at_mode = _energy(objective, mode)
     centre = DesignPoint(1.0, mode, regression.train_y, regression.known_noise)
 
-    def visit(position: np.ndarray) -> tuple[float, DesignPoint]:
-        """The fall in log density at a standardised position, starting from the centre's sites."""
-        tick()
+    def restore_sites() -> None:
         regression.train_y = centre.targets
         regression.known_noise = centre.noise
+
+    def visit(position: np.ndarray) -> tuple[float, DesignPoint]:
+        """How far the log density falls from the mode to a standardised position, and the point there."""
+        tick()
+        restore_sites()
         z = mode + axes @ torch.from_numpy(position)
-        fall = _energy(objective, z) - top
+        fall = _energy(objective, z) - energy_at_mode
         return fall, DesignPoint(1.0, z, regression.train_y, regression.known_noise)
 
     units = np.eye(len(mode))
-    upper = np.array([_stretch(lambda position: visit(position)[0], unit) for unit in units])
-    lower = np.array([_stretch(lambda position: visit(position)[0], -unit) for unit in units])
+    upper = np.array([_stretch(visit(_PROBE * unit)[0]) for unit in units])
+    lower = np.array([_stretch(visit(-_PROBE * unit)[0]) for unit in units])
     positions, weights = composite_design(len(mode))
     stretches = np.select([positions > 0, positions < 0], [upper, lower], (upper + lower) / 2)
-    falls, points = zip((0.0, centre), *map(visit, (positions * stretches)[1:]), strict=True)
-    # Each point is reweighted by the true density over the normal one, with the Jacobian of the stretches.
-    surprises = (positions**2).sum(axis=1) / 2 - np.array(falls)
-    weights = _reweighted(weights, surprises + np.log(stretches).sum(axis=1))
-
+    points = [centre]
+    falls = np.zeros(len(positions))
+    for k in range(1, len(positions)):
+        falls[k], point = visit(positions[k] * stretches[k])
+        points.append(point)
     objective.assign(mode)
-    regression.train_y = centre.targets
-    regression.known_noise = centre.noise
-    kept = weights > _NEGLIGIBLE
+    restore_sites()
+
+    # Each point is reweighted by the true density over the normal one, with the Jacobian of the stretches.
+    log_ratios = (positions**2).sum(axis=1) / 2 - falls + np.log(stretches).sum(axis=1)
+    weights = _reweighted(weights, log_ratios)
+    kept = weights > _LEAST_WEIGHT
     kept[0] = True
     weights = weights / weights[kept].sum()
-    return [DesignPoint(float(weights[k]), points[k].z, points[k].targets, points[k].noise) for k in kept.nonzero()[0]]
+    return [replace(points[k], weight=float(weights[k])) for k in np.flatnonzero(kept)]
 
 
 @torch.no_grad()
@@ -141,31 +147,41 @@ def _mode_and_axes(objective: Objective, tick: Tick, may_search: bool = True) ->
     if not len(z):
         return z, z.new_zeros(0, 0)
     energy, gradient = objective(z)
-    rows = []
-    for unit in torch.eye(len(z), dtype=z.dtype):
-        tick()
-        try:
-            rows.append((objective(z + _DIFFERENCE * unit)[1] - gradient) / _DIFFERENCE)
-        except NumericalError:
-            rows.append((gradient - objective(z - _DIFFERENCE * unit)[1]) / _DIFFERENCE)
-    hessian = torch.stack(rows)
-    curvatures, directions = torch.linalg.eigh((hessian + hessian.mT) / 2)
-    largest = directions.gather(0, directions.abs().argmax(0, keepdim=True))
-    axes = directions * largest.sign() * curvatures.abs().clamp_min(_WIDEST**-2).rsqrt()
-    step = axes.mT @ gradient
-    if may_search and step.abs().max() > 1:
-        LBFGS(axes @ axes.mT, tick).run(objective, _WORTH_A_STEP)
+    axes = _principal_axes(_hessian(objective, z, gradient, tick))
+    step = axes.mT @ gradient  # minus Newton's step, in standard deviations
+    if may_search and step.abs().max() > 1:  # too far from the mode to trust the Hessian
+        LBFGS(axes @ axes.mT, tick).run(objective, _LEAST_GAIN)
         return _mode_and_axes(objective, tick, may_search=False)
-    if step.square().sum() / 2 > _WORTH_A_STEP:
+    if step.square().sum() / 2 > _LEAST_GAIN:
         moved = z - axes @ step.clamp(-1, 1)
-        z = moved if _energy(objective, moved) < energy else z
+        if _energy(objective, moved) < energy:
+            return moved, axes
     return z, axes
 
 
-def _stretch(fall_at: Callable[[np.ndarray], float], direction: np.ndarray) -> float:
-    """The standard deviation of the half-normal that falls as far as the posterior does at the probe."""
-    fall = fall_at(_PROBE * direction)
-    return float(np.clip(_PROBE / math.sqrt(2 * max(fall, 1e-12)), *_STRETCHES))
+def _hessian(objective: Objective, z: Tensor, gradient: Tensor, tick: Tick) -> Tensor:
+    """By forward differences of the gradient, or backward ones where a forward step cannot be computed."""
+    rows = []
+    for step in _DIFFERENCE_STEP * torch.eye(len(z), dtype=z.dtype):
+        tick()
+        try:
+            rows.append(objective(z + step)[1] - gradient)
+        except NumericalError:
+            rows.append(gradient - objective(z - step)[1])
+    hessian = torch.stack(rows) / _DIFFERENCE_STEP
+    return (hessian + hessian.mT) / 2
+
+
+def _principal_axes(hessian: Tensor) -> Tensor:
+    """Columns one standard deviation long. Eigenvectors' signs are arbitrary, so largest entries are made positive."""
+    curvatures, directions = torch.linalg.eigh(hessian)
+    largest = directions.gather(0, directions.abs().argmax(0, keepdim=True))
+    return directions * largest.sign() * curvatures.abs().clamp_min(_WIDEST_STD**-2).rsqrt()
+
+
+def _stretch(fall: float) -> float:
+    """The standard deviation of a normal whose log density falls by this much at the distance `_PROBE`."""
+    return float(np.clip(_PROBE / math.sqrt(2 * max(fall, 1e-12)), *_STRETCH_RANGE))
 
 
 def _reweighted(weights: np.ndarray, log_ratios: np.ndarray) -> np.ndarray:
@@ -174,11 +190,14 @@ def _reweighted(weights: np.ndarray, log_ratios: np.ndarray) -> np.ndarray:
     That happens with many hyperparameters, where small departures from normality add up over the axes.
     """
     possible = np.isfinite(log_ratios)
-    least = weights[possible].sum() ** 2 / np.square(weights[possible]).sum() / 3
+    relative = np.where(possible, log_ratios - log_ratios[possible].max(), 0.0)
+    weights = weights * possible
     for power in np.linspace(1.0, 0.0, 21):
-        result = np.zeros(len(weights))
-        result[possible] = weights[possible] * np.exp(power * (log_ratios[possible] - log_ratios[possible].max()))
-        result /= result.sum()
-        if 1 / np.square(result).sum() >= least:
+        result = weights * np.exp(power * relative)
+        if _effective_size(result) >= _effective_size(weights) / 3:
             break
-    return result
+    return result / result.sum()
+
+
+def _effective_size(weights: np.ndarray) -> float:
+    return weights.sum() ** 2 / np.square(weights).sum()

@@ -1,4 +1,4 @@
-"""Fitting a Kronecker model by marginal likelihood, with gaps by stochastic EM where the exact gradient is dear."""
+"""Fitting a Kronecker model by marginal likelihood. Where gaps make the exact gradient costly, by stochastic EM."""
 
 import math
 from dataclasses import replace
@@ -14,17 +14,17 @@ from gpgraph.linalg.kronecker import KroneckerSystem
 from gpgraph.models.grids import Cells, GridPosterior, GridPrior
 from gpgraph.models.kronecker import KroneckerGraphGP
 
-_EXACT_FLOPS = 1e9  # for one gradient through the gaps; above it stochastic EM is the faster
-_IMPUTED_CELLS = 10_000  # gaps times draws, which makes the Monte Carlo error negligible beside the statistical one
+_EXACT_FLOPS = 1e9  # if one exact gradient takes more operations, stochastic EM is faster
+_IMPUTED_CELLS = 10_000  # with this many gaps × draws, the Monte Carlo error is negligible beside the statistical one
 _MOST_DRAWS = 64
-_EM_ROUNDS = 8
-_STEPS_PER_ROUND = 8
+_EM_ROUNDS = 8  # if EM has not converged by then, `_ObservedLikelihood` takes over
+_STEPS_PER_ROUND = 8  # of L-BFGS, in each M step
 
 
 class Imputer:
-    """The table completed by the gaps' conditional mean, followed by a few grids that carry their covariance.
+    """The E step: the table completed by the gaps' conditional mean, then a few grids that carry their covariance.
 
-    The draws reuse their random numbers, so successive rounds settle on a fixed point instead of wandering.
+    Every call reuses the same random numbers, so that successive rounds converge to a fixed point.
     """
 
     def __init__(self, y: Tensor, seed: int) -> None:
@@ -38,7 +38,8 @@ class Imputer:
         known = self._y.nan_to_num()
         if not gaps.count:
             return known
-        right = torch.cat([gaps.pull(known), gaps.push(self._draws, torch.Generator().manual_seed(self._seed))], dim=1)
+        generator = torch.Generator().manual_seed(self._seed)
+        right = torch.cat([gaps.right_side_of_mean(known), gaps.right_sides_of_draws(self._draws, generator)], dim=1)
         self._solution = gaps.solve(right, tolerance, self._solution)
         grids = gaps.scatter(self._solution)
         return torch.cat([known + grids[:, :1], grids[:, 1:] / math.sqrt(self._draws)], dim=1)
@@ -47,11 +48,13 @@ class Imputer:
 def _step_sizes(model: KroneckerGraphGP, objective: Objective) -> Tensor:
     """A diagonal guess at the inverse Hessian, from how many cells inform each parameter."""
     times, nodes = model.train_y.shape
-    noise = {id(p) for p in model.likelihood.parameters()}
+    of_noise = {id(parameter) for parameter in model.likelihood.parameters()}
     parts = []
-    for p in objective.parameters:
-        cells = times * nodes / min(p.numel(), nodes) if id(p) in noise else 10 * nodes / p.numel() ** 0.5
-        parts.append(torch.full((p.numel(),), 1 / (1 + cells / 8), dtype=torch.float64))
+    for parameter in objective.parameters:
+        size = parameter.numel()
+        # Every cell informs the noise. The signal is smooth in time, so it is worth about ten cells a node.
+        cells = times * nodes / min(size, nodes) if id(parameter) in of_noise else 10 * nodes / size**0.5
+        parts.append(torch.full((size,), 1 / (1 + cells / 8), dtype=torch.float64))
     return torch.cat(parts)
 
 
@@ -65,32 +68,35 @@ def fit_kronecker(model: KroneckerGraphGP, seed: int = 0, tick: Tick = no_tick) 
     gaps = int(y.isnan().sum())
     if 4.0 * gaps * y.numel() * (sum(y.shape) + 50) <= _EXACT_FLOPS:
         return search.run(objective, tolerance, patience=2), False
-    held: list[Tensor] = []
+    imputed: list[Tensor] = []
 
     def expected_log_likelihood() -> Tensor:
         system = model.prior().system()
-        if not held:  # the first evaluation of a round is at its starting point
-            held.append(imputer(system))
-        return -system.energy(held[0]) / 2
+        if not imputed:  # the first evaluation of a round is at its starting point
+            imputed.append(imputer(system))
+        return -system.deviance(imputed[0]) / 2
 
     objective = Objective(model, expected_log_likelihood)
     for _ in range(_EM_ROUNDS):
-        held.clear()
+        imputed.clear()
         result = search.run(objective, tolerance, max_steps=_STEPS_PER_ROUND, patience=2)
-        # A round moves only part of the way, the less the more is missing.
+        # A round goes only part of the way to the optimum. The more is missing, the smaller its gain must be to stop.
         if result.gain < 20 * tolerance * (1 - gaps / y.numel()) ** 4:
             return replace(result, converged=True), True
-    return search.run(_Integrated(model, imputer), 10 * tolerance, max_steps=200, patience=2), True
+    return search.run(_ObservedLikelihood(model, imputer), 10 * tolerance, max_steps=200, patience=2), True
 
 
-class _Integrated(Objective):
-    """For when EM crawls. Imputing afresh at every point gives the observed cells' own gradient (Fisher's identity), so
-    quasi-Newton steps apply. The value that the line search needs is that gradient's integral from the best point."""
+class _ObservedLikelihood(Objective):
+    """The likelihood of the observed cells, up to a constant, for when EM converges slowly.
+
+    Imputing the gaps afresh at every point gives its gradient (Fisher's identity), so quasi-Newton steps apply. The
+    line search also needs its value, which is that gradient's integral from the best point, by the trapezoid rule.
+    """
 
     def __init__(self, model: KroneckerGraphGP, imputer: Imputer) -> None:
         def expected_log_likelihood() -> Tensor:
             system = model.prior().system()
-            return -system.energy(imputer(system, 1e-4)) / 2
+            return -system.deviance(imputer(system, 1e-4)) / 2
 
         super().__init__(model, expected_log_likelihood)
         self._best: tuple[Tensor, float, Tensor] | None = None
@@ -98,8 +104,8 @@ class _Integrated(Objective):
     def __call__(self, z: Tensor) -> tuple[float, Tensor]:
         value, gradient = super().__call__(z)
         if self._best is not None:
-            point, there, slope = self._best
-            value = there + float((z - point) @ (gradient + slope)) / 2
+            best_point, best_value, best_gradient = self._best
+            value = best_value + float((z - best_point) @ (gradient + best_gradient)) / 2
         if self._best is None or value < self._best[1]:
             self._best = z, value, gradient
         return value, gradient

@@ -92,12 +92,14 @@ class LBFGS:
                     break
                 self._pairs.clear()
                 continue
-            step = found[0] - z
-            change = found[2] - gradient
+            next_z, value, next_gradient = found
+            step = next_z - z
+            change = next_gradient - gradient
             curvature = float(step @ change)
             if curvature > 1e-10 * float(step.norm() * change.norm()):
                 self._pairs.append((step, change, curvature))
-            z, value, gradient = found
+            z = next_z
+            gradient = next_gradient
             history.append(value)
         objective.assign(z)
         return FitResult(-value, self.evaluations, converged, history[patience] - value)
@@ -108,8 +110,9 @@ class LBFGS:
         return function(z)
 
     def _precondition(self, vector: Tensor) -> Tensor:
-        guess = self.covariance
-        return vector if guess is None else guess @ vector if guess.dim() == 2 else guess * vector
+        if self.covariance is None:
+            return vector
+        return self.covariance @ vector if self.covariance.dim() == 2 else self.covariance * vector
 
     def _direction(self, gradient: Tensor) -> Tensor:
         """By the two-loop recursion."""
@@ -146,7 +149,8 @@ class LBFGS:
                 if best is not None:
                     break
                 has_backtracked = True
-                length *= min(0.5, max(0.1, -slope * length / (2 * (reached - value - slope * length))))
+                parabola_minimum = -slope * length / (2 * (reached - value - slope * length))
+                length *= min(0.5, max(0.1, parabola_minimum))
                 continue
             best = (point, reached, gradient)
             if float(gradient @ direction) >= _SUFFICIENT_FLATTENING * slope or length >= longest or has_backtracked:

@@ -1,4 +1,7 @@
-"""Fitting a Markov model: ν by likelihood, and few passes over a large graph."""
+"""Fitting a Markov model with few factorisations of a large graph, and choosing its ν.
+
+A large graph is first fitted on a few patches of itself, which is called the rehearsal.
+"""
 
 import copy
 from typing import NamedTuple
@@ -20,16 +23,16 @@ from gpgraph.models.markov import MarkovGraphGP, field_terms, whole_orders
 
 _REHEARSAL_NODES = REHEARSAL_NODES
 _REHEARSAL_FLOPS = 0.05  # the share of the whole graph's limit that one factorisation of the patches may take
-_REHEARSAL_NATS = 3.0  # a lead on the patches, which the whole graph would multiply
+_REHEARSAL_NATS = 3.0  # a ν that is this far behind on the patches is not tried on the whole graph
 _DECISIVE_NATS = 6.0  # a lead in leave-one-out likelihood that chance does not explain
 _TOLERANCE_NATS = 1e-3
 _REHEARSED_TOLERANCE_NATS = 0.125  # this far from the mode is half a posterior standard deviation
 _FEW_PARAMETERS = 12  # L-BFGS learns the curvature of so many in a few steps; more need a guess at it
 _MANY_PARAMETERS_TOLERANCE_NATS = 0.02
-_AS_GIVEN = 0  # stands for ν where there is none to choose
+_AS_GIVEN = 0  # takes the place of ν as a key, where there is no ν to choose
 _STEPS_PER_ROUND = 8  # of a fit with a fractional ν, between checks of its poles and its limit
 _MOST_ROUNDS = 40
-_AT_LIMIT = 0.03  # a ν this close to its limit is pressing against it
+_AT_LIMIT = 0.03  # a ν this close to its largest value counts as having reached it
 
 State = dict[str, Tensor]
 
@@ -87,6 +90,7 @@ def fit_markov(model: MarkovGraphGP, choose_nu: bool, most_flops: float, tick: T
 
 
 def _rehearsal(model: MarkovGraphGP) -> MarkovGraphGP | None:
+    """The model on a few patches of its graph; None if no rehearsal applies."""
     return on_patches(model, _REHEARSAL_NODES)
 
 
@@ -99,20 +103,22 @@ def _state(model: MarkovGraphGP) -> State:
 
 
 def _winner(fits: dict[int, _Candidate]) -> int:
-    """By marginal likelihood, unless the leave-one-out likelihood decisively disagrees.
+    """The best ν by marginal likelihood, unless the leave-one-out likelihood decisively prefers another.
 
-    It rarely does if one of the models is true. If none is, it is the better guide to prediction.
+    That is rare if one of the models is true. If none is, leave-one-out is the better guide to prediction.
     """
     likeliest = max(fits, key=lambda nu: fits[nu].result.log_posterior)
     return max(fits, key=lambda nu: fits[nu].leave_one_out + _DECISIVE_NATS * (nu == likeliest))
 
 
 def _contenders(fits: dict[int, _Candidate]) -> list[int]:
+    """The ν that the rehearsal has not ruled out."""
     lead = max(fit.result.log_posterior for fit in fits.values())
     return [nu for nu, fit in fits.items() if nu == _winner(fits) or fit.result.log_posterior > lead - _REHEARSAL_NATS]
 
 
 def _can_try(model: MarkovGraphGP, nu: int, most_flops: float) -> bool:
+    """Whether a ν is affordable. The smallest that is allowed always is."""
     if nu <= 1 or nu == min(whole_orders(_materns(model)[0])):
         return True
     coupled = sum(isinstance(term, LaplacianSpectralKernel) for term in field_terms(model.covar_module))
@@ -122,7 +128,7 @@ def _can_try(model: MarkovGraphGP, nu: int, most_flops: float) -> bool:
 def _fit_each(
     model: MarkovGraphGP, starts: dict[int, _Start], most_flops: float, tick: Tick, least_tolerance: float = 0.0
 ) -> tuple[dict[int, _Candidate], list[int]]:
-    """Fit each ν, in rising order. Also returns one that cost too much."""
+    """Fit each ν, in rising order. Also returns the ν that stopped the search by its cost, if any, in a list."""
     fits: dict[int, _Candidate] = {}
     for nu, start in starts.items():
         if nu == 3 and len(fits) == 2 and fits[2].result.log_posterior < fits[1].result.log_posterior:
@@ -170,7 +176,7 @@ def _optimise(model: MarkovGraphGP, covariance: Tensor | None, tick: Tick, least
 
 
 def _run(model: MarkovGraphGP, search: LBFGS, tolerance: float, max_steps: int = 500) -> FitResult:
-    """With a whole Hessian from the rehearsal, the gain that it promises is trusted without a step to confirm it."""
+    """Optimise. With a full Hessian from the rehearsal, its predicted gain is trusted without a confirming step."""
     rehearsed = search.covariance is not None and search.covariance.dim() == 2
     return search.run(Objective(model), tolerance, max_steps, patience=0 if rehearsed else 1)
 
@@ -190,11 +196,11 @@ def _optimise_in_rounds(
             matern.poles = matern.poles_needed()
         result = _run(model, search, tolerance, _STEPS_PER_ROUND)
         finished = result.converged or result.gain < tolerance
-        pressing = [each for each in fractional if each.raw_nu.requires_grad and each.nu > each.largest_nu - _AT_LIMIT]
-        for matern in pressing:
+        at_limit = [each for each in fractional if each.raw_nu.requires_grad and each.nu > each.largest_nu - _AT_LIMIT]
+        for matern in at_limit:
             _hold_at_limit(matern)
-        releasable += [matern for matern in pressing if matern not in released]
-        if pressing:
+        releasable += [matern for matern in at_limit if matern not in released]
+        if at_limit:
             search = LBFGS(tick=tick)
         elif finished and releasable:
             released.append(releasable.pop())

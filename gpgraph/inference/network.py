@@ -1,4 +1,7 @@
-"""Fitting a field along edges: its smoothness by likelihood, and few passes over a large network."""
+"""Fitting a field along edges, and choosing its smoothness α by likelihood.
+
+The fit of a large network is first rehearsed on one patch of it, the district around a typical reading.
+"""
 
 import copy
 from collections.abc import Callable
@@ -13,8 +16,8 @@ from gpgraph.errors import NumericalError
 from gpgraph.graphs.segments import neighbourhood
 from gpgraph.inference.lbfgs import LBFGS, FitResult
 from gpgraph.inference.objective import Objective
+from gpgraph.inference.patches import copy_on_readings, inverse_hessian
 from gpgraph.inference.progress import Tick
-from gpgraph.inference.sites import PerReading, fit_sites
 from gpgraph.kernels.evaluation import unscaled
 from gpgraph.kernels.whittle import WhittleMaternKernel
 from gpgraph.models.exact import ExactGraphGP
@@ -23,10 +26,12 @@ LARGE_EDGES = 30_000
 """A network with more edges is first fitted on a district of itself."""
 
 _TOLERANCE = 1e-3  # nats
-_LARGE_TOLERANCE = 0.05  # a third of a standard deviation from the mode, where each step takes seconds
-_DISTRICT_SHARE = 0.1
+_LARGE_TOLERANCE = 0.05  # where each step takes seconds; it is a third of a standard deviation from the mode
+_DISTRICT_TOLERANCE = 0.01
+_HESSIAN_STEP = 0.01
+_DISTRICT_SHARE = 0.1  # of a huge network's edges
 _FEWEST_READINGS = 150  # in the district, for its fit to be a better start than the default
-_DECISIVE_NATS = 3.0  # a lead in the district, which the whole network would multiply
+_DECISIVE_NATS = 3.0  # an α that trails by this much in the district would trail by far more on the whole network
 
 Search = Callable[[Tensor | None], FitResult]
 """Fits the model in place from its current values, given a guess at the inverse Hessian or None."""
@@ -63,12 +68,10 @@ def is_along_edges(model: ExactGraphGP) -> bool:
     return isinstance(_field(model), WhittleMaternKernel)
 
 
-def usual_search(model: ExactGraphGP, likelihood: Likelihood, expected: PerReading | None, tick: Tick) -> Search:
-    """L-BFGS, or variational inference if `expected` describes a likelihood that is not Gaussian."""
+def gaussian_search(model: ExactGraphGP, tick: Tick) -> Search:
+    """L-BFGS, for a model whose likelihood is Gaussian."""
 
     def search(covariance: Tensor | None) -> FitResult:
-        if expected is not None:
-            return fit_sites(model, likelihood, expected, True, tick, covariance)
         return LBFGS(covariance, tick).run(Objective(model), _TOLERANCE if covariance is None else _LARGE_TOLERANCE)
 
     return search
@@ -87,40 +90,37 @@ def fit_along_edges(model: ExactGraphGP, likelihood: Likelihood, search: Search,
         The result for the α that was kept.
     """
     whole = torch.nn.ModuleList([model, likelihood])
-    first = _State.of(model, whole)
-    alphas = (1, 2) if _field(model).chooses_alpha else (first.alpha,)
+    start = _State.of(model, whole)
+    alphas = (1, 2) if _field(model).chooses_alpha else (start.alpha,)
     rehearsed = _rehearse(model, alphas, tick)
     fits = []
     for alpha in rehearsed or alphas:
-        first._replace(alpha=alpha).restore(model, whole)
+        start._replace(alpha=alpha).restore(model, whole)
         covariance = None
         if rehearsed:
-            district, covariance = rehearsed[alpha]
-            model.load_state_dict(district.state_dict())
+            model.load_state_dict(rehearsed[alpha].state_dict())
+            covariance = inverse_hessian(rehearsed[alpha], model, _HESSIAN_STEP)
         fits.append((search(covariance), _State.of(model, whole)))
     result, state = max(fits, key=lambda fit: fit[0].log_posterior)
     state.restore(model, whole)
     return result
 
 
-def _rehearse(model: ExactGraphGP, alphas: tuple[int, ...], tick: Tick) -> dict[int, tuple[ExactGraphGP, Tensor]]:
-    """For each α that a district leaves in doubt, its model there and the whole network's likely inverse Hessian."""
+def _rehearse(model: ExactGraphGP, alphas: tuple[int, ...], tick: Tick) -> dict[int, ExactGraphGP]:
+    """The fitted model of a district, for each α that it does not rule out. Empty if there is no rehearsal."""
     start = _district(model)
     if start is None or not len(Objective(start).start()):
         return {}
-    found = {}
+    districts = {}
     scores = {}
     for alpha in alphas:
-        district = copy.deepcopy(start)
-        _field(district).alpha = alpha
-        objective = Objective(district)
+        districts[alpha] = copy.deepcopy(start)
+        _field(districts[alpha]).alpha = alpha
         try:
-            scores[alpha] = LBFGS(tick=tick).run(objective, 0.01).log_posterior
-            covariance = objective.covariance(objective.start(), step=0.01)
+            scores[alpha] = LBFGS(tick=tick).run(Objective(districts[alpha]), _DISTRICT_TOLERANCE).log_posterior
         except NumericalError:
             return {}
-        found[alpha] = (district, covariance * len(district.train_y) / len(model.train_y))
-    return {alpha: found[alpha] for alpha in alphas if scores[alpha] > max(scores.values()) - _DECISIVE_NATS}
+    return {alpha: districts[alpha] for alpha in alphas if scores[alpha] > max(scores.values()) - _DECISIVE_NATS}
 
 
 def _district(model: ExactGraphGP) -> ExactGraphGP | None:
@@ -129,18 +129,14 @@ def _district(model: ExactGraphGP) -> ExactGraphGP | None:
     if len(network) <= LARGE_EDGES or model.covar_module.active_dims is not None:
         return None
     edges = _field(model).places(model.train_x)[0]
-    pieces = network.components[edges]
-    in_main_piece = np.sort(edges[pieces == np.bincount(pieces).argmax()])
+    components = network.components[edges]
+    in_most_read = np.sort(edges[components == np.bincount(components).argmax()])
+    centre = int(in_most_read[len(in_most_read) // 2])
     size = max(LARGE_EDGES // 3, int(_DISTRICT_SHARE * len(network)))
-    members, district = neighbourhood(network, int(in_main_piece[len(in_main_piece) // 2]), size)
-    inside = np.isin(edges, members)
-    if inside.sum() < _FEWEST_READINGS:
-        return None
-    basis = model.basis[inside]
-    if basis.shape[1]:  # the district may lack a category, so only the span of its trend is kept
-        basis = torch.linalg.svd(basis, full_matrices=False).U[:, : int(torch.linalg.matrix_rank(basis))]
-    kernel, likelihood = copy.deepcopy((model.covar_module, model.likelihood))
-    unscaled(kernel)[0].network = district
-    x = model.train_x[inside]
-    x[:, 0] = torch.from_numpy(np.searchsorted(members, edges[inside]))
-    return type(model)(x, model.train_y[inside], kernel, likelihood, basis, model.known_noise[inside])
+    members, district = neighbourhood(network, centre, size)
+    kept = np.isin(edges, members)
+    small = copy_on_readings(model, kept) if kept.sum() >= _FEWEST_READINGS else None
+    if small is not None:
+        _field(small).network = district
+        small.train_x[:, 0] = torch.from_numpy(np.searchsorted(members, edges[kept]))
+    return small

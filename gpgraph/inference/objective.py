@@ -17,6 +17,7 @@ from torch.distributions import biject_to, constraints
 
 from gpgraph._hyperparameters import Slot, slots
 from gpgraph.errors import InputError, NumericalError
+from gpgraph.models.distributions import LOG_2PI
 
 # The standard deviations of the default log-normal priors.
 _USUAL_WIDTH = 1.5
@@ -50,9 +51,8 @@ def set_default_priors(module: torch.nn.Module) -> None:
         if math.isfinite(low) and math.isfinite(high):
             slot.set_prior(UniformPrior(*torch.tensor([low, high], dtype=torch.float64), validate_args=False))
         elif low >= 0:
-            slot.set_prior(
-                LogNormalPrior(value.log(), torch.full_like(value, _PRIOR_WIDTHS.get(slot.name, _USUAL_WIDTH)))
-            )
+            width = _PRIOR_WIDTHS.get(slot.name, _USUAL_WIDTH)
+            slot.set_prior(LogNormalPrior(value.log(), torch.full_like(value, width)))
         else:
             slot.set_prior(NormalPrior(value, 2 * value.abs().clamp_min(1)))
 
@@ -63,10 +63,15 @@ def short_names(module: torch.nn.Module) -> dict[str, Slot]:
     trimmed = [".".join(part for part in path.split(".") if part not in _WRAPPERS) for path, _ in found]
     bare = Counter(slot.name for _, slot in found)
     paths = Counter(trimmed)
-    return {
-        slot.name if bare[slot.name] == 1 else short if paths[short] == 1 else path: slot
-        for (path, slot), short in zip(found, trimmed, strict=True)
-    }
+    named = {}
+    for (path, slot), short in zip(found, trimmed, strict=True):
+        if bare[slot.name] == 1:
+            named[slot.name] = slot
+        elif paths[short] == 1:
+            named[short] = slot
+        else:
+            named[path] = slot
+    return named
 
 
 def _bounds(limits: object) -> tuple[float, float]:
@@ -79,7 +84,9 @@ def _bounds(limits: object) -> tuple[float, float]:
 def priors_of(root: torch.nn.Module) -> Iterator[tuple[str, "_PriorTerm", Slot | None]]:
     """Each prior's name, its log density at the current values, and the hyperparameter that it is directly on."""
     for path, module in root.named_modules():
-        for name, (prior, closure, _) in module._priors.items() if isinstance(module, gpytorch.Module) else ():
+        if not isinstance(module, gpytorch.Module):
+            continue
+        for name, (prior, closure, _) in module._priors.items():
             own = {"mean_prior": "constant"}.get(name, name.removesuffix("_prior"))
             slot = Slot(module, own) if f"raw_{own}" in module._parameters else None
             direct = slot is not None and torch.equal(closure(module), slot.get())
@@ -119,12 +126,22 @@ class Site:
         self.transform = biject_to(self.support)
         self.is_scale = low >= 0 and math.isinf(high)
 
+    def log_density(self, unconstrained: Tensor, value: Tensor) -> Tensor:
+        """The log prior density of the unconstrained form of `value`, summed."""
+        if not self.is_scale:
+            return self.prior.log_prob(value).sum() + self.transform.log_abs_det_jacobian(unconstrained, value).sum()
+        # The usual prior is written out, since torch's general route takes a tenth of a small model's step.
+        if type(self.prior) is LogNormalPrior and self.prior._transform is None:
+            logs = value.log()
+            scale = self.prior.scale
+            scores = (logs - self.prior.loc) / scale
+            return unconstrained.sum() - (logs + scale.log() + (scores.square() + LOG_2PI) / 2).sum()
+        return self.prior.log_prob(value).sum() + unconstrained.sum()
+
     def start(self) -> Tensor:
         """The current value, unconstrained; or a point inside the support if it is not."""
         value = self.slot.get().detach().double()
-        inside = (
-            self.support.check(value) & self.support.check(value * (1 + 1e-9)) & self.support.check(value * (1 - 1e-9))
-        )
+        inside = self.support.check(value * (1 + 1e-9)) & self.support.check(value * (1 - 1e-9))
         return self.transform.inv(value).where(inside, 0.0)
 
 
@@ -161,10 +178,12 @@ class Objective:
         ]
 
     def start(self) -> Tensor:
+        """The vector at the module's present values."""
         parts = [site.start() for site in self.sites] + [p.detach().double() for p in self._free]
         return torch.cat([part.flatten() for part in parts]) if parts else torch.zeros(0, dtype=torch.float64)
 
     def split(self, z: Tensor) -> list[Tensor]:
+        """The part of the vector for each parameter, in its shape."""
         parts = z.split([p.numel() for p in self.parameters]) if self.parameters else ()
         return [part.view(p.shape) for part, p in zip(parts, self.parameters, strict=True)]
 
@@ -195,23 +214,26 @@ class Objective:
 
     @torch.no_grad()
     def assign(self, z: Tensor) -> None:
+        """Set the module's parameters to this vector."""
         for parameter, raw in zip(self.parameters, self._raw(self.values(z)), strict=True):
             parameter.copy_(raw)
 
     def energy(self, z: Tensor) -> Tensor:
+        """Minus the log posterior at this vector. The module is left as it was."""
         values = self.values(z)
         if not all(site.support.check(value).all() for site, value in zip(self.sites, values, strict=False)):
             raise NumericalError("A hyperparameter has reached the edge of its range.")
         with self.holding(values):
             total = self.log_likelihood().double() + sum(term() for term in self.indirect.values())
         for site, part, value in zip(self.sites, self.split(z), values, strict=False):
-            total = total + site.prior.log_prob(value).sum() + site.transform.log_abs_det_jacobian(part, value).sum()
+            total = total + site.log_density(part, value)
         if not total.isfinite():
             raise NumericalError("The log posterior is not finite at these hyperparameters.")
         return -total
 
     @with_gradients()
     def __call__(self, z: Tensor) -> tuple[float, Tensor]:
+        """The energy and its gradient."""
         z = z.detach().clone().requires_grad_()
         energy = self.energy(z)
         gradient = torch.autograd.grad(energy, z)[0] if energy.requires_grad else torch.zeros_like(z)

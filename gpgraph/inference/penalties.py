@@ -1,6 +1,7 @@
 """The penalised losses of Ioannidis et al. (2018), each restated as kriging, and the search for their weight μ.
 
-`matrices` is always the (kernels, readings, readings) stack of kernel matrices, and `y` is standardised.
+Throughout, `matrices` is the (kernels, S, S) stack of kernel matrices at the S readings, `basis` is the (S, columns)
+trend, and `y` is standardised.
 """
 
 from typing import NamedTuple
@@ -33,40 +34,50 @@ class Solution(NamedTuple):
 
 
 class Ridge:
-    """Squared loss, and the squared norm of one kernel as the penalty."""
+    """|y - f|²/S + μ |f|². The other objectives override what differs from this one."""
 
     def grid(self, variance: float, count: int) -> np.ndarray:
         """Rising values of μ to try, given the kernels' mean prior variance and the number of readings."""
         return variance / count * np.logspace(-4, 2, 13)
 
     def loss(self, errors: np.ndarray) -> np.ndarray:
+        """The loss by which each held-out error is judged."""
         return errors**2
 
     def solve(self, matrices: np.ndarray, basis: np.ndarray, y: np.ndarray, mu: float) -> Solution:
+        """Minimise the objective for this μ."""
         return Solution(np.ones(1), mu * len(y), y)
 
 
 class Superposition(Ridge):
-    """A group lasso over the kernels."""
+    """|y - Σ f_m|²/S + μ Σ |f_m|, which is a group lasso over the kernels.
+
+    |f| is the minimum over θ of (|f|²/θ + θ)/2. Eliminating the f_m then leaves (μ/2) (yᵀ(K + μS/2 · I)⁻¹y + Σθ).
+    """
 
     def grid(self, variance: float, count: int) -> np.ndarray:
         return (variance / count) ** 0.5 * np.logspace(-2.5, 0.5, 7)
 
     def solve(self, matrices: np.ndarray, basis: np.ndarray, y: np.ndarray, mu: float) -> Solution:
-        return Solution(*kernel_weights(matrices, y, mu, None), y)
+        noise = mu * len(y) / 2
+        return Solution(kernel_weights(matrices, y, noise, linear=1.0, quadratic=0.0), noise, y)
 
 
 class Combination(Ridge):
-    """A learned sum of the kernels, with a ridge `penalty` on its weights."""
+    """|y - Kα|²/S + μ αᵀKα + penalty · |θ|², over K = Σ θ_m K_m.
+
+    Eliminating α leaves μ yᵀ(K + μS · I)⁻¹y + penalty · |θ|².
+    """
 
     def __init__(self, penalty: float) -> None:
         self._penalty = penalty
 
     def grid(self, variance: float, count: int) -> np.ndarray:
-        return super().grid(variance, count)[::2]
+        return super().grid(variance, count)[::2]  # coarser, as each value takes an optimisation
 
     def solve(self, matrices: np.ndarray, basis: np.ndarray, y: np.ndarray, mu: float) -> Solution:
-        return Solution(*kernel_weights(matrices, y, mu, self._penalty), y)
+        noise = mu * len(y)
+        return Solution(kernel_weights(matrices, y, noise, linear=0.0, quadratic=self._penalty / mu), noise, y)
 
 
 class Insensitive(Ridge):
@@ -90,7 +101,7 @@ class Insensitive(Ridge):
 
 
 def _typical_residual(basis: np.ndarray, y: np.ndarray) -> float:
-    """The spread about the trend, whatever the outliers."""
+    """A standard deviation of the readings about their trend that outliers hardly affect."""
     limit = _OUTLIER_SCALES * median_abs_deviation(y, scale="normal")
     if not limit:
         return 1.0
@@ -109,28 +120,31 @@ class Search:
         self._folds = [held for held in folds if self._can_predict(held)]
 
     def _can_predict(self, held: np.ndarray) -> bool:
-        """Not if the fold holds every reading, or the only one at some level of a covariate."""
+        """Whether the other readings can predict a fold: not if it holds them all, or all those of some category."""
         if held.all():
             return False
         return not self._basis.size or np.linalg.matrix_rank(self._basis[~held]) == self._basis.shape[1]
 
     def best_mu(self, matrices: np.ndarray) -> float:
-        """Held-out nodes cannot tell a rough kernel from noise, so a near tie goes to the larger μ."""
-        variance = float(np.einsum("mii->", matrices)) / len(matrices) / len(self._y) or 1.0
+        """The μ with the least held-out loss.
+
+        Held-out nodes cannot tell a rough kernel from noise, so a near tie goes to the larger μ.
+        """
+        variance = float(np.diagonal(matrices, axis1=1, axis2=2).mean()) or 1.0
         grid = self._penalty.grid(variance, len(self._y)).tolist()
         if not self._folds:
             return grid[len(grid) // 2]
         return select(grid[::-1], lambda mu: self._losses(self._penalty, matrices, mu), standard_errors=1.0)
 
-    def stretch(self, kernel: Kernel, x: Tensor) -> None:
+    def lengthen(self, kernel: Kernel, x: Tensor) -> None:
         """Triple the kernel's lengthscale for as long as that clearly helps a ridge fit on held-out nodes."""
         if not self._folds or kernel.method == "chebyshev":
             return
         least_loss = np.inf
         best = kernel.lengthscale
+        training_size = len(self._y) - np.mean([held.sum() for held in self._folds])
         for _ in range(_MOST_LENGTHSCALES):
             matrices = evaluate(kernel, x).numpy()[None]
-            training_size = len(self._y) - np.mean([held.sum() for held in self._folds])
             grid = np.diag(matrices[0]).mean() / training_size * np.logspace(-4, 1, 6)
             loss = min(self._losses(Ridge(), matrices, mu).mean() for mu in grid)
             if loss > _CLEAR_GAIN * least_loss:
@@ -141,6 +155,7 @@ class Search:
         kernel.lengthscale = best
 
     def _losses(self, fitted_by: Ridge, matrices: np.ndarray, mu: float) -> np.ndarray:
+        """The loss of each held-out reading, when the others are fitted by the objective `fitted_by`."""
         x = torch.arange(len(self._y), dtype=torch.float64).unsqueeze(-1)
         trend = torch.from_numpy(self._basis)
         errors = []

@@ -16,17 +16,18 @@ from gpgraph.linalg.fill import is_affordable
 from gpgraph.linalg.spectral import EXACT_SPECTRUM_NODES, PROBES
 from gpgraph.models.markov import field_terms, is_markov, whole_orders
 
+# The `method` that each solver gives to a spectral kernel.
 METHODS = {"dense": "eigen", "sparse": "factor", "columns": "factor", "chebyshev": "chebyshev", "lowrank": "eigen"}
 
-# What an approximation is worth in seconds: `auto` accepts it only if it saves more than this.
+# The price of an approximation is the seconds that it must save before `auto` accepts it.
 PRICE_OF_RESTRICTED_NU = 5.0  # ν among whole numbers, or through a rational function
 PRICE_OF_ROUGHEST_NU = 60.0  # ν = 1 only, because a smoother field would fill in
 PRICE_OF_CHEBYSHEV = 60.0  # estimated variances
 PRICE_OF_LOWRANK = 600.0  # all fine detail is lost
 
 _LONGEST_SECONDS = 3600.0  # a sparse fit that would take longer is not started unless it is asked for by name
-_USUAL_ORDER = 2  # of ν, where one whole value must be taken without a search
-_HIGHEST_ORDER = 3  # beyond this a sparse precision has too few digits at useful lengthscales
+_USUAL_NU = 2  # where one whole value must be taken without a search
+_HIGHEST_NU = 3  # beyond this a sparse precision has too few digits at useful lengthscales
 
 
 class Planner:
@@ -40,7 +41,7 @@ class Planner:
         markov: whether the model can use the sparse solver at all.
 
     Attributes:
-        most_flops: of one factorisation, for a ν that the fit may try but need not.
+        most_flops: the fit passes over a larger ν whose factorisation would take more flops than this.
 
     Example:
         >>> import networkx as nx
@@ -69,11 +70,33 @@ class Planner:
         return self.markov and len(self._materns) == len(self._rounded) == 1
 
     def choose(self) -> str:
-        """The solver that the kernel's own settings ask for, or else the one with the least cost plus price.
+        """Choose as `solver="auto"` does.
+
+        Returns:
+            The solver that the kernel's own settings ask for, or else the one with the least cost plus price.
 
         Raises:
             TooLargeError: if none fits in memory.
         """
+        asked = self._asked_for()
+        if asked is not None:
+            return asked
+        totals = self._totals()
+        best = min(totals, key=totals.__getitem__)
+        is_last_resort = best == "lowrank" or math.isinf(totals[best])
+        if is_last_resort and self._round_given_nu():
+            return self.choose()
+        if math.isinf(totals[best]):
+            raise TooLargeError(
+                f"No solver fits {len(self.graph):,} nodes and {self._job.readings:,} readings with this kernel in "
+                f"{_memory.budget() / 1e9:,.1f} GB (GPGRAPH_MEMORY_GB changes that): use the Matérn kernel on a graph "
+                "with fewer long-range edges, a smooth kernel with fewer readings, or the lowrank solver with a small "
+                "num_eigenpairs."
+            )
+        return best
+
+    def _asked_for(self) -> str | None:
+        """The solver that the kernel's type or settings call for, or None if the choice is open."""
         if any(part.num_eigenpairs for part in self.spectral):
             return "lowrank"
         if self.markov and not all(isinstance(term, LaplacianSpectralKernel | IdentityKernel) for term in self._terms):
@@ -85,38 +108,30 @@ class Planner:
             return "sparse" if self._sparse_cost(self._job.patience) < self._job.patience else "columns"
         if "eigen" in asked or not (self.spectral or self.markov):
             return "dense"
+        return None
+
+    def _totals(self) -> dict[str, float]:
+        """The seconds plus the price of each solver that suits the kernel."""
         totals = {"dense": self._job.dense_seconds(eigenvectors=bool(self.spectral))}
         if self.spectral:
             totals["lowrank"] = self._job.lowrank_seconds() + PRICE_OF_LOWRANK
         if self.spectral and all("chebyshev" in part.methods for part in self.spectral):
             totals["chebyshev"] = self._job.chebyshev_seconds() + PRICE_OF_CHEBYSHEV
         totals["sparse"] = self._sparse_cost(min(*totals.values(), _LONGEST_SECONDS))
-        if math.isinf(min(totals.values())) and self._round_given_orders():
-            return self.choose()
-        best = min(totals, key=totals.__getitem__)
-        if math.isinf(totals[best]):
-            raise TooLargeError(
-                f"No solver fits {len(self.graph):,} nodes and {self._job.readings:,} readings with this kernel in "
-                f"{_memory.budget() / 1e9:,.1f} GB (GPGRAPH_MEMORY_GB changes that): use the Matérn kernel on a graph "
-                "with fewer long-range edges, a smooth kernel with fewer readings, or the lowrank solver with a small "
-                "num_eigenpairs."
-            )
-        if best == "lowrank" and self._round_given_orders():
-            return self.choose()
-        return best
+        return totals
 
-    def _round_given_orders(self) -> bool:
-        """Let the sparse solver round a fractional ν that was only a starting value. Says if there was one."""
+    def _round_given_nu(self) -> bool:
+        """Let the sparse solver round a fractional ν that was only a starting value. Returns whether there was one."""
         more = [matern for matern in self._materns if _may_round(matern) and matern not in self._rounded]
         self._rounded += more
         return self.markov and bool(more)
 
-    def _field_degrees(self, order: int) -> list[int]:
-        """The degree in L of each field's precision, if a ν that is open is `order`, or as near as it may be."""
+    def _field_degrees(self, nu: int) -> list[int]:
+        """The degree in L of each field's precision, if every ν that is still to be rounded goes to `nu`."""
         degrees = []
         for term in self._terms:
             if term in self._rounded:
-                degrees.append(min(whole_orders(term), key=lambda nu: abs(nu - order)))
+                degrees.append(_nearest_allowed(term, nu))
             elif isinstance(term, LaplacianSpectralKernel):
                 degrees += term.field_degrees()
         return degrees
@@ -127,12 +142,10 @@ class Planner:
             return math.inf
         restricted = any(matern.raw_nu.requires_grad or not matern.has_whole_nu for matern in self._materns)
         price = PRICE_OF_RESTRICTED_NU * restricted
-        if not self._rounded:
-            return price + self._job.sparse_seconds(self._field_degrees(1), most - price)
         rough = self._job.sparse_seconds(self._field_degrees(1), most - price)
-        if math.isinf(rough):
-            return math.inf
-        smooth = self._job.sparse_seconds(self._field_degrees(_USUAL_ORDER), self._job.patience)
+        if not self._rounded or math.isinf(rough):
+            return rough + price
+        smooth = self._job.sparse_seconds(self._field_degrees(_USUAL_NU), self._job.patience)
         return rough + PRICE_OF_ROUGHEST_NU if math.isinf(smooth) else smooth + price
 
     def prepare(self, solver: str, num_eigenpairs: int | None) -> tuple[str, list[str]]:
@@ -152,8 +165,9 @@ class Planner:
             solver = "lowrank" if num_eigenpairs is not None else self.choose()
         if solver == "sparse" and not self.markov:
             raise InputError(
-                "The sparse solver needs a Matérn kernel, or a sum of terms with sparse precisions or low rank, and no "
-                "robust-max or minibatches: use another solver."
+                "The sparse solver needs a Matérn kernel, or a sum (not a product) of terms with sparse precisions or "
+                "low rank. It also rules out the robust-max likelihood and minibatches. Use solver='auto', which "
+                "chooses one that suits."
             )
         if solver not in ("dense", "sparse") and not self.spectral:
             raise InputError(f"solver={solver!r} needs a kernel made from the Laplacian: use solver='dense'.")
@@ -179,8 +193,8 @@ class Planner:
                 raise InputError(f"solver={solver!r} does not suit {type(part).__name__}: use 'dense' or 'lowrank'.")
             if solver == "columns" and isinstance(part, GraphMaternKernel):
                 if _may_round(part):
-                    part.nu = float(min(whole_orders(part), key=lambda nu: abs(nu - _USUAL_ORDER)))
-                notes += _held(part)
+                    part.nu = float(_nearest_allowed(part, _USUAL_NU))
+                notes += _note_if_held(part)
             rank = None
             if solver == "lowrank":
                 own = part.num_eigenpairs if truncated else costs.DEFAULT_EIGENPAIRS
@@ -191,30 +205,34 @@ class Planner:
     def _settle_nu(self, matern: GraphMaternKernel) -> list[str]:
         """Give ν the value and the range that the sparse solver will use, and say what is lost by that."""
         if matern in self._rounded:
-            orders = whole_orders(matern)
-            if self.chooses_nu:
-                matern.nu = float(min(orders))
-                return [f"nu is restricted to whole numbers ({', '.join(map(str, orders))}), not learned freely"]
-            smooth = self._job.sparse_seconds([_USUAL_ORDER] * len(self._materns), self._job.patience)
-            wanted = _USUAL_ORDER if math.isfinite(smooth) else 1
-            matern.nu = float(min(orders, key=lambda nu: abs(nu - wanted)))
-            matern.raw_nu.requires_grad_(False)
-            self._rounded.remove(matern)
-            return [f"nu was rounded to {matern.whole_nu()} and held there, not learned"]
+            return [self._round_nu(matern)]
         if matern.has_whole_nu and matern.method != "rational":
-            return _held(matern)
-        notes = [
-            f"a rational function stands for the fractional nu; prior variances are within {rational.TOLERANCE:.1%}"
-        ]
+            return _note_if_held(matern)
+        notes = [f"the fractional nu is approximated; prior variances are within {rational.TOLERANCE:.1%}"]
         if matern.raw_nu.requires_grad:
-            degrees = matern.field_degrees()
-            largest = max(degrees)
-            flops = self.most_flops / len(degrees) ** 3
-            while largest < _HIGHEST_ORDER and is_affordable(matern.graph, largest + 1, flops):
-                largest += 1
-            matern.largest_nu = largest
-            notes.append(f"nu is learned only up to {largest}")
+            matern.largest_nu = self._largest_affordable_nu(matern)
+            notes.append(f"nu is learned only up to {matern.largest_nu}")
         return notes
+
+    def _round_nu(self, matern: GraphMaternKernel) -> str:
+        """Make ν whole: as the start of a search if this is the only Matérn kernel, and otherwise for good."""
+        if self.chooses_nu:
+            allowed = whole_orders(matern)
+            matern.nu = float(min(allowed))
+            return f"nu is restricted to whole numbers ({', '.join(map(str, allowed))}), not learned freely"
+        seconds = self._job.sparse_seconds([_USUAL_NU] * len(self._materns), self._job.patience)
+        matern.nu = float(_nearest_allowed(matern, _USUAL_NU if math.isfinite(seconds) else 1))
+        matern.raw_nu.requires_grad_(False)
+        self._rounded.remove(matern)
+        return f"nu was rounded to {matern.whole_nu()} and held there, not learned"
+
+    def _largest_affordable_nu(self, matern: GraphMaternKernel) -> int:
+        degrees = matern.field_degrees()
+        largest = max(degrees)
+        flops_per_field = self.most_flops / len(degrees) ** 3
+        while largest < _HIGHEST_NU and is_affordable(matern.graph, largest + 1, flops_per_field):
+            largest += 1
+        return largest
 
     def _approximations(self, solver: str) -> list[str]:
         notes = []
@@ -229,11 +247,9 @@ class Planner:
             notes.append(f"variances of more than {PROBES} nodes at a time are estimated, to 9% (one standard error)")
         if self.spectral and solver in ("chebyshev", "columns", "sparse") and len(self.graph) > EXACT_SPECTRUM_NODES:
             if any(part.scales_components for part in self.spectral):
-                notes.append("the mean prior variance of a large component equals outputscale only by estimate")
+                notes.append("components are scaled to equal prior variances; for a large one, that is an estimate")
             else:
-                notes.append(
-                    "outputscale is the mean prior variance only by estimate; predictions do not depend on that"
-                )
+                notes.append("the reported size of the signal is an estimate; predictions do not depend on it")
         return notes
 
 
@@ -243,7 +259,12 @@ def _may_round(matern: GraphMaternKernel) -> bool:
     return learnable and not matern.has_whole_nu and bool(whole_orders(matern))
 
 
-def _held(matern: GraphMaternKernel) -> list[str]:
+def _nearest_allowed(matern: Kernel, wanted: int) -> int:
+    """The whole ν nearest to `wanted` that the kernel's constraint and prior allow."""
+    return min(whole_orders(matern), key=lambda nu: abs(nu - wanted))
+
+
+def _note_if_held(matern: GraphMaternKernel) -> list[str]:
     if not (matern.raw_nu.requires_grad and matern.has_whole_nu):
         return []
     return [f"nu was held at {matern.whole_nu()} by this solver, not learned; learn_nu=False holds it on every solver"]

@@ -149,14 +149,17 @@ class PyroVariationalGraphGP(gpytorch.models.PyroGP):
         """
         return self.variational_strategy.model.forward(x)
 
-    def model(self, input: Tensor, target: Tensor, **extra: Tensor) -> None:
+    def model(self, input: Tensor, target: Tensor, *, exposure: Tensor | None = None, **extra: Tensor) -> None:
         """The Pyro model.
 
         Args:
             input: (points, d) inputs.
             target: their (points,) readings or class numbers.
-            **extra: passed to the likelihood, such as `exposure`.
+            exposure: for a likelihood of counts, the (points,) exposures or numbers of trials.
+            **extra: any further arguments of a likelihood of your own.
         """
+        if exposure is not None:
+            extra["exposure"] = exposure
         pyro.module(f"{self.name_prefix}gp", self)
         priors: AbstractContextManager[None] = (
             sampled_priors(self, self.name_prefix) if len(self.guide_mean) else nullcontext()

@@ -12,9 +12,10 @@ _SYMMETRIC = 1e-9  # a smaller skewness is rounding error
 
 
 def canonical_order(nodes: pd.Index, y: np.ndarray | None = None) -> np.ndarray:
-    """An order of the rows that depends neither on the one they came in nor on the readings' units.
+    """An order of the rows that depends neither on the one that they came in nor on the readings' units.
 
-    It is by reading, towards the longer tail, and then by label.
+    Rows are sorted by reading, and ties by label. The readings run towards their longer tail, so that a change of
+    their sign gives the same order.
     """
     keys = [np.array([str(node) for node in nodes])]
     if y is not None and np.ptp(y) > 0:
@@ -30,9 +31,10 @@ def node_folds(nodes: pd.Index, count: int, seed: int, y: np.ndarray | None = No
     renaming the nodes changes little.
     """
     order = canonical_order(nodes, y)
-    numbers = np.empty(len(nodes), dtype=np.int64)
-    numbers[order] = pd.factorize(nodes[order])[0]
-    fold = np.random.RandomState(seed).permutation(numbers.max() + 1)[numbers] % count
+    node_numbers = np.empty(len(nodes), dtype=np.int64)  # by first appearance in that order
+    node_numbers[order] = pd.factorize(nodes[order])[0]
+    fold_of_node = np.random.RandomState(seed).permutation(node_numbers.max() + 1) % count
+    fold = fold_of_node[node_numbers]
     return [fold == number for number in np.unique(fold)]
 
 
@@ -45,6 +47,9 @@ def select(
         candidates: from the most cautious to the least.
         losses: a candidate's loss on each held-out reading, the same readings for all. NaN is skipped.
         standard_errors: by how many standard errors of the paired difference an earlier candidate may trail the best.
+
+    Returns:
+        One of the candidates. It is the first if none has a finite loss.
     """
     if len(candidates) == 1:
         return candidates[0]
@@ -56,4 +61,5 @@ def select(
     table = table[usable]
     excess = table - table[table.mean(axis=1).argmin()]
     margin = standard_errors * excess.std(axis=1) / np.sqrt(excess.shape[1])
-    return candidates[usable[np.argmax(excess.mean(axis=1) <= margin)]]
+    good_enough = usable[excess.mean(axis=1) <= margin]
+    return candidates[good_enough[0]]

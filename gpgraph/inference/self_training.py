@@ -1,7 +1,8 @@
-"""Learning from unlabelled nodes: one round of self-training, stacked with the classifier on held-out labels.
+"""Learning from unlabelled nodes, by one round of self-training.
 
-A few labels cannot tell which of thousands of words matter. The classes predicted at all the nodes can, although a
-fifth of them are wrong.
+A few labels cannot tell which of thousands of words matter. Guesses at the class of every node can, even if a fifth of
+them are wrong. So the guesses are regressed on the words, and the result is combined with the classifier's own
+probabilities, with weights that are fitted to held-out labels.
 """
 
 from dataclasses import dataclass
@@ -14,15 +15,15 @@ from torch import Tensor
 from gpgraph.linalg.dense import shifted_cholesky
 
 _FOLDS = 7
-# Noise variances, for a kernel whose mean variance is 1: of a label, and of a guess for each node of the graph. All
-# the guesses together then count for about as much as 120 labels.
+# The noise variances, for a kernel whose mean variance is 1. That of a guess grows with the number of nodes, so that
+# all the guesses together count for about as much as 120 labels.
 _LABEL_NOISE = 1.5
 _GUESS_NOISE_PER_NODE = 0.012
-# A label stays among the guesses, with this many times their weight.
+# At a labelled node the label takes the place of the guess, multiplied by this.
 _LABEL_WEIGHT = 3.0
 # The standard deviation of the logits that the guesses come from, at which a typical guess is about 70% sure.
 _GUESS_SHARPNESS = 1.6
-# The prior of the two stacking weights: on the classifier's log probabilities, and on scores of unit variance.
+# The normal prior of the two weights: of the classifier's log probabilities, and of the new scores, of variance 1.
 _WEIGHTS = np.array([0.3, 1.4])
 _WEIGHT_STDS = np.array([0.2, 0.4])
 
@@ -64,24 +65,32 @@ def self_train(covariance: Tensor, rows: Tensor, labels: Tensor, left_out: np.nd
         covariance: the (nodes, nodes) prior covariance of a latent function.
         rows, labels: the (labels,) numbers of the labelled nodes and of their classes.
         left_out: the classifier's (labels, classes) log probabilities, with each label left out.
+
+    Returns:
+        What to add to the classifier's log probabilities at each node.
     """
     covariance = covariance / covariance.diagonal().mean()
-    targets = torch.eye(left_out.shape[1]).to(covariance)[labels] - 1 / left_out.shape[1]
+    classes = left_out.shape[1]
+    targets = torch.eye(classes).to(covariance)[labels] - 1 / classes
     noise = covariance.new_full((len(covariance),), _GUESS_NOISE_PER_NODE * len(covariance))
     factor = shifted_cholesky(covariance, noise)
 
     def scores(used: Tensor) -> Tensor:
+        """The (nodes, classes) result of the whole procedure, from the labels in the mask `used`."""
         guesses = _guesses(covariance, rows[used], targets[used])
         return _standardised(covariance @ torch.cholesky_solve(guesses, factor))
 
-    folds = rows.unique(return_inverse=True)[1] % _FOLDS
+    folds = rows.unique(return_inverse=True)[1] % _FOLDS  # all the labels of one node fall in the same fold
     held_out = torch.empty_like(targets)
     for fold in folds.unique():
-        held_out[folds == fold] = scores(folds != fold)[rows[folds == fold]]
+        held = folds == fold
+        held_out[held] = scores(~held)[rows[held]]
 
     def loss(weights: np.ndarray) -> float:
         logs = special.log_softmax(weights[0] * left_out + weights[1] * held_out.numpy(), axis=1)
-        return np.square((weights - _WEIGHTS) / _WEIGHT_STDS).sum() / 2 - logs[np.arange(len(logs)), labels].sum()
+        log_likelihood = logs[np.arange(len(logs)), labels].sum()
+        return np.square((weights - _WEIGHTS) / _WEIGHT_STDS).sum() / 2 - log_likelihood
 
-    weights = optimize.minimize(loss, _WEIGHTS, bounds=[(0, None)] * 2).x
-    return SelfTrained(float(weights[0]), weights[1] * scores(folds >= 0).numpy())
+    own_weight, new_weight = optimize.minimize(loss, _WEIGHTS, bounds=[(0, None)] * 2).x
+    every_label = torch.ones(len(rows), dtype=torch.bool)
+    return SelfTrained(float(own_weight), new_weight * scores(every_label).numpy())

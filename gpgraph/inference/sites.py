@@ -1,8 +1,9 @@
-"""Variational inference with every node inducing, for any solver (Khan and Lin, 2017; Adam et al., 2021).
+"""Variational inference without inducing points, for any solver (Khan and Lin, 2017; Adam et al., 2021).
 
-The best Gaussian posterior under a non-Gaussian likelihood is the posterior of an ordinary regression on
-pseudo-readings with their own variances, the sites. A natural-gradient step moves the sites, and with the sites fixed
-the regression's marginal likelihood has the ELBO's gradient in the kernel's hyperparameters.
+Under a likelihood that is not Gaussian, the closest normal posterior is that of an ordinary regression on
+pseudo-readings, each with its own variance. These are called sites. A natural-gradient step moves them. While they are
+fixed, the regression's marginal likelihood has the same gradient in the kernel's hyperparameters as the evidence lower
+bound (ELBO).
 """
 
 import math
@@ -23,20 +24,22 @@ from gpgraph.models.exact import ExactGraphGP
 
 _MAX_ROUNDS = 200
 _FEW_HYPERPARAMETERS = 12  # with more, L-BFGS takes too many steps to learn their scales by itself
-SLOWEST_RATE = 0.1
-_LONGEST_MOVE = 1.5  # of a log rate in one step; a full Newton step towards a large count overshoots by far more
-_FARTHEST_SITE = 4.0  # of its own standard deviations; an outlier's site beyond that makes hyperparameters overshoot
+SLOWEST_RATE = 0.1  # the shortest step of the sites, as a share of a full natural-gradient step
+# The signal moves at most this far in one step. A full step towards a large count would overshoot by much more.
+_LONGEST_MOVE = 1.5
+# An outlier's site stays within this many of its own standard deviations, or the hyperparameters' steps overshoot.
+_FARTHEST_SITE = 4.0
 
 
 class Marginals(NamedTuple):
-    """All that a likelihood's `expected_log_prob` reads of a distribution."""
+    """The means and variances of the signal at the readings, which is all that `expected_log_prob` needs."""
 
     mean: Tensor
     variance: Tensor
 
 
 PerReading = Callable[[Marginals], Tensor]
-"""From normal distributions of the signal at the readings to a (readings,) log likelihood term for each."""
+"""A function from the signal's marginals to a (readings,) term of the log likelihood for each reading."""
 
 
 def fit_sites(
@@ -66,22 +69,28 @@ def fit_sites(
     kernel_search = LBFGS(covariance, tick)
     likelihood_search = LBFGS()
     floor = least_precision(model)
+    # In nats. With fixed hyperparameters a round is cheap, so the sites are then iterated to full precision.
     tolerance = 1e-3 * max(1.0, len(model.train_y) / 1000) if optimize else 1e-9
     rate = 1.0
     last = -math.inf
-    calm_rounds = 0
+    unchanged_rounds = 0
     for _ in range(_MAX_ROUNDS):
         evidence = _improve(kernel_search, Objective(model), optimize)
         marginals = marginals_of(model)
         data = _improve(likelihood_search, Objective(likelihood, partial(_total, expected, marginals)), optimize)
         elbo = evidence + data - expected_site_density(model, marginals)
-        calm_rounds = calm_rounds + 1 if abs(elbo - last) < tolerance * rate else 0
-        if calm_rounds == 2:
+        unchanged_rounds = unchanged_rounds + 1 if abs(elbo - last) < tolerance * rate else 0
+        if unchanged_rounds == 2:
             break
-        rate = max(rate / 2, SLOWEST_RATE) if elbo < last - tolerance else min(rate * 1.25, 1.0)
+        rate = next_rate(rate, got_worse=elbo < last - tolerance)
         last = elbo
-        step_sites(model, expected, marginals, rate, floor, hasattr(likelihood, "deg_free"))
-    return FitResult(elbo, kernel_search.evaluations, calm_rounds == 2)
+        step_sites(model, expected, marginals, rate, floor, heavy_tails=hasattr(likelihood, "deg_free"))
+    return FitResult(elbo, kernel_search.evaluations, unchanged_rounds == 2)
+
+
+def next_rate(rate: float, got_worse: bool) -> float:
+    """The length of the sites' next step: shorter after one that made things worse, and otherwise longer."""
+    return max(rate / 2, SLOWEST_RATE) if got_worse else min(rate * 1.25, 1.0)
 
 
 def _total(expected: PerReading, marginals: Marginals) -> Tensor:
@@ -89,6 +98,7 @@ def _total(expected: PerReading, marginals: Marginals) -> Tensor:
 
 
 def _improve(search: LBFGS, objective: Objective, optimize: bool) -> float:
+    """Take two steps in the objective's hyperparameters, if they are being fitted, and return its value."""
     if optimize and len(objective.start()):
         return search.run(objective, max_steps=2).log_posterior
     with torch.no_grad():
@@ -108,6 +118,7 @@ def marginals_of(model: ExactGraphGP) -> Marginals:
 
 
 def _per_reading(values: Tensor, like: Tensor) -> Tensor:
+    """(readings,) values, reshaped to broadcast against `like`, which may have a column for each class."""
     return values.view(-1, *(1,) * (like.dim() - 1))
 
 
@@ -133,14 +144,16 @@ def step_sites(
     if heavy_tails:
         floor = (by_mean / _FARTHEST_SITE).square().clamp_min(floor)
     # An outlier has negative curvature. Flooring it keeps the regression valid and leaves the optimal mean as it is.
-    wanted = _per_reading((-2 * by_variance.reshape(len(by_mean), -1).mean(-1)).clamp_min(floor), by_mean)
-    old = _per_reading(1 / model.known_noise, by_mean)
+    curvature = -2 * by_variance.reshape(len(by_mean), -1).mean(-1)  # averaged over classes
+    new_precision = _per_reading(curvature.clamp_min(floor), by_mean)
     rates: Tensor | float = rate
     if by_mean.dim() == 1 and not heavy_tails:
-        pull = by_mean - old * (model.train_y - at.mean)
-        move = pull.abs() / ((1 / at.variance - old).clamp_min(0) + wanted)
-        rates = (_LONGEST_MOVE / move).clamp_max(rate)
-    move_sites(model, at.mean + by_mean / wanted, wanted, rates)
+        old_precision = 1 / model.known_noise
+        precision_from_others = (1 / at.variance - old_precision).clamp_min(0)
+        change_of_slope = by_mean - old_precision * (model.train_y - at.mean)
+        full_move = change_of_slope.abs() / (precision_from_others + new_precision)
+        rates = (_LONGEST_MOVE / full_move).clamp_max(rate)
+    move_sites(model, at.mean + by_mean / new_precision, new_precision, rates)
 
 
 def move_sites(model: ExactGraphGP, targets: Tensor, precisions: Tensor, rate: Tensor | float) -> None:

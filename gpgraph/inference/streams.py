@@ -5,23 +5,29 @@ neighbours, and the groups' log likelihoods are added: a composite likelihood (V
 learning does this. The filter itself always treats all nodes jointly.
 """
 
+import copy
+import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from gpytorch.kernels import ScaleKernel
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 
-from gpgraph.filters.dynamics import KrigedModel, StateSpaceModel
+from gpgraph.filters.dynamics import KrigedModel, StateSpaceModel, rebuilt_on
 from gpgraph.filters.likelihood import as_rows, log_likelihood
 from gpgraph.filters.tracker import Reading, Tracker
 from gpgraph.graphs import Graph
 from gpgraph.inference.lbfgs import LBFGS, FitResult
 from gpgraph.inference.objective import Objective, set_default_priors
 from gpgraph.inference.progress import Tick
+from gpgraph.kernels.evaluation import evaluate
 from gpgraph.kernels.identity import DiagonalKernel
+from gpgraph.kernels.laplacian import LaplacianSpectralKernel
+from gpgraph.kernels.matrix import MatrixKernel
 
 MOST_JOINT_NODES = 100  # up to this many, the exact likelihood takes seconds
 GROUP_NODES = 50  # smaller groups save no time, since a step's fixed cost then dominates
@@ -31,6 +37,11 @@ _MOST_FLOATS = 3e8  # the covariances that one gradient keeps
 _GROUP_STEPS = 2500  # groups times steps that learning may always use
 _PILOT_READINGS = 5000  # with more, a pilot fit to a share of the steps finds the way and the curvature cheaply
 _PILOT_SHARE = 5
+_FEWEST_PILOT_STEPS = 10
+# The search stops at a gain, in nats, that grows with the readings and with the nodes' own parameters.
+_LEAST_TOLERANCE = 1e-3
+_TOLERANCE_PER_READING = 1e-5
+_TOLERANCE_PER_PARAMETER = 5e-4
 
 
 class Learned(NamedTuple):
@@ -42,32 +53,25 @@ class Learned(NamedTuple):
 
 def learn(model: StateSpaceModel, basis: Tensor | None, readings: Sequence[Reading], tick: Tick) -> Learned:
     """Take the model to its posterior mode, in place, under weak default priors."""
+    set_default_priors(model)
     graph = readings[0].graph
+    is_plain = basis is None and all(reading.graph is graph for reading in readings)
+    if is_plain:
+        model = _with_fixed_kernels_evaluated(model, graph)
     read = torch.stack([reading.values for reading in readings]).isfinite()
+    groups = _groups(model, graph, read.any(dim=0)) if is_plain and model.divisible else []
     last = int(read.any(dim=1).nonzero().max()) + 1
-    plain = basis is None and all(reading.graph is graph for reading in readings)
-    groups = _groups(model, graph, read.any(dim=0)) if plain and model.divisible else []
     steps = min(last, _affordable_steps(model, graph, basis, len(groups)))
-    window = readings[last - steps : last]
-    counts = read[last - steps : last].sum(0)
 
     def objective(length: int) -> Objective:
-        latest = window[-length:]
-        function = _fast_likelihood(model, latest, groups) if plain else _general_likelihood(model, basis, latest)
+        """From the last `length` steps, weighted to stand for all `steps`."""
+        latest = readings[last - length : last]
+        function = _fast_likelihood(model, latest, groups) if is_plain else _general_likelihood(model, basis, latest)
         return Objective(model, lambda: function() * (steps / length))
 
-    set_default_priors(model)
-    whole = objective(steps)
-    has_gains = model.gains is not None
-    tolerance = max(1e-3, 1e-5 * int(counts.sum())) + has_gains * 5e-4 * len(whole.start())
-    search = LBFGS(tick=tick)
     # On small matrices, NumPy's threads and torch's would only take turns idling.
     with threadpool_limits(1, "blas") if groups or len(graph) <= MOST_JOINT_NODES else nullcontext():
-        if counts.sum() > _PILOT_READINGS and steps >= 10 * _PILOT_SHARE:
-            search.covariance = _step_sizes(whole, counts, per_node=False) if has_gains else None
-            search.run(objective(steps // _PILOT_SHARE), 3 * tolerance)
-        search.covariance = _step_sizes(whole, counts) if has_gains else None
-        result = search.run(whole, tolerance, patience=2)
+        result = _optimise(objective, read[last - steps : last], model.gains is not None, tick)
     approximations = []
     if steps < last:
         approximations.append(f"the hyperparameters are learned from the last {steps} steps")
@@ -76,8 +80,38 @@ def learn(model: StateSpaceModel, basis: Tensor | None, readings: Sequence[Readi
     return Learned(result, approximations)
 
 
+def _optimise(objective: Callable[[int], Objective], read: Tensor, has_gains: bool, tick: Tick) -> FitResult:
+    """A pilot fit to the latest steps, if there are many readings, and then the fit to all. `read` marks them."""
+    steps = len(read)
+    counts = read.sum(0)
+    whole = objective(steps)
+    tolerance = max(_LEAST_TOLERANCE, _TOLERANCE_PER_READING * int(counts.sum()))
+    if has_gains:
+        tolerance += _TOLERANCE_PER_PARAMETER * len(whole.start())
+    search = LBFGS(tick=tick)
+    pilot_steps = steps // _PILOT_SHARE
+    if counts.sum() > _PILOT_READINGS and pilot_steps >= _FEWEST_PILOT_STEPS:
+        search.covariance = _step_sizes(whole, counts, per_node=False) if has_gains else None
+        search.run(objective(pilot_steps), 3 * tolerance)
+    search.covariance = _step_sizes(whole, counts) if has_gains else None
+    return search.run(whole, tolerance, patience=2)
+
+
+@torch.no_grad()
+def _with_fixed_kernels_evaluated(model: StateSpaceModel, graph: Graph) -> StateSpaceModel:
+    """A copy that shares the model's parameters, with a matrix in place of each kernel that has nothing to learn."""
+    result = copy.deepcopy(model, {id(parameter): parameter for parameter in model.parameters()})
+    for part in list(result.modules()):
+        if not (isinstance(part, ScaleKernel) and isinstance(part.base_kernel, LaplacianSpectralKernel)):
+            continue
+        if not any(parameter.requires_grad for parameter in part.base_kernel.parameters()):
+            part.base_kernel = MatrixKernel(evaluate(rebuilt_on(part.base_kernel, graph), graph.index()).numpy())
+    return result
+
+
 @torch.no_grad()
 def _affordable_steps(model: StateSpaceModel, graph: Graph, basis: Tensor | None, groups: int) -> int:
+    """How many of the latest steps to learn from."""
     size = len(model.dynamics(graph, basis).first)
     joint = _MOST_FLOATS / (3 * size**2 + len(graph) * size)
     return int(np.clip(max(joint, _GROUP_STEPS / groups if groups else 0), _FEWEST_STEPS, _MOST_STEPS))
@@ -96,7 +130,8 @@ def _fast_likelihood(
     graph = readings[0].graph
     table = torch.stack([reading.values for reading in readings])
     elapsed = [1, *(reading.elapsed for reading in readings[1:])]
-    rows = [as_rows(part.numpy(), elapsed) for part in [table[:, nodes] for nodes in groups] or [table]]
+    tables = [table[:, nodes] for nodes in groups] if groups else [table]
+    rows = [as_rows(part.numpy(), elapsed) for part in tables]
 
     def total() -> Tensor:
         dynamics = model.dynamics_of_groups(graph, groups) if groups else [model.dynamics(graph)]
@@ -113,7 +148,7 @@ def _groups(model: StateSpaceModel, graph: Graph, read: Tensor) -> list[Tensor]:
         return [nodes]
     covariance = torch.stack([each.matrix for each in model.covariances(graph)]).sum(0)
     spread = covariance.diagonal().sqrt()
-    groups = _bisected(covariance / torch.outer(spread, spread), nodes, -(-len(nodes) // GROUP_NODES))
+    groups = _bisected(covariance / torch.outer(spread, spread), nodes, math.ceil(len(nodes) / GROUP_NODES))
     return [group for group in groups if read[group].any()]
 
 

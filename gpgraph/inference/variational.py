@@ -1,4 +1,4 @@
-"""Fitting an SVGP until it stops improving: L-BFGS on all the data, or Adam on minibatches."""
+"""Fitting a model with inducing variables until it stops improving: L-BFGS on all the data, or Adam on minibatches."""
 
 import math
 
@@ -11,6 +11,17 @@ from gpgraph.inference.objective import Objective
 from gpgraph.inference.progress import Tick, no_tick
 from gpgraph.inference.sites import Marginals
 from gpgraph.models import VariationalGraphGP
+
+# L-BFGS stops when it gains less than this many nats for each point, or less than the least in all.
+_TOLERANCE_PER_POINT = 2e-5
+_LEAST_TOLERANCE = 1e-3
+# Adam is judged by its mean bound over a round: whole epochs of at least 20 steps, cut off at 200.
+_FEWEST_STEPS_PER_ROUND = 20
+_MOST_STEPS_PER_ROUND = 200
+_GAIN_PER_POINT = 3e-3  # nats; a round that gains less has not improved
+_FIRST_STEP_SIZE = 0.1
+_STALLS = 3
+_MOST_STEPS = 20_000
 
 
 def elbo(
@@ -25,8 +36,10 @@ def elbo(
 def fit_full_batch(
     model: VariationalGraphGP, likelihood: Likelihood, x: Tensor, y: Tensor, tick: Tick = no_tick
 ) -> FitResult:
+    """Maximise the bound in place, by L-BFGS on all of the inputs `x` and their targets `y`."""
     objective = Objective(torch.nn.ModuleList([model, likelihood]), lambda: elbo(model, likelihood, x, y, len(y)))
-    return LBFGS(tick=tick).run(objective, tolerance=2e-5 * max(len(y), 50), max_steps=1000, patience=5)
+    tolerance = max(_TOLERANCE_PER_POINT * len(y), _LEAST_TOLERANCE)
+    return LBFGS(tick=tick).run(objective, tolerance, max_steps=1000, patience=5)
 
 
 def fit_minibatches(
@@ -38,30 +51,39 @@ def fit_minibatches(
     generator: torch.Generator,
     tick: Tick = no_tick,
 ) -> FitResult:
-    """The step size falls threefold whenever a round of steps no longer raises the bound; the third fall ends it."""
+    """Maximise the bound in place, by Adam on minibatches that `generator` draws.
+
+    A round of steps that does not raise the bound is a stall, and divides the step size by 3. The third ends the fit.
+    """
     batch = torch.arange(0)
     objective = Objective(
         torch.nn.ModuleList([model, likelihood]), lambda: elbo(model, likelihood, x[batch], y[batch], len(y))
     )
     z = objective.start()
-    optimizer = torch.optim.Adam([z], lr=0.1)
-    per_epoch = math.ceil(len(y) / batch_size)
+    optimizer = torch.optim.Adam([z], lr=_FIRST_STEP_SIZE)
     best = -math.inf
-    falls = 0
+    stalls = 0
     steps = 0
-    while falls < 3 and steps < 20_000:
-        epochs = [torch.randperm(len(y), generator=generator) for _ in range(math.ceil(20 / per_epoch))]
-        batches = [part for order in epochs for part in order.tensor_split(per_epoch)][:200]
-        total = 0.0
+    while stalls < _STALLS and steps < _MOST_STEPS:
+        batches = _round_of_batches(len(y), batch_size, generator)
+        bound = 0.0
         for batch in batches:  # noqa: B007 (the objective reads it)
             energy, z.grad = objective(z)
             optimizer.step()
-            total = total - energy / len(batches)
-            steps = steps + 1
+            bound -= energy / len(batches)
             tick()
-        if total < best + 3e-3 * len(y):
-            falls += 1
+        steps += len(batches)
+        if bound < best + _GAIN_PER_POINT * len(y):
+            stalls += 1
             optimizer.param_groups[0]["lr"] /= 3
-        best = max(best, total)
+        best = max(best, bound)
     objective.assign(z)
-    return FitResult(best, steps, falls == 3)
+    return FitResult(best, steps, stalls == _STALLS)
+
+
+def _round_of_batches(count: int, batch_size: int, generator: torch.Generator) -> list[Tensor]:
+    per_epoch = math.ceil(count / batch_size)
+    batches: list[Tensor] = []
+    while len(batches) < _FEWEST_STEPS_PER_ROUND:
+        batches += torch.randperm(count, generator=generator).tensor_split(per_epoch)
+    return batches[:_MOST_STEPS_PER_ROUND]

@@ -76,7 +76,7 @@ def is_blank(column: pd.Series) -> np.ndarray:
 
 
 def from_frame(frame: pd.DataFrame) -> pd.DataFrame:
-    """A DataFrame that a library has read, with its columns reduced to the kinds of cell above."""
+    """A DataFrame that a library has read, with pandas's own dtypes reduced to text, numbers, dates or objects."""
     columns = {}
     for k, (_, column) in enumerate(frame.items()):
         if column.dtype.kind == "f" and column.dtype.itemsize < 8:  # so that 0.1 does not become 0.10000000149

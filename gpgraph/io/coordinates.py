@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpgraph.errors import InputError
 from gpgraph.graphs.lines import LONGITUDE_LATITUDE
 from gpgraph.io import text, values
 from gpgraph.io.layout import simplified
@@ -51,21 +50,23 @@ def _degree_columns(columns: Collection[str]) -> list[str]:
 
 
 def _says(column: str, words: tuple[str, ...]) -> bool:
+    """Whether one of `words` is a whole word of the name, as `lat` is of `start_lat` and `startLat`."""
     return any(word.casefold() in words for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", column))
 
 
 def _given_columns(table: Table, named: str) -> tuple[list[str], bool]:
-    columns = [table.require(name.strip(), "--coordinates") for name in named.split(",")]
-    if len(set(columns)) != 2 or len(columns) != 2:
-        raise InputError(f"--coordinates takes two columns, as in x,y, not {named!r}.")
-    if _degree_columns(columns):
-        return _degree_columns(columns), True
+    """The columns of --coordinates, east then north, and whether their names say that they are degrees."""
+    columns = table.require_pair(named, "--coordinates")
+    in_degrees = _degree_columns(columns)
+    if in_degrees:
+        return in_degrees, True
     if _says(columns[0], _LATITUDE) or _says(columns[1], _LONGITUDE):
         return columns[::-1], True
     return columns, _says(columns[1], _LATITUDE)
 
 
 def _usual_columns(table: Table, taken: Collection[str | None]) -> tuple[list[str], bool]:
+    """As `_given_columns`, for the columns with usual names. The list is empty if there are none."""
     free = [column for column in table.cells if column not in taken]
     for east, north, geographic in ((_LONGITUDE, _LATITUDE, True), (_EAST, _NORTH, False)):
         columns = [column for column in (table.find(*east), table.find(*north)) if column in free]
@@ -100,8 +101,8 @@ def positions(
     """
     if named is None and table.geometry is not None:
         found = _of_shapes(table)
-        lacking = np.isnan(found.points).any(axis=1)
-        if required and lacking.any():
+        if required:
+            lacking = np.isnan(found.points).any(axis=1)
             table.complain(table.cells.index[lacking], None, "the shape is missing; draw it or delete the row")
         return found
     columns, geographic = _usual_columns(table, taken) if named is None else _given_columns(table, named)
@@ -112,11 +113,10 @@ def positions(
     elif crs is not None:
         geographic = _is_geographic(crs, table.path)
     points = values.numbers(table, columns, required)
-    for k, (limit, noun) in enumerate(((360, "longitude"), (90, "latitude"))):
-        outside = np.abs(points[:, k]) > limit
-        if geographic and outside.any():
+    if geographic:
+        for k, (limit, noun) in enumerate(((360, "longitude"), (90, "latitude"))):
             problem = f"{{}} is no {noun}; check that the columns are not swapped"
-            table.complain(table.cells.index[outside], columns[k], problem)
+            table.complain(table.cells.index[np.abs(points[:, k]) > limit], columns[k], problem)
     table.use("degrees" if geographic else "coordinates", *columns)
     return Positions(points, geographic, crs, tuple(columns))
 
@@ -142,8 +142,8 @@ def _of_shapes(table: Table) -> Positions:
 def note_if_degrees(found: Positions, path: object) -> None:
     """Note plane coordinates that could be degrees, where taking them for a plane would change the neighbours."""
     east, north = np.abs(found.points).max(axis=0)
-    fits = max(east, north) <= 360 and min(east, north) <= 90 and (north if north <= 90 else east) > _DISTORTED
-    if fits and not found.geographic and found.crs is None:
+    latitude = north if north <= 90 else east  # the columns may be in either order
+    if max(east, north) <= 360 and _DISTORTED < latitude <= 90 and not found.geographic and found.crs is None:
         text.note(
             f"{path} has coordinates in the range of degrees, which are taken for a plane; if they are degrees, name "
             "the columns longitude and latitude, or give the file a CRS, to use great circles."

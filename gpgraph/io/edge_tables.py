@@ -1,5 +1,6 @@
 """A table that describes a graph: a row per edge, a square matrix, or polygons."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,6 @@ from gpgraph.errors import InputError, listing
 from gpgraph.graphs.areas import LINES, POLYGONS, holds, neighbouring_areas
 from gpgraph.graphs.ends import likely_ends, named_ends
 from gpgraph.io import values
-from gpgraph.io.cells import as_text
 from gpgraph.io.edges import ENTRY, WEIGHT_NAMES, EdgeList, from_entries, is_distance
 from gpgraph.io.layout import simplified
 from gpgraph.io.matching import Naming, Standing, row_numbers, table_namings
@@ -18,7 +18,8 @@ from gpgraph.io.text import FileOptions, note
 from gpgraph.io.units import drop_units
 
 _MOST_NAMES = 200  # a row of more cells than this is no header of an edge table
-_SHAPE = r"(?:MULTI)?(?:POLYGON|LINESTRING|POINT) ?Z? ?\("
+_CORNER = 20  # this many rows and columns show whether a square table holds numbers
+_SHAPE = r"(?:MULTI)?(?:POLYGON|LINESTRING|POINT) ?Z? ?\("  # in well-known text
 _NUMBER = r"[+-]?[\d.,]+(?:[eE][+-]?\d+)?"
 
 
@@ -53,20 +54,27 @@ def read_edge_table(
             )
         return table
     matrix = _from_square(table) if options.ends is None and len(table.cells) else None
-    if matrix is not None:
-        return matrix
+    return matrix or _from_rows(table, known, taken)
+
+
+def _from_rows(table: Table, known: pd.Index, taken: tuple[str | None, ...]) -> EdgeList:
+    """The edges of a table that has a row for each."""
+    path = table.path
+    options = table.options
     if not table.named and len(table.cells) and _starts_with_header(table, known):
         table.use_first_row_as_header()
     if table.cells.shape[1] < 2 or not len(table.cells):
         raise InputError(f"{path} has no edges: it needs two columns, source and target, and a row per edge.")
     by_name = named_ends(table.cells) if table.named else []
-    if not by_name and options.ends is None and table.row_text(0).str.match(_SHAPE).any():
+    if not by_name and options.ends is None and table.first_row().str.match(_SHAPE).any():
         raise InputError(
             f"{path} has shapes written as text, and no columns source and target: save it as a GeoPackage or as "
             "GeoJSON, or name the columns with --ends."
         )
     drop_units(table, [str(name) for name in (by_name[0] if by_name else table.cells.columns[:2])], strict=True)
     ends = _ends(table, known, taken)
+    if options.ends is None and "weight" in map(simplified, ends):
+        raise InputError(f"{path} has only one column of nodes beside its weights: it needs both source and target.")
     table.use("edges", *ends)
     if not table.named and "1" not in ends and options.ends is None:  # it numbers the edges, and is no weight
         table.cells = table.cells.drop(columns="1")
@@ -75,7 +83,7 @@ def read_edge_table(
 
 
 def _from_polygons(table: Table) -> EdgeList:
-    namings = table_namings(table, unique=True)
+    namings = [each for each in table_namings(table) if each.tells_rows_apart]
     first, second = neighbouring_areas(table.geometry, namings[0].ids, table.options.contiguity, table.path)
     edges = from_entries(table.path, table.options, namings, first, second)
     edges.table.uses.append(f"edges by {table.options.contiguity} contiguity")
@@ -83,7 +91,10 @@ def _from_polygons(table: Table) -> EdgeList:
 
 
 def _has_junction_ids(table: Table) -> bool:
-    """Beside lines, a bare `from` and `to` are as often house numbers or mileposts."""
+    """Whether two columns of a file of lines are named like ends, and share values.
+
+    Columns called just `from` or `start` do not count: beside lines, they are often house numbers or mileposts.
+    """
     pairs = [[str(name) for name in pair] for pair in named_ends(table.cells)]
     pairs = [pair for pair in pairs if simplified(pair[0]) not in ("from", "start")]
     return any(
@@ -93,22 +104,19 @@ def _has_junction_ids(table: Table) -> bool:
 
 
 def _ends(table: Table, known: pd.Index, taken: tuple[str | None, ...]) -> tuple[str, ...]:
+    """The two columns that --ends names, or else that `likely_ends` finds."""
     if table.options.ends is not None:
-        ends = tuple(table.require(name.strip(), "--ends") for name in table.options.ends.split(","))
-        if len(set(ends)) != 2 or len(ends) != 2:
-            raise InputError(f"--ends takes two columns of {table.path}, as in A,B, not {table.options.ends!r}.")
-        return ends
+        return tuple(table.require_pair(table.options.ends, "--ends"))
     columns = _end_candidates(table, taken)
     if not table.named and not len(known):  # with nothing to go by, a third column is the weight
         columns = columns[:2]
 
     def read(column: object, rows: int | None) -> pd.Series:
-        codes, distinct = pd.factorize(as_text(table.cells[column].iloc[:rows]))
-        return pd.Series(values.clean_ids(distinct)[codes])
+        return pd.Series(values.column_ids(table.cells[column].iloc[:rows]))
 
     pairs = likely_ends(columns, read, known, table.named)
     if len(pairs) > 1 and not table.named and len(table.cells.columns) == 3 and ("1", "2") in pairs:
-        return "1", "2"
+        return "1", "2"  # source, target, weight is by far the commonest layout
     if len(pairs) > 1:
         choices = " or ".join(f"--ends {source},{target}" for source, target in pairs)
         raise InputError(f"{table.path} does not show which two columns an edge joins: settle it with {choices}.")
@@ -132,7 +140,7 @@ def _starts_with_header(table: Table, known: pd.Index) -> bool:
     """Whether a first row of unusual names is a header: no cell of it is a number, or an id found elsewhere."""
     if table.options.header is not None or table.cells.shape[1] < 2:
         return bool(table.options.header)
-    first = values.clean_ids(table.row_text(0))
+    first = values.clean_ids(table.first_row())
     rest = replace(table, cells=table.cells.iloc[1:])
     numeric = first.str.fullmatch(_NUMBER)
     if list(first) == [str(k) for k in range(len(first))] and len(rest.cells):  # as pandas names unnamed columns
@@ -150,39 +158,33 @@ def _starts_with_header(table: Table, known: pd.Index) -> bool:
 
 
 def _from_square(table: Table) -> EdgeList | None:
-    """A matrix, with or without labels above and beside it; None if the table is no square of numbers."""
+    """The edges of an adjacency matrix, with or without labels above and beside it; None if the table is not one."""
     height, width = table.cells.shape
     if abs(height - width) > 1 or width < 3:
         return None
-    headed = table.named or height > width or table.row_text(0).iloc[0] == ""
-    if not headed and height == width:  # the corner may hold a name, as in id,a,b
-        headed = values.clean_ids(table.row_text(0).iloc[1:]).equals(values.clean_ids(table.text("1").iloc[1:]))
-        headed &= not table.row_text(0).iloc[:1].str.fullmatch(_NUMBER).all()
-    above = values.clean_ids(table.cells.columns if table.named else table.row_text(0))
-    body = replace(table, cells=table.cells.iloc[1:] if headed and not table.named else table.cells)
+    above, body = _split_off_labels(table)
     size = len(body.cells)
-    columns = list(body.cells.columns[-size:])
     if size < 2 or width - size not in (0, 1):
         return None
-    if body.text(columns[0]).str.upper().isin(("TRUE", "FALSE")).all():
-        digits = {name: body.text(name).str.upper().replace({"TRUE": "1", "FALSE": "0"}) for name in columns}
-        body = replace(body, cells=body.cells.assign(**digits))
-    corner = pd.concat([body.text(column).iloc[:20] for column in columns[:20]]).str.strip()
+    columns = list(body.cells.columns[-size:])
+    body = _truth_as_digits(body, columns)
+    corner = pd.concat([body.text(column).iloc[:_CORNER] for column in columns[:_CORNER]]).str.strip()
     if not (corner.str.fullmatch(values.NUMERIC) | corner.str.casefold().isin(values.MISSING)).all():
         return None
-    namings = _matrix_namings(body, above[-size:] if headed else None, size)
+    namings = _matrix_namings(body, None if above is None else above[-size:])
     if namings is None:
         return None
-    labelled = headed and width > size and set(above[-size:]) == set(namings[0].ids)
-    if labelled:
-        columns = [columns[k] for k in above[-size:].get_indexer(namings[0].ids)]
-    if not labelled and table.named and named_ends(above[:_MOST_NAMES]):
-        return None
-    entries = np.nan_to_num(values.bare_numbers(body, columns), nan=0.0)
-    if not (labelled or _is_adjacency(entries)):
-        return None
-    if labelled and table.options.header is False:
-        return None
+    # The same labels above and beside prove a matrix. Without them, its entries must look like one.
+    if above is not None and width > size and set(above[-size:]) == set(namings[0].ids):
+        if table.options.header is False:
+            return None
+        entries = _entries(body, [columns[k] for k in above[-size:].get_indexer(namings[0].ids)])
+    else:
+        if table.named and above is not None and named_ends(above[:_MOST_NAMES]):
+            return None
+        entries = _entries(body, columns)
+        if not _is_adjacency(entries):
+            return None
     rows, cols = np.nonzero(entries)
     edges = from_entries(table.path, table.options, namings, rows, cols, entries[rows, cols])
     if len(rows) == size * (size - 1) and len(np.unique(entries)) > 2 and not entries.diagonal().any():
@@ -194,8 +196,35 @@ def _from_square(table: Table) -> EdgeList | None:
     return edges
 
 
-def _matrix_namings(body: Table, above: pd.Index | None, size: int) -> list[Naming] | None:
-    """From the labels beside the matrix, or those above it, or the rows' numbers."""
+def _split_off_labels(table: Table) -> tuple[pd.Index | None, Table]:
+    """The row of labels above a matrix, or None if it has none; and the rest of the table."""
+    if table.named:
+        return values.clean_ids(table.cells.columns), table
+    height, width = table.cells.shape
+    first = table.first_row()
+    has_labels = height > width or first.iloc[0] == ""
+    if not has_labels and height == width and not re.fullmatch(_NUMBER, first.iloc[0]):  # as in id,a,b
+        has_labels = values.clean_ids(first.iloc[1:]).equals(values.clean_ids(table.text("1").iloc[1:]))
+    if not has_labels:
+        return None, table
+    return values.clean_ids(first), replace(table, cells=table.cells.iloc[1:])
+
+
+def _truth_as_digits(body: Table, columns: list[str]) -> Table:
+    """A matrix of TRUE and FALSE as one of 1 and 0. Any other stays as it is."""
+    if not body.text(columns[0]).str.upper().isin(("TRUE", "FALSE")).all():
+        return body
+    digits = {name: body.text(name).str.upper().replace({"TRUE": "1", "FALSE": "0"}) for name in columns}
+    return replace(body, cells=body.cells.assign(**digits))
+
+
+def _entries(body: Table, columns: list[str]) -> np.ndarray:
+    return np.nan_to_num(values.bare_numbers(body, columns), nan=0.0)
+
+
+def _matrix_namings(body: Table, above: pd.Index | None) -> list[Naming] | None:
+    """The labels beside the matrix, or those above it, or the rows' numbers. None if labels are blank or repeat."""
+    size = len(body.cells)
     if body.cells.shape[1] > size:
         labels = values.clean_ids(body.text(body.cells.columns[0]))
     elif above is None:
@@ -204,16 +233,18 @@ def _matrix_namings(body: Table, above: pd.Index | None, size: int) -> list[Nami
         return row_numbers(size, Standing.NAMED, first=1)
     else:
         labels = above
-    if labels.has_duplicates or "" in labels:
-        return None
-    return [Naming(None, labels, description="the matrix's labels")]
+    naming = Naming(None, labels, description="the matrix's labels")
+    return [naming] if naming.tells_rows_apart else None
 
 
 def _is_adjacency(entries: np.ndarray) -> bool:
-    """A few edges with as many columns are square too, but seldom symmetric, or all 0 and 1, or hollow."""
+    """Whether a square of numbers is a matrix, and not a list of edges that has as many rows as columns.
+
+    Such a list is seldom symmetric, or all 0 and 1, or zero on its diagonal. Three rows need stronger evidence.
+    """
     if len(entries) < 3:
         return False
-    hollow = not entries.diagonal().any()
+    no_loops = not entries.diagonal().any()
     binary = bool(np.isin(entries, (0, 1)).all())
     symmetric = np.allclose(entries, entries.T)
-    return (binary or symmetric or hollow) if len(entries) > 3 else (binary or (symmetric and hollow))
+    return (binary or symmetric or no_loops) if len(entries) > 3 else (binary or (symmetric and no_loops))

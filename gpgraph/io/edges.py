@@ -1,15 +1,17 @@
 """The list of edges that every graph format is parsed to, and the one way from it to weights."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
+import scipy
 
 from gpgraph.errors import InputError, counted, listing
-from gpgraph.graphs.weights import cut_by_zeros, from_distances, from_edges, usable_lengths
+from gpgraph.graphs.weights import count_components, from_distances, from_edges, usable_lengths
 from gpgraph.io import values
 from gpgraph.io.layout import simplified
 from gpgraph.io.matching import Naming, Standing, column_naming
@@ -75,10 +77,10 @@ class EdgeList:
 
 
 def attribute_table(path: object, options: FileOptions, cells: pd.DataFrame | Sequence[Record], unit: str) -> Table:
-    """The attributes of a graph format's edges or nodes. Every such format has decimal points."""
-    frame = cells if isinstance(cells, pd.DataFrame) else pd.DataFrame(cells, range(len(cells)), dtype=object)
-    frame = frame if isinstance(cells, pd.DataFrame) else frame.fillna("").astype(str)
-    return Table(path, frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), replace(options, decimal="."), unit=unit)
+    """The attributes of a graph format's edges or nodes, which messages call `unit`. Numbers have decimal points."""
+    if not isinstance(cells, pd.DataFrame):
+        cells = pd.DataFrame(cells, range(len(cells)), dtype=object).fillna("").astype(str)
+    return Table(path, cells.set_axis(pd.RangeIndex(1, len(cells) + 1)), replace(options, decimal="."), unit=unit)
 
 
 def from_entries(
@@ -97,13 +99,21 @@ def from_entries(
 
 @dataclass
 class Markup:
-    """What GraphML and GML both hold. Each node has an `id`, and `ends` are such ids."""
+    """What GraphML and GML both hold.
 
-    ids: list[str]
-    nodes: list[Record]
-    ends: list[tuple[str, str]]
-    edges: list[Record]
-    both_ways: list[bool]
+    Attributes:
+        ids: each node's id.
+        nodes: each node's other attributes.
+        ends: each edge's two ids.
+        edges: each edge's other attributes.
+        both_ways: whether each edge is undirected.
+    """
+
+    ids: list[str] = field(default_factory=list)
+    nodes: list[Record] = field(default_factory=list)
+    ends: list[tuple[str, str]] = field(default_factory=list)
+    edges: list[Record] = field(default_factory=list)
+    both_ways: list[bool] = field(default_factory=list)
 
 
 def from_markup(path: object, options: FileOptions, markup: Markup, preferred: Sequence[str]) -> EdgeList:
@@ -126,74 +136,100 @@ def from_markup(path: object, options: FileOptions, markup: Markup, preferred: S
     if (places < 0).any():
         raise InputError(f"{path} has edges to nodes that it does not list ({listing(ends[places < 0])}): add them.")
     nodes = attribute_table(path, options, markup.nodes, "node")
-    namings = [Naming("id", own)]
-    for column in nodes.cells:
-        if column in preferred or values.could_be_ids(nodes, column):
-            naming = column_naming(nodes, column, Standing.NAMED if column in preferred else Standing.POSSIBLE)
-            if naming.ids.is_unique and "" not in naming.ids:
-                namings.append(naming)
-            elif column in preferred[:1]:
-                note(f"{path} has blank or repeated values of {column!r}, so these do not name its nodes.")
-    order = [*preferred, "id"]
-    namings.sort(key=lambda each: order.index(each.column) if each.column in order else len(order))
-    namings[1:] = [replace(each, standing=Standing.POSSIBLE) for each in namings[1:]]
+    namings = _markup_namings(own, nodes, preferred)
     table = attribute_table(path, options, markup.edges, "edge")
     both_ways = np.array(markup.both_ways, dtype=bool)
     return EdgeList(namings, places[::2], places[1::2], table, both_ways=both_ways, nodes=nodes, unit_weights=True)
 
 
+def _markup_namings(ids: pd.Index, nodes: Table, preferred: Sequence[str]) -> list[Naming]:
+    """The preferred attributes, then the ids, then any other attribute that tells the nodes apart."""
+    namings = [Naming("id", ids)]
+    for column in nodes.cells:
+        if column in preferred or values.could_be_ids(nodes, column):
+            naming = column_naming(nodes, column)
+            if naming.tells_rows_apart:
+                namings.append(naming)
+            elif column in preferred[:1]:
+                note(f"{nodes.path} has blank or repeated values of {column!r}, so these do not name its nodes.")
+    order = [*preferred, "id"]
+    first, *others = sorted(namings, key=lambda each: order.index(each.column) if each.column in order else len(order))
+    return [first, *(replace(each, standing=Standing.POSSIBLE) for each in others)]
+
+
 def _chosen_column(edges: EdgeList, weight: str | None, distance: str | None) -> tuple[str | None, bool]:
     """The column to use, if any, and whether it holds distances."""
     table = edges.table
-    if distance is not None and weight not in ("auto", None):
+    if weight in ("auto", None):
+        named = distance
+    elif distance is None:
+        named = weight
+    else:
         raise InputError("Give a column of weights or one of distances, not both.")
-    if not table.cells.shape[1] and (distance is not None or weight not in ("auto", None)):
+    if named is None:
+        return (None, False) if weight is None else _usual_column(edges)
+    if not table.cells.shape[1]:
         note(f"{table.path} has no numbers on its edges, so they all count alike.")
         return None, False
-    nameless = edges.attributes == [ENTRY] and ENTRY in (edges.weights_in, edges.distances_in)
-    if distance is not None:
-        return ENTRY if nameless else table.require(distance, "--distance"), True
-    if weight != "auto":
-        return weight and (ENTRY if nameless else table.require(weight, "--weight")), False
+    are_distances = distance is not None
+    if edges.attributes == [ENTRY] and ENTRY in (edges.weights_in, edges.distances_in):
+        return ENTRY, are_distances  # the format has one number for each edge, whatever the user calls it
+    return table.require(named, "--distance" if are_distances else "--weight"), are_distances
+
+
+def _usual_column(edges: EdgeList) -> tuple[str | None, bool]:
+    """As `_chosen_column`, when the user has named none: by the format's rules, or else by the columns' names."""
+    path = edges.table.path
+    columns = edges.attributes
     if edges.distances_in is not None:
         note(
-            f"{table.path} holds distances, so the weights are 1/distance; --weight {edges.distances_in} uses them "
+            f"{path} holds distances, so the weights are 1/distance; --weight {edges.distances_in} uses them "
             "as they are, and --weight none ignores them."
         )
         return edges.distances_in, True
-    others = edges.attributes
-    if not table.named:
-        if len(others) > 1:
+    if not edges.table.named:
+        if len(columns) > 1:
             raise InputError(
-                f"{table.path} has {len(others) + 2} columns and no header: give --weight a number, or none."
+                f"{path} has {len(columns) + 2} columns and no header: give --weight the number of a column, "
+                "counted from 1, or give --weight none."
             )
-        return (others[0] if others else None), False
-    found = [column for name in WEIGHT_NAMES for column in others if simplified(column) == name]
-    if found or edges.weights_in is not None:
-        return found[0] if found else edges.weights_in, False
-    far = next(filter(is_distance, others), None)
+        return (columns[0] if columns else None), False
+    by_name = (column for name in WEIGHT_NAMES for column in columns if simplified(column) == name)
+    found = next(by_name, edges.weights_in)
+    if found is not None:
+        return found, False
+    far = next(filter(is_distance, columns), None)
     if far is not None:
         raise InputError(
-            f"{table.path}, column {far!r}: a distance is no weight, since a larger weight means more alike; "
+            f"{path}, column {far!r}: a distance is no weight, since a larger weight means more alike; "
             f"give --distance {far} to use 1/distance, --weight {far} to use it as it is, or --weight none."
         )
-    if others:
-        note(
-            f"{table.path} has no weight column, so all edges count alike; --weight can name one of {listing(others)}."
-        )
+    if columns:
+        note(f"{path} has no weight column, so all edges count alike; --weight can name one of {listing(columns)}.")
     return None, False
 
 
 def edge_numbers(table: Table, column: str, required: bool) -> np.ndarray:
-    """(edges,) weights or distances, none of them negative."""
+    """(edges,) weights or distances, none of them negative. A blank is NaN, or is refused if they are `required`."""
     numbers = values.numbers(table, [column], required)[:, 0]
-    if (numbers < 0).any():
-        lines = table.cells.index[numbers < 0]
-        table.complain(lines, column, "{} is negative; weights and distances must not be")
+    table.complain(table.cells.index[numbers < 0], column, "{} is negative; weights and distances must not be")
     return numbers
 
 
-def weigh(edges: EdgeList, labels: pd.Index, weight: str | None, distance: str | None) -> sp.csr_array:
+def _usable_numbers(edges: EdgeList, column: str, are_distances: bool) -> np.ndarray:
+    """(edges,) weights or distances, with the blanks filled in where the rules allow it."""
+    table = edges.table
+    numbers = edge_numbers(table, column, required=not (are_distances or edges.unit_weights))
+    table.use("distances" if are_distances else "weights", column)
+    if are_distances:
+        return usable_lengths(numbers, table.path, edges.sources != edges.targets)
+    blanks = np.isnan(numbers).sum()
+    if blanks:
+        note(f"{table.path} has {counted(blanks, 'edge')} with no {column}, given the weight 1.")
+    return np.nan_to_num(numbers, nan=1.0)
+
+
+def weigh(edges: EdgeList, labels: pd.Index, weight: str | None, distance: str | None) -> scipy.sparse.csr_array:
     """The weights of a file's graph.
 
     Args:
@@ -207,19 +243,11 @@ def weigh(edges: EdgeList, labels: pd.Index, weight: str | None, distance: str |
     """
     path = edges.table.path
     column, are_distances = _chosen_column(edges, weight, distance)
-    numbers = None if column is None else edge_numbers(edges.table, column, not (are_distances or edges.unit_weights))
-    zeros = 0
-    if column is not None and numbers is not None:
-        edges.table.use("distances" if are_distances else "weights", column)
-        if are_distances:
-            numbers = usable_lengths(numbers, path, edges.sources != edges.targets)
-        elif np.isnan(numbers).any():
-            note(f"{path} has {counted(np.isnan(numbers).sum(), 'edge')} with no {column}, given the weight 1.")
-            numbers = np.nan_to_num(numbers, nan=1.0)
-        zeros = int(((numbers == 0) & (edges.sources != edges.targets)).sum())
+    numbers = None if column is None else _usable_numbers(edges, column, are_distances)
     rows = edges.sources
     cols = edges.targets
-    if edges.both_ways is not None:
+    zeros = 0 if numbers is None else ((numbers == 0) & (rows != cols)).sum()
+    if edges.both_ways is not None:  # an undirected edge is entered in both directions
         rows = np.append(edges.sources, edges.targets[edges.both_ways])
         cols = np.append(edges.targets, edges.sources[edges.both_ways])
         numbers = None if numbers is None else np.append(numbers, numbers[edges.both_ways])
@@ -230,7 +258,8 @@ def weigh(edges: EdgeList, labels: pd.Index, weight: str | None, distance: str |
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if zeros:
-        pieces, otherwise = cut_by_zeros(matrix, rows, cols)
+        pieces = count_components(len(labels), *matrix.nonzero())
+        otherwise = count_components(len(labels), rows, cols)
         note(
             f"{path} has {counted(zeros, 'edge')} of weight 0, left out, which makes "
             f"{counted(pieces - otherwise, 'new component')} ({pieces:,} in all); if the numbers are lengths, give "

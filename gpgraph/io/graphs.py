@@ -2,7 +2,9 @@
 
 import os
 import re
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -23,7 +25,7 @@ from gpgraph.io.text import FileOptions
 
 _HEAD_BYTES = 2**16
 _COMMENTS = r"(?:\s*+#[^\n]*+)*+\s*+"
-# A format is known by how its text starts, or failing that by its suffix.
+# A format is known by how its text starts, or failing that by its suffix. Its usual suffix, if any, is its name here.
 _SIGNATURES = {
     ".mtx": r"(?i)\s*%%MatrixMarket",
     ".graphml": r"\s*<(?s:.*?)<?graphml[\s>]",
@@ -35,8 +37,19 @@ _SIGNATURES = {
     "dicts": _COMMENTS + r"[^\n{]+[ \t,;|]\{(?:'[^\n]*)?\}[ \t]*(?:\n|$)",
     ".inp": r"(?is)(?:\s*+;[^\n]*+)*+\s*\[(?:TITLE|JUNCTIONS|OPTIONS)\]",
 }
-_SUFFIXES = (".mtx", ".graphml", ".gml", ".gal", ".gwt", ".kwt", ".adjlist", ".inp")
-# These would pass for a badly formed table.
+# The content of these may look like another's, or like a table, so their suffix decides.
+_BY_SUFFIX = (".gal", ".gwt", ".kwt", ".adjlist")
+_TEXT_PARSERS: dict[str, Callable[[str, object, FileOptions], EdgeList | None]] = {
+    ".gml": read_gml,
+    ".gal": neighbours.read_gal,
+    ".gwt": neighbours.read_gwt,
+    ".kwt": partial(neighbours.read_gwt, are_distances=False),
+    ".adjlist": neighbours.read_adjacency_list,
+    "winbugs": neighbours.read_winbugs,
+    "inla": neighbours.read_inla,
+    "dicts": neighbours.read_edge_dicts,
+}
+# These formats are refused by name, since they would otherwise pass for a badly formed table.
 _UNREAD = {
     "Pajek": r"(?i)(?:\s*+%[^\n]*+)*+\s*\*(?:vertices|network)",
     "XML, but not GraphML": r"\s*<(?:\?xml|!DOCTYPE|gexf|html|kml|osm)",
@@ -46,21 +59,20 @@ _UNREAD = {
 
 
 def _format_of(data: bytes, path: object) -> str | None:
-    """A key of `_SIGNATURES` or one of `_SUFFIXES`; None for a table."""
+    """A key of `_SIGNATURES` or one of `_BY_SUFFIX`; None for a table."""
     head = data[:_HEAD_BYTES].decode(text.wide_encoding(data) or "utf-8-sig", "replace").replace("\r\n", "\n")
     suffix = Path(re.sub(r"\.(gz|bz2|xz)$", "", str(path).lower())).suffix
-    if "\0" in head[:4096] or gis_format(data) == "GeoJSON":
+    if "\0" in head[: text.SNIFFED_BYTES] or gis_format(data) == "GeoJSON":
         return None
-    if suffix in (".gal", ".gwt", ".kwt", ".adjlist"):
+    if suffix in _BY_SUFFIX:
         return suffix
     for kind, signature in _SIGNATURES.items():
         if re.match(signature, head):
             return kind
-    for name, signature in _UNREAD.items():
-        if re.match(signature, head) or suffix == ".lgl":
-            kind = "LGL" if suffix == ".lgl" else name
-            raise InputError(f"{path} is {kind}, which is not read: export it as GraphML or as a table of edges.")
-    return suffix if suffix in _SUFFIXES else None
+    unread = ["LGL"] if suffix == ".lgl" else [name for name, start in _UNREAD.items() if re.match(start, head)]
+    if unread:
+        raise InputError(f"{path} is {unread[0]}, which is not read: export it as GraphML or as a table of edges.")
+    return suffix if suffix in _SIGNATURES else None
 
 
 def open_graph(
@@ -79,12 +91,7 @@ def open_graph(
     """
     options = replace(options, layer=options.layer or "edges")  # as OSMnx calls it
     data = text.read_bytes(path)
-    kind = _format_of(data, path)
-    edges: EdgeList | Table | None = None
-    if kind == ".graphml":
-        edges = read_graphml(data, path, options)
-    elif kind is not None:
-        edges = _from_text(kind, text.to_utf8(data, path, options.encoding, hints=options.hints), path, options)
+    edges: EdgeList | Table | None = _from_graph_format(data, path, options)
     if edges is None:
         edges = read_edge_table(path, data, options, pd.Index([], dtype=str) if known is None else known, taken)
     if isinstance(edges, EdgeList) and not len(edges.namings[0].ids):
@@ -92,23 +99,19 @@ def open_graph(
     return edges
 
 
-def _from_text(kind: str, data: bytes, path: object, options: FileOptions) -> EdgeList | None:
+def _from_graph_format(data: bytes, path: object, options: FileOptions) -> EdgeList | None:
+    """The edges of a file in a format made for graphs; None for a table."""
+    kind = _format_of(data, path)
+    if kind is None:
+        return None
+    if kind == ".graphml":  # XML declares its own encoding
+        return read_graphml(data, path, options)
+    data = text.to_utf8(data, path, options.encoding, hints=options.hints)
     if kind == ".mtx":
         return read_matrix_market(data, path, options)
     if kind == ".inp":
         return read_epanet(data, path, options)
-    if kind == ".kwt":
-        return neighbours.read_gwt(data.decode(), path, options, are_distances=False)
-    readers = {
-        ".gml": read_gml,
-        ".gal": neighbours.read_gal,
-        ".gwt": neighbours.read_gwt,
-        ".adjlist": neighbours.read_adjacency_list,
-        "winbugs": neighbours.read_winbugs,
-        "inla": neighbours.read_inla,
-        "dicts": neighbours.read_edge_dicts,
-    }
-    return readers[kind](data.decode(), path, options)
+    return _TEXT_PARSERS[kind](data.decode(), path, options)
 
 
 def with_nodes(opened: EdgeList | Table) -> EdgeList:
@@ -141,6 +144,9 @@ def read_graph(
     GAL, GWT, an INLA or WinBUGS adjacency file, networkx's lists, or an EPANET network; or polygons in a shapefile,
     GeoJSON, GeoPackage or GeoParquet file.
 
+    The rules are those of the commands, and so are the messages. Where one suggests a flag, pass the argument of that
+    name: `--distance km` is `distance="km"`, `--weight none` is `weight=None`, and `--no-header` is `header=False`.
+
     Args:
         path: the file.
         weight: the column of weights; "auto" finds it by its name, and None makes the graph unweighted.
@@ -148,16 +154,19 @@ def read_graph(
         distance: a column of distances instead, which become the weights 1 / distance. Of parallel edges the
             shortest counts.
         ends: the two columns that an edge joins, if the table does not show them.
-        encoding: of a file that is not Unicode.
-        delimiter: one character, or "tab" or "space".
-        decimal: "." or ",".
-        header: whether an edge table's first row holds names.
-        contiguity: for polygons, "queen" or "rook".
-        layer: of a GeoPackage or archive that has several.
+        encoding: the code page of a file that is not Unicode, such as "cp1251". By default it is guessed.
+        delimiter: what separates the cells: one character, or "tab" or "space". By default it is detected.
+        decimal: the decimal mark, "." or ",". By default the numbers must show it.
+        header: whether an edge table's first row holds names. By default the row must show it.
+        contiguity: for polygons, "queen" joins those that share a point and "rook" those that share a border.
+        layer: the layer to read, in a GeoPackage or archive that has several.
 
     Returns:
-        The graph. Its labels are integers if every id is plainly one, and text otherwise. The rows of a matrix with
-        no labels are numbered from 0.
+        The graph. Its labels are integers if every id is written as one, and text otherwise. The rows of a matrix
+        with no labels are numbered from 0.
+
+    Raises:
+        InputError: if the file is malformed, or can be read in more than one way.
     """
     check_choice("decimal", decimal, (None, ".", ","))
     check_choice("contiguity", contiguity, ("queen", "rook"))

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from gpgraph.errors import InputError
 from gpgraph.io import text
+from gpgraph.io.formats import GEOPACKAGE, PARQUET, SHAPEFILE, ZIP
 from gpgraph.io.table import read_table
 from gpgraph.io.text import FileOptions, Hints
 
@@ -19,10 +20,7 @@ def gather_hints(paths: Iterable[object], spelled: Iterable[str], layer: str | N
     Args:
         paths: the job's files. Those that cannot be read are passed over, and refused when their turn comes.
         spelled: other text that is certain, such as flags and a saved model's labels.
-        layer: of a GIS file.
-
-    Returns:
-        The hints.
+        layer: the layer to read in a GIS file.
     """
     certain = list(spelled)
     legacy = b""
@@ -31,13 +29,13 @@ def gather_hints(paths: Iterable[object], spelled: Iterable[str], layer: str | N
             continue
         try:
             data = text.read_bytes(path)
-            if b"\0" in data[:4096] and not data.startswith((b"PK", b"PAR1", b"SQLite", b"\0\0\x27\x0a")):
-                certain.append(data.decode(text.wide_encoding(data) or "ascii", "ignore"))
-            elif data.startswith((b"PK\x03\x04", b"PAR1", b"SQLite format", b"\0\0\x27\x0a")):
+            if data.startswith((ZIP, PARQUET, GEOPACKAGE, SHAPEFILE)):
                 certain += _cells(path, data, layer)
+            elif b"\0" in data[: text.SNIFFED_BYTES]:
+                certain.append(data.decode(text.wide_encoding(data) or "ascii", "ignore"))
             else:
                 certain.append(html.unescape(data.decode()))  # GML and GraphML may spell letters as &#1052;
-        except UnicodeError:
+        except UnicodeError:  # the sample ends with a whole line, so that no character is cut in two
             legacy += data[:_SAMPLE_BYTES] + data[_SAMPLE_BYTES:].partition(b"\n")[0] + b"\n"
         except (InputError, ValueError):
             continue
@@ -45,7 +43,8 @@ def gather_hints(paths: Iterable[object], spelled: Iterable[str], layer: str | N
 
 
 def _cells(path: object, data: bytes, layer: str | None) -> list[str]:
+    """The names and the text cells of a table in a binary format, which states its own encoding."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # its notes come when it is read for its own sake
+        warnings.simplefilter("ignore")  # the job reads this file again, and gives its notes then
         table = read_table(path, FileOptions(layer=layer), lambda names: False, data=data)
     return [*table.cells, *(cell for cell in table.cells.to_numpy(object).ravel() if isinstance(cell, str))]

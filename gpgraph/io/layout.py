@@ -12,8 +12,10 @@ MARKER = re.compile(r"[ \t]*(#|%|//)")
 _NUMBER = re.compile(r"\s*[+-]?[\d.,]+\s*")
 HEAD_ROWS = 200  # enough to see the shape of a table
 _MOST_TITLE_ROWS = 40
+_FIRST_ROWS = 5  # a header among this many uncommented rows is preferred to one in a comment
 
-HeaderTest = Callable[[set[str]], bool]  # given a row's simplified cells
+# Says whether a row is the header, given its cells as `simplified` spells them.
+HeaderTest = Callable[[set[str]], bool]
 
 
 @dataclass(slots=True)
@@ -24,8 +26,8 @@ class Row:
         number: the line or sheet row on which it starts.
         last_line: that on which it ends.
         cells: its cells, as text.
-        marked: it starts with #, % or //, as a comment does, but so may an id.
-        remark: it is certainly no data, as when a space follows the marker.
+        marked: it starts with #, % or //. It may be a comment, or its first cell may be an id such as #python.
+        remark: it is certainly a comment, as when a space follows the marker.
         unclosed: a quotation mark in it is never closed.
         quoted: it starts with a quotation mark.
     """
@@ -39,7 +41,7 @@ class Row:
     quoted: bool = False
 
     def is_comment(self, width: int) -> bool:
-        """`# a remark` is one. `#python,#java` is not, if it has as many cells as the table."""
+        """Whether it is a comment in a table of `width` columns. With two, `#python,#java` is data."""
         return self.remark or (self.marked and len(self.cells) != width)
 
     @property
@@ -72,6 +74,7 @@ def shape(rows: Sequence[Row]) -> tuple[int, float]:
 
 
 def _names(row: Row, spaced: bool) -> list[str]:
+    """A row's cells as column names: trimmed, and without a comment's marker."""
     cells = [cell.strip() for cell in row.cells]
     if row.marked:
         cells[0] = MARKER.sub("", cells[0], count=1).strip()
@@ -79,7 +82,7 @@ def _names(row: Row, spaced: bool) -> list[str]:
 
 
 def find_header(rows: Sequence[Row], is_header: HeaderTest, spaced: bool = False) -> Start | None:
-    """The first row that `is_header` recognises. It may be a comment, if no row of the table itself is one.
+    """The first row that `is_header` recognises. It may be a comment, if no row of the table itself is a header.
 
     Args:
         rows: the first rows that are not blank.
@@ -89,31 +92,36 @@ def find_header(rows: Sequence[Row], is_header: HeaderTest, spaced: bool = False
     Returns:
         The table's start, or None.
     """
+
+    def recognised(cells: list[str]) -> bool:
+        return is_header(set(map(simplified, cells)))
+
     width = shape(rows)[0]
     body = [row for row in rows if not row.marked]
-    in_body = any(is_header(set(map(simplified, row.cells))) for row in body[:5])
+    in_body = any(recognised(row.cells) for row in body[:_FIRST_ROWS])
     for k, row in enumerate(rows[:_MOST_TITLE_ROWS]):
+        if row.unclosed or (row.marked and in_body):
+            continue
         names = _names(row, spaced)
         below = rows[k + 1 : k + 3]
         if len(names) == width - 1 and row.quoted and below and all(each.quoted for each in below):
             names = ["", *names]  # R gives its column of row names no name
-        ragged = not row.marked and len(names) > 1 and (not spaced or len(body) == 1)
-        if row.unclosed or (row.marked and in_body) or not (len(names) == width or ragged):
+        # Rows may be shorter or longer than the header. With spaces, though, a title would then pass for one.
+        any_width = not row.marked and len(names) > 1 and (not spaced or len(body) == 1)
+        if not (len(names) == width or any_width) or not recognised(names):
             continue
-        if not is_header(set(map(simplified, names))):
-            continue
-        if width > 1 and not any(names[1:]) and any(_is_named(each, is_header) for each in below):
-            continue  # a title of one word, such as "Stations"
+        if width > 1 and not any(names[1:]) and any(any(each.cells[1:]) and recognised(each.cells) for each in below):
+            continue  # a title of one word, such as "Stations", above the true header
         return _levels_joined(names, row, rows[k - 1] if k else None, below)
     return None
 
 
-def _is_named(row: Row, is_header: HeaderTest) -> bool:
-    return any(row.cells[1:]) and is_header(set(map(simplified, row.cells)))
-
-
 def _levels_joined(names: list[str], row: Row, above: Row | None, below: Sequence[Row]) -> Start:
-    """A header may take several rows: groups of columns, then their names, and from pandas the index's name."""
+    """The start of a table whose header was recognised in `row`, and may take up the rows beside it too.
+
+    A header has up to three rows: groups of columns, the columns' own names, and the name of the index, which pandas
+    writes alone on a row. The columns' own names are kept, and the index's name goes to the first column.
+    """
     grouped = above is not None and len(above.cells) == len(names) and not above.cells[0] and not above.is_blank
     if above is not None and _names_only_the_index(names, above.cells):
         names = [names[0], *above.cells[1:]]
@@ -128,11 +136,12 @@ def _levels_joined(names: list[str], row: Row, above: Row | None, below: Sequenc
 
 
 def _names_only_the_index(cells: list[str], above: list[str]) -> bool:
+    """Whether a row is blank after its first cell, where the row above names every column."""
     return len(cells) == len(above) > 1 and not any(cells[1:]) and all(above[1:])
 
 
 def _are_groups(names: list[str], second: list[str], third: list[str]) -> bool:
-    """Whether names that repeat side by side stand above distinct words, and those above numbers."""
+    """Whether `names` head groups of columns: they repeat side by side, above a row of words and a row of data."""
     repeating = any(left == right != "" for left, right in pairwise(names))
     words = len(set(second)) == len(second) == len(names) and not any(map(_NUMBER.fullmatch, second))
     return repeating and words and any(map(_NUMBER.fullmatch, third))

@@ -17,15 +17,15 @@ from gpgraph.io.table import NODE_NAMES, UNNAMED, Table
 from gpgraph.io.text import note
 
 _COUNTER_NAMES = (simplified(UNNAMED), "unnamed0", "index", "fid", "oid", "objectid", "row", "no", "nr")
-_MOST_NAMINGS = 20
+_MOST_NAMINGS = 20  # only this many first columns are tried as ids
 
 
 class Standing(IntEnum):
     """How likely a naming is to be the ids, before the other file is seen."""
 
-    ROW_NUMBERS = 0
+    ROW_NUMBERS = 0  # the ids are in no column
     COUNTER = 1  # a column that a program may have added, such as OBJECTID
-    POSSIBLE = 2
+    POSSIBLE = 2  # any other column whose cells could be ids
     FIRST = 3  # a table's first column
     NAMED = 4  # by a usual name, by the user or by the format
 
@@ -54,16 +54,26 @@ class Naming:
     @property
     def counts_rows(self) -> bool:
         """Whether the ids are 0, 1, 2, ... or 1, 2, 3, ..., in order."""
-        return self.ids[:1].isin(["0", "1"]).any() and any(
-            self.ids.equals(each.ids) for each in row_numbers(len(self.ids))
-        )
+        if not len(self.ids) or self.ids[0] not in ("0", "1"):
+            return False
+        return self.ids.equals(values.whole_ids(int(self.ids[0]) + np.arange(len(self.ids))))
+
+    @property
+    def tells_rows_apart(self) -> bool:
+        """Whether no id is blank or repeated."""
+        return self.ids.is_unique and "" not in self.ids
 
     def __str__(self) -> str:
         return self.description or ("its ids" if self.column is None else repr(self.column))
 
 
+def own_ids(ids: pd.Index, column: str | None = None) -> Naming:
+    """The ids of a graph format that has only one kind. The file may say which `column` of a table they are from."""
+    return Naming(column, ids, description="the file's own ids")
+
+
 def row_numbers(count: int, standing: Standing = Standing.ROW_NUMBERS, first: int = 0) -> list[Naming]:
-    """The namings by position, counted from `first` and then from the other of 0 and 1."""
+    """The two namings by position: counted from `first`, with this `standing`; then from the other of 0 and 1."""
     return [
         Naming(None, values.whole_ids(np.arange(start, start + count)), own, f"row numbers, counted from {start}")
         for start, own in ((first, standing), (1 - first, Standing.ROW_NUMBERS))
@@ -72,19 +82,17 @@ def row_numbers(count: int, standing: Standing = Standing.ROW_NUMBERS, first: in
 
 def column_naming(table: Table, column: str, standing: Standing = Standing.NAMED) -> Naming:
     """The ids in one column. A blank one is not refused until the naming is chosen."""
-    codes, distinct = pd.factorize(table.text(column))
     if standing != Standing.NAMED and simplified(column) in _COUNTER_NAMES:
         standing = Standing.COUNTER
-    return Naming(column, values.clean_ids(distinct)[codes], standing)
+    return Naming(column, values.column_ids(table.cells[column]), standing)
 
 
-def table_namings(table: Table, taken: Collection[str | None] = (), unique: bool = False) -> list[Naming]:
+def table_namings(table: Table, taken: Collection[str | None] = ()) -> list[Naming]:
     """Every column that could hold a table's node ids, the likeliest first.
 
     Args:
         table: a row per node or per reading.
         taken: columns that have another use.
-        unique: keep only namings that repeat no id.
 
     Returns:
         Columns with a usual name; then the first column, or in a GIS file the first without repeats; then the
@@ -104,37 +112,43 @@ def table_namings(table: Table, taken: Collection[str | None] = (), unique: bool
     if table.geometry is not None:
         may_repeat = [] if holds(table.geometry, POLYGONS) else usual[:1]  # points may be readings, but areas are nodes
         namings.sort(key=lambda each: (not each.ids.is_unique and each.column not in may_repeat, -each.standing))
-    return [each for each in namings if not unique or (each.ids.is_unique and "" not in each.ids)]
+    return namings
 
 
 @dataclass(frozen=True, eq=False)
 class _Match:
+    """A naming of a table's rows, paired with a naming of a graph's nodes."""
+
     table: Naming
     graph: Naming
 
     @cached_property
     def shared(self) -> int:
+        """The number of ids in both files."""
         return int((self.graph.distinct.get_indexer(self.table.distinct) >= 0).sum())
 
     @property
     def score(self) -> float:
-        """The ids in both files, as a share of those in either."""
+        """The ids in both files, as a share of those in either: the Jaccard index."""
         return self.shared / max(len(self.table.distinct) + len(self.graph.distinct) - self.shared, 1)
 
     @property
     def is_credible(self) -> bool:
-        """Half of the smaller side is in the other, and something other than the order of rows says so."""
+        """Whether half of the smaller side is in the other. Two sets of row numbers always are, which shows nothing."""
         by_position = self.table.standing == self.graph.standing == Standing.ROW_NUMBERS
         smaller = min(len(self.table.distinct), len(self.graph.distinct))
         return not by_position and 2 * self.shared >= smaller > 0
 
     @property
     def has_one_name(self) -> bool:
-        names = {simplified(self.table.column), simplified(self.graph.column)}
-        return self.table.column is not None and len(names) == 1 and self.table.standing > Standing.COUNTER
+        """Whether both files call the column the same, by a name that no program made up."""
+        same = simplified(self.table.column) == simplified(self.graph.column)
+        return self.table.column is not None and same and self.table.standing > Standing.COUNTER
 
     def joins_like(self, other: "_Match") -> bool:
-        mine, theirs = (each.graph.ids.get_indexer(each.table.ids) for each in (self, other))
+        """Whether both put every row at the same node, so that it does not matter which is chosen."""
+        mine = self.graph.ids.get_indexer(self.table.ids)
+        theirs = other.graph.ids.get_indexer(other.table.ids)
         return np.array_equal(mine, theirs)
 
 
@@ -143,7 +157,8 @@ def match_ids(
 ) -> tuple[Naming, Naming]:
     """The naming of a table's rows and the naming of a graph's nodes under which the two files agree.
 
-    The first of each stands unless another pair clearly agrees better. Rivals that the ids cannot settle are refused.
+    The first of each is used unless another pair clearly agrees better. If two pairs agree about equally, and would
+    put the rows at different nodes, the files are refused.
 
     Args:
         of_table: the table's namings, the likeliest first.
@@ -155,25 +170,7 @@ def match_ids(
         One of each.
     """
     usual, *others = (_Match(*pair) for pair in product(of_table, of_graph))
-    others = [each for each in others if each.is_credible and each.score >= usual.score]
-    if not others:
-        return usual.table, usual.graph
-    best = max(each.score for each in others)
-    tied = [each for each in (usual, *others) if each.score == best]
-    tied = [each for each in tied if each.has_one_name] or tied
-    if usual in tied and min(usual.table.standing, usual.graph.standing) >= Standing.FIRST:
-        return usual.table, usual.graph
-    tied = [each for each in tied if each.table.standing > Standing.ROW_NUMBERS] or tied
-    surest = max(each.graph.standing for each in tied)
-    chosen, *rivals = (each for each in tied if each.graph.standing == surest)
-    rivals = [each for each in rivals if each.table.standing >= min(chosen.table.standing, Standing.FIRST)]
-    rivals = [each for each in rivals if not each.joins_like(chosen)]
-    if usual.score < best and 2 * usual.score >= best and not _overrules(chosen, usual):
-        if chosen.table is usual.table or not chosen.table.ids.is_unique:
-            return usual.table, usual.graph
-        if usual.table.standing == Standing.NAMED and best < 1:
-            return usual.table, usual.graph
-        rivals = [usual]
+    chosen, *rivals = _best_matches(usual, others)
     if rivals and rivals[0].table is not chosen.table:
         raise InputError(
             f"{table_path} could have its ids in {chosen.table} or in {rivals[0].table}: name the column with --node."
@@ -191,9 +188,33 @@ def match_ids(
     return chosen.table, chosen.graph
 
 
-def _overrules(better: _Match, usual: _Match) -> bool:
-    """Whether a slightly better match is no accident, as a column of ranks beside ids with one typing error is."""
+def _best_matches(usual: _Match, others: list[_Match]) -> list[_Match]:
+    """The match to use; or if the ids do not settle it, the likeliest and then its rivals."""
+    others = [each for each in others if each.is_credible and each.score >= usual.score]
+    if not others:
+        return [usual]
+    best = max(each.score for each in others)
+    # A tie goes to columns of one name, then to the usual match, then to any column rather than row numbers.
+    tied = [each for each in (usual, *others) if each.score == best]
+    tied = [each for each in tied if each.has_one_name] or tied
+    if usual in tied and min(usual.table.standing, usual.graph.standing) >= Standing.FIRST:
+        return [usual]
+    tied = [each for each in tied if each.table.standing > Standing.ROW_NUMBERS] or tied
+    surest = max(each.graph.standing for each in tied)
+    chosen, *rivals = (each for each in tied if each.graph.standing == surest)
+    # A match that is only a little better may be an accident, as when ranks stand beside ids with one typing error.
+    if best / 2 <= usual.score < best and not _is_no_accident(chosen, usual):
+        is_weak = chosen.table is usual.table or not chosen.table.ids.is_unique
+        if is_weak or (usual.table.standing == Standing.NAMED and best < 1):
+            return [usual]
+        return [chosen, usual]
+    least = min(chosen.table.standing, Standing.FIRST)
+    return [chosen, *(each for each in rivals if each.table.standing >= least and not each.joins_like(chosen))]
+
+
+def _is_no_accident(better: _Match, usual: _Match) -> bool:
+    """Whether a slightly better match is complete, and, if it needs another column, the usual column is doubtful."""
     if better.table is usual.table:
         return better.shared == len(better.table.distinct) > usual.shared or better.score == 1
-    weak = usual.table.counts_rows or not usual.table.ids.is_unique or usual.table.standing < Standing.FIRST
-    return better.score == 1 and better.table.ids.is_unique and weak
+    doubtful = usual.table.counts_rows or not usual.table.ids.is_unique or usual.table.standing < Standing.FIRST
+    return better.score == 1 and better.table.ids.is_unique and doubtful

@@ -10,6 +10,7 @@ from gpgraph.errors import InputError, listing
 from gpgraph.graphs import MetricGraph
 from gpgraph.graphs.areas import LINES, holds
 from gpgraph.graphs.lines import LONGITUDE_LATITUDE
+from gpgraph.graphs.metric_places import MIDDLE, ROUNDING, warn_of_unused_distance
 from gpgraph.graphs.sources import as_labels
 from gpgraph.io import text, values
 from gpgraph.io.coordinates import Positions, positions
@@ -21,7 +22,8 @@ from gpgraph.io.table import Table
 
 _EDGE_WORDS = ("edge", "link", "pipe", "road", "street", "segment", "reach", "line", "branch")
 _EDGE_NAMES = tuple(word + suffix for word in _EDGE_WORDS for suffix in ("", "id", "name"))
-_ROW = "row of the file"  # an attribute that follows each edge into the network
+_ROW = "row of the file"  # an attribute that each edge keeps in the network, which may drop or merge rows
+_MOST_NAMINGS = 50  # only this many first columns are tried as the edges' ids
 
 
 def edge_column(table: Table, taken: Collection[str | None] = ()) -> str | None:
@@ -36,7 +38,10 @@ def table_of(opened: EdgeList | Table) -> Table:
 
 
 def is_drawn(opened: EdgeList | Table) -> bool:
-    """Whether the file says where on the ground its edges run, as opposed to where in a diagram."""
+    """Whether the file says where its edges run on the ground.
+
+    Coordinates of nodes count only beside a CRS or lengths, since otherwise they may be those of a diagram.
+    """
     table = table_of(opened)
     if isinstance(opened, Table) or table.geometry is not None or _text_lines(table) is not None:
         return True
@@ -44,6 +49,7 @@ def is_drawn(opened: EdgeList | Table) -> bool:
 
 
 def _text_lines(table: Table) -> str | None:
+    """The column, if any, that holds lines as well-known text."""
     column = table.find("geometry", "wkt") if table.named else None
     return column if column and table.text(column).str.match(r"(?i)\s*(MULTI)?LINESTRING").any() else None
 
@@ -53,7 +59,7 @@ def edge_namings(opened: EdgeList | Table) -> list[Naming]:
     table = table_of(opened)
     ends = opened.ends if isinstance(opened, EdgeList) else ()
     usual = [*_EDGE_NAMES, "id", "name", "fid", "objectid"]
-    columns = [name for name in table.cells.columns[:50] if name not in ends and not is_distance(name)]
+    columns = [name for name in table.cells.columns[:_MOST_NAMINGS] if name not in ends and not is_distance(name)]
     columns = [name for name in columns if table.named and values.could_be_ids(table, name)]
     columns.sort(key=lambda name: usual.index(simplified(name)) if simplified(name) in usual else len(usual))
     return [naming for naming in (column_naming(table, name) for name in columns) if naming.ids.is_unique]
@@ -106,18 +112,8 @@ def build_network(
         The network.
     """
     table = table_of(opened)
-    frame = pd.DataFrame({_ROW: np.arange(len(table.cells))})
-    if table.named and table.find("name"):
-        frame["name"] = table.text(str(table.find("name"))).to_numpy()
-    crs = None
-    if table.geometry is not None:
-        if not holds(table.geometry, LINES):
-            raise InputError(f"{table.path} holds shapes other than lines: keep only the lines.")
-        frame["geometry"] = table.geometry.array
-        crs = table.geometry.crs
-    elif _text_lines(table) is not None:
-        lines = table.text(str(_text_lines(table))).to_numpy(object)
-        frame["geometry"] = pd.Series([line or None for line in lines], frame.index, dtype=object)
+    frame = _names_and_lines(table)
+    crs = None if table.geometry is None else table.geometry.crs
     if naming is None:
         usual = (*_EDGE_NAMES, "id") if table.geometry is not None else _EDGE_NAMES
         naming = next((each for each in edge_namings(opened) if simplified(each.column) in usual), None)
@@ -139,15 +135,34 @@ def build_network(
         text.note(f"{table.path} has no lengths, so all edges count as equally long; --distance can name a column.")
         frame["length"] = 1.0
     try:
-        return NetworkFile(
-            MetricGraph(frame, nodes=junctions, crs=crs), table, as_labels(frame.get("edge", frame.index))
-        )
+        network = MetricGraph(frame, nodes=junctions, crs=crs)
     except InputError as error:
         raise InputError(f"{table.path}: {error}") from None
+    return NetworkFile(network, table, as_labels(frame.get("edge", frame.index)))
+
+
+def _names_and_lines(table: Table) -> pd.DataFrame:
+    """For each edge its row number, and its `name` and `geometry` if the file has them."""
+    frame = pd.DataFrame({_ROW: np.arange(len(table.cells))})
+    names = table.find("name") if table.named else None
+    if names is not None:
+        frame["name"] = table.text(names).to_numpy()
+    if table.geometry is not None:
+        if not holds(table.geometry, LINES):
+            raise InputError(f"{table.path} holds shapes other than lines: keep only the lines.")
+        return frame.assign(geometry=table.geometry.array)
+    lines = _text_lines(table)
+    if lines is not None:
+        frame["geometry"] = pd.Series([line or None for line in table.text(lines)], dtype=object)
+    return frame
 
 
 def _with_ends(frame: pd.DataFrame, edges: EdgeList, labels: pd.Index) -> pd.DataFrame:
-    """A directed graph, or a table of OSMnx's, lists a two-way street twice, and is given as OSMnx would give it."""
+    """Add the ends, `u` and `v`.
+
+    A directed graph, or a table from OSMnx, lists a two-way street twice. It gets OSMnx's index (u, v, key), under
+    which `MetricGraph` merges the two directions.
+    """
     frame = frame.assign(u=labels[edges.sources], v=labels[edges.targets])
     table = edges.table
     if not edges.is_directed(asked=table.named and table.find("osmid", "key") is not None):
@@ -161,17 +176,20 @@ def _with_ends(frame: pd.DataFrame, edges: EdgeList, labels: pd.Index) -> pd.Dat
 
 
 def _length_column(opened: EdgeList | Table, named: str | None) -> str | None:
+    """The column of --distance, or the format's own lengths, or the one column that is named like a length."""
     table = table_of(opened)
-    if isinstance(opened, EdgeList) and opened.distances_in is not None and named is None:
-        return opened.distances_in
     if named is not None:
         return table.require(named, "--distance")
+    if isinstance(opened, EdgeList) and opened.distances_in is not None:
+        return opened.distances_in
     if not table.named:
         return None
     columns = [name for name in table.cells if is_distance(name) and values.looks_numeric(table, name)]
-    lengths = [name for name in columns if "len" in simplified(name)] or columns
-    if table.geometry is not None or len(lengths) > 1:  # an attribute such as Shape_Leng may be stale, or in degrees
-        lengths = [name for name in lengths if simplified(name) == "length"] or lengths * (table.geometry is None)
+    exact = [name for name in columns if simplified(name) == "length"]
+    if exact or table.geometry is not None:  # beside lines, a column such as Shape_Leng may be stale, or in degrees
+        lengths = exact
+    else:
+        lengths = [name for name in columns if "len" in simplified(name)] or columns
     if len(lengths) > 1:
         raise InputError(f"{table.path} could have its lengths in {listing(lengths)}: name one with --distance.")
     return lengths[0] if lengths else None
@@ -185,15 +203,12 @@ def as_points(found: Positions, index: pd.Index, path: object) -> pd.DataFrame:
     return geopandas.GeoDataFrame(geometry=geopandas.points_from_xy(*found.points.T), index=index, crs=found.crs)
 
 
-def _like(ids: pd.Index, labels: pd.Index) -> pd.Index:
-    """Text ids as the labels that they spell; one that spells none stays text, to be refused by name."""
+def _labels_in(table: Table, column: str, labels: pd.Index) -> pd.Index:
+    """A column of ids as the `labels` that they spell. One that spells none stays text, to be refused by name."""
+    (codes,), distinct = values.ids(table, column)
+    ids = distinct[codes]
     places = pd.Index([str(label) for label in labels], dtype=str).get_indexer(ids)
     return pd.Index(np.where(places >= 0, labels.to_numpy(object)[places], ids.to_numpy(object)), tupleize_cols=False)
-
-
-def _text_ids(table: Table, column: str) -> pd.Index:
-    codes, distinct = values.ids(table, column)
-    return distinct[codes[0]]
 
 
 def places_on(
@@ -216,12 +231,14 @@ def places_on(
     given = pd.DataFrame(index=pd.RangeIndex(len(table.cells)))
     if coordinates is None and edge is not None:
         table.use("edges", edge)
-        given["edge"] = _like(_text_ids(table, edge), network.edges.append(network.opposites.index))
+        given["edge"] = _labels_in(table, edge, network.edges.append(network.opposites.index))
     elif coordinates is None and ends:
         table.use("edges", *ends)
-        given["u"], given["v"] = (_like(_text_ids(table, column), network.nodes) for column in ends)
-        if table.find("key") and isinstance(network.edges[0], tuple):
-            given["key"] = values.numbers(table, [str(table.find("key"))], required=True)[:, 0].astype(int)
+        given["u"] = _labels_in(table, ends[0], network.nodes)
+        given["v"] = _labels_in(table, ends[1], network.nodes)
+        key = table.find("key")
+        if key is not None and isinstance(network.edges[0], tuple):
+            given["key"] = values.numbers(table, [key], required=True)[:, 0].astype(int)
     else:
         found = positions(table, coordinates, taken, required=True)
         if found is None:
@@ -235,10 +252,11 @@ def places_on(
     if fraction is not None:
         table.use("fractions", fraction)
         given["fraction"] = values.numbers(table, [fraction], required=True)[:, 0]
-        outside = ~given["fraction"].between(-1e-9, 1 + 1e-9).to_numpy()
-        if outside.any():
-            problem = "{} is no fraction; it runs from 0 at the edge's source to 1 at its target"
-            table.complain(table.cells.index[outside], fraction, problem)
+        outside = ~given["fraction"].between(-ROUNDING, 1 + ROUNDING).to_numpy()
+        problem = "{} is no fraction; it runs from 0 at the edge's source to 1 at its target"
+        table.complain(table.cells.index[outside], fraction, problem)
+    elif "edge" in given or "u" in given:
+        warn_of_unused_distance(table.cells.columns)
     try:
         places = network.locate(given)
     except InputError as error:
@@ -250,9 +268,8 @@ def own_places(source: NetworkFile, table: Table) -> pd.DataFrame:
     """The middle of its own edge for each row of a `table` that is the network's file too."""
     network = source.network
     edges = np.full(len(table.cells), -1)
-    edges[source.rows[::-1]] = np.arange(network.num_edges)[::-1]
-    merged = source.labels.get_indexer(network.opposites.index)
+    edges[source.rows[::-1]] = np.arange(network.num_edges)[::-1]  # a row that makes several edges gets the first
+    merged = source.labels.get_indexer(network.opposites.index)  # the other directions of two-way streets
     edges[merged[merged >= 0]] = network.opposites.to_numpy()[merged >= 0]
-    if (edges < 0).any():
-        table.complain(table.cells.index[edges < 0], None, "the row has no line; draw it or delete the row")
-    return pd.DataFrame({"edge": network.edges[edges].to_numpy(), "fraction": 0.5})
+    table.complain(table.cells.index[edges < 0], None, "the row has no line; draw it or delete the row")
+    return pd.DataFrame({"edge": network.edges[edges].to_numpy(), "fraction": MIDDLE})

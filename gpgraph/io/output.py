@@ -21,7 +21,7 @@ _SHEET_ROWS = 1_048_575
 _EXACT = 10**15  # a spreadsheet keeps 15 digits of a number, and JavaScript hardly more
 
 
-def _as_text(cells: pd.Series, quote_formulas: bool) -> pd.Series:
+def _safe_text(cells: pd.Series, quote_formulas: bool) -> pd.Series:
     cells = cells.astype(str)
     if quote_formulas:
         cells = cells.where(~cells.str.match(_FORMULA) | cells.str.fullmatch(_NUMBER), "'" + cells)
@@ -29,15 +29,15 @@ def _as_text(cells: pd.Series, quote_formulas: bool) -> pd.Series:
 
 
 def _safe(frame: pd.DataFrame, quote_formulas: bool) -> pd.DataFrame:
-    frame = frame.set_axis(_as_text(frame.columns.to_series(), quote_formulas), axis=1)
-    return frame.assign(
-        **{name: _as_text(column, quote_formulas) for name, column in frame.items() if column.dtype.kind not in "biufM"}
-    )
+    """The table with control characters spelled out in its names and its text, and perhaps formulas quoted."""
+    frame = frame.set_axis(_safe_text(frame.columns.to_series(), quote_formulas), axis=1)
+    labels = [name for name, column in frame.items() if column.dtype.kind not in "biufM"]
+    return frame.assign(**{name: _safe_text(frame[name], quote_formulas) for name in labels})
 
 
 def write_csv(frame: pd.DataFrame, file: TextIO | Path, header: bool = True, delimiter: str = ",") -> None:
-    """A label that a spreadsheet would take for a formula gets a leading apostrophe."""
-    _safe(frame, True).to_csv(file, sep=delimiter, index=False, header=header, lineterminator="\n")
+    """Write delimited text. A label that a spreadsheet would take for a formula gets a leading apostrophe."""
+    _safe(frame, quote_formulas=True).to_csv(file, sep=delimiter, index=False, header=header, lineterminator="\n")
 
 
 def delimiter_of(path: Path | None) -> str:
@@ -83,7 +83,7 @@ def write_table(frame: pd.DataFrame, path: Path, geometry: "GeoSeries | None" = 
 
 
 def _storable(frame: pd.DataFrame) -> pd.DataFrame:
-    """Labels of mixed kinds, and tuples, as text."""
+    """The table with tuples, and labels of mixed kinds, as text, since binary formats have one type per column."""
     odd = [name for name, column in frame.items() if pd.api.types.infer_dtype(column).startswith("mixed")]
     return frame.assign(**{name: frame[name].map(str) for name in odd})
 
@@ -98,7 +98,7 @@ def _write_sheet(frame: pd.DataFrame, path: Path) -> None:
         raise InputError(f"{len(frame):,} rows are more than an xlsx sheet holds: write CSV or Parquet.")
     zoned = {name: column.astype(str) for name, column in frame.items() if getattr(column.dtype, "tz", None)}
     with pd.ExcelWriter(path, engine="openpyxl") as writer:
-        _safe(_long_ids_as_text(frame).assign(**zoned), False).to_excel(writer, index=False)
+        _safe(_long_ids_as_text(frame).assign(**zoned), quote_formulas=False).to_excel(writer, index=False)
         for row in writer.book.active.iter_rows():
             for cell in row:
                 if cell.data_type in "fe":  # text that openpyxl took for a formula or an error

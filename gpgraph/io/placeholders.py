@@ -13,29 +13,43 @@ _CODE = re.compile(
     r"-9|-?(?:9{2,7}|8{3,7})(?:\.9+|\.8+)?|-?3276[78]|255|65535|-?214748364[78]|-?(?:9\.9692|3\.4028|1e\+[23]).*"
 )
 
-# A gap to the other readings is measured in their range on that side: twice the way from their median to their edge.
-_CODE_GAP = 0.5  # enough for a number that looks like a code, or one that recurs
-_FAR_GAP = 5.0  # for any number
-_FEW_VALUES = 8  # with fewer distinct values the range is uncertain, so gaps must be ten times as wide
-_RECURRING = 3
+# The width of a gap above the other values is relative to their spread, which is taken to be twice the distance from
+# their median to their maximum. A value is suspect beyond a gap that is wider than:
+_CODE_GAP = 0.5  # if it looks like a code
+_RECURRING_GAP = 1.0  # if it recurs
+_FAR_GAP = 5.0  # whatever it is
+_FEW_VALUES = 8  # with fewer distinct values the spread is uncertain, so `_FAR_GAP` is ten times as wide
+_RECURRING = 3  # occurrences
+_MOST_SUSPECTS = 1000
 _NINES = (99.9, 999, 999.9, 9999, 9999.9, 99999)
-_MOST_COLUMNS = 50
+_MOST_COLUMNS = 50  # searched for each of `_NINES`
+_MOST_NAMED = 5
 
 
 def _beyond_a_gap(distinct: np.ndarray, counts: np.ndarray, sign: int, codes_only: bool) -> np.ndarray:
-    """Those of the highest values that a wide gap separates from the rest. `sign * distinct` ascends."""
+    """The last of the distinct values, if a wide gap separates them from the rest.
+
+    Args:
+        distinct: the values, in ascending order if `sign` is 1 and in descending order if it is -1.
+        counts: how often each occurs.
+        sign: 1 to look for high values, and -1 for low ones.
+        codes_only: only values that look like codes are suspect.
+    """
     rising = sign * distinct
-    most = min(max(3, len(rising) // 10), (len(rising) - 1) // 2, 1000)
+    # Suspects are few: three, or a tenth of the values, and always under half of them.
+    most = min(max(3, len(rising) // 10), (len(rising) - 1) // 2, _MOST_SUSPECTS)
     for size in range(most, 0, -1):
         rest = rising[:-size]
-        reach = 2 * (rest[-1] - (rest[(len(rest) - 1) // 2] + rest[len(rest) // 2]) / 2)
-        gap = (rising[-size] - rest[-1]) / reach if reach > 0 else 0.0
+        median = (rest[(len(rest) - 1) // 2] + rest[len(rest) // 2]) / 2
+        spread = 2 * (rest[-1] - median)
+        gap = (rising[-size] - rest[-1]) / spread if spread > 0 else 0.0
         if gap <= _CODE_GAP:
             continue
-        if all(_CODE.fullmatch(f"{value:.10g}") for value in distinct[-size:]):
-            return distinct[-size:]
-        recurs = size == 1 and counts[-1] >= _RECURRING and len(rest) >= _FEW_VALUES and gap > 2 * _CODE_GAP
-        if not codes_only and (recurs or gap > _FAR_GAP * (1 if len(rest) >= _FEW_VALUES else 10)):
+        are_codes = all(_CODE.fullmatch(f"{value:.10g}") for value in distinct[-size:])
+        is_reliable = len(rest) >= _FEW_VALUES
+        recurs = size == 1 and counts[-1] >= _RECURRING and is_reliable and gap > _RECURRING_GAP
+        is_far = gap > _FAR_GAP * (1 if is_reliable else 10)
+        if are_codes or (not codes_only and (recurs or is_far)):
             return distinct[-size:]
     return distinct[:0]
 
@@ -52,21 +66,23 @@ def _codes_within_columns(values: np.ndarray, distinct: np.ndarray) -> list[floa
 
 
 def _is_lone_negative(distinct: np.ndarray, counts: np.ndarray) -> bool:
-    """A whole negative number that recurs among readings that are never negative, as -1 or -99 does."""
+    """Whether the only negative value is whole, as -1 or -99 is, and much more frequent than the next three values."""
     recurs = len(distinct) > _FEW_VALUES and counts[0] >= _RECURRING and counts[0] > 2 * counts[1:4].mean()
     return bool(recurs and distinct[0] < 0 <= distinct[1] and distinct[0] % 1 == 0)
 
 
 def _zeros_pile_up(distinct: np.ndarray, counts: np.ndarray) -> bool:
-    """Exact zeros that outnumber all the other small readings, which are rare: unlike counts or rainfall."""
+    """Whether zeros are common although small readings are rare. In counts or rainfall, both are common."""
     positive = distinct > 0
     zeros = counts[distinct == 0].sum()
     if zeros < _RECURRING or positive.sum() < _FEW_VALUES or (distinct < 0).any():
         return False
     total = counts[positive].sum()
     median = distinct[positive][np.searchsorted(counts[positive].cumsum(), total / 2)]
-    small = counts[positive & (distinct <= median / 4)].sum()
-    return bool(median / 4 >= np.diff(distinct).min() and zeros > 2 * small and small < total / 20)
+    small_limit = median / 4
+    small = counts[positive & (distinct <= small_limit)].sum()
+    can_be_small = small_limit >= np.diff(distinct).min()  # rounding may leave no value between 0 and the limit
+    return bool(can_be_small and zeros > 2 * small and small < total / 20)
 
 
 def note_placeholders(values: np.ndarray, source: object, readings: bool, latest: np.ndarray | None = None) -> None:
@@ -92,10 +108,14 @@ def note_placeholders(values: np.ndarray, source: object, readings: bool, latest
     named = np.flatnonzero(suspect if latest is None else suspect & np.isin(distinct, latest))
     if not len(named):
         return
-    marks = [repr(float(value)).removesuffix(".0") for value in distinct[named[np.argsort(-counts[named])[:5]]]]
-    found = f"the value {', '.join(marks)}{', ...' * (len(named) > 5)}"
+    commonest = named[np.argsort(-counts[named])[:_MOST_NAMED]]
+    marks = [repr(float(value)).removesuffix(".0") for value in distinct[commonest]]
+    found = f"the value {', '.join(marks)}"
+    if len(named) > _MOST_NAMED:
+        found += ", ..."
     if latest is None:
         found += f" in {counted(counts[named].sum(), 'cell')}"
-    if latest is None and not suspect.all():
-        found += f", apart from the rest ({distinct[~suspect][0]:.4g} to {distinct[~suspect][-1]:.4g})"
+        rest = distinct[~suspect]
+        if len(rest):
+            found += f", apart from the rest ({rest[0]:.4g} to {rest[-1]:.4g})"
     note(f"{source} has {found}, read as a number; if it marks gaps, give --missing={','.join(marks)}.")

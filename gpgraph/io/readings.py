@@ -23,15 +23,20 @@ MOST_CELLS = 200_000_000
 _VALUE_NAMES = ("value", "reading", "y", "measurement")
 _FEATURE_NAMES = ("feature", "word", "term")
 _MOST_LONG_COLUMNS = 12  # a table with more, and no column called node, is wide
+_MOST_EDGE_COLUMNS = 200  # a table with more has a column per node, so its names are not searched for ends
+_MOST_UNNAMED_LONG_COLUMNS = 4  # besides the time, for repeated times to suggest a long table with no column `node`
 
 
 def _read_named(
     path: object, options: FileOptions, names: Collection[str], lenient: bool = False, nodes: Collection[str] = ()
 ) -> Table:
-    """The header is the first row with one of `names`, or else the first full one, unless it starts with a node."""
+    """A table whose header is the first row with one of `names`.
+
+    Failing that, the first full row is the header, unless it starts with one of `nodes`: then the table has none.
+    """
     wanted = set(map(simplified, names)) - {""}
     table = read_table(path, options, lambda found: bool(found & wanted), lenient)
-    if not table.named and table.cells.size and values.clean_ids(table.row_text(0).iloc[:1])[0] not in nodes:
+    if not table.named and table.cells.size and values.clean_ids(table.first_row().iloc[:1])[0] not in nodes:
         table.use_first_row_as_header()
     if not len(table.cells) or not (table.cells.size or table.geometry is not None):
         raise InputError(f"{path} has column names but no rows: add the data.")
@@ -54,9 +59,10 @@ def read_node_table(
         The table, without any row of units.
     """
     options = replace(options, layer=options.layer or "nodes")  # as OSMnx calls it
-    table = _read_named(path, options, [*expected, column] if column else [*expected, *NODE_NAMES[:-1]], nodes=nodes)
+    ids = [column] if column else [name for name in NODE_NAMES if name != "name"]  # title rows often have "Name:"
+    table = _read_named(path, options, [*expected, *ids], nodes=nodes)
     if table.cells.size:
-        drop_units(table, [table.find(*filter(None, [column]), *NODE_NAMES) or table.cells.columns[0]])
+        drop_units(table, [table.find(column, *NODE_NAMES) or table.cells.columns[0]])
     return table
 
 
@@ -73,15 +79,13 @@ def node_namings(table: Table, column: str | None, others: Collection[str] = ())
     """
     if column:
         return [column_naming(table, table.require(column, "--node"))]
-    taken = {table.find(name) for name in others} | {
-        name for name in table.cells if simplified(name) in COORDINATE_NAMES
-    }
-    namings = table_namings(table, taken)
-    if table.geometry is None and not any(
-        each.standing >= Standing.FIRST or each.column == table.cells.columns[0] for each in namings
-    ):
-        return [row_numbers(len(table.cells), Standing.COUNTER)[0], *(each for each in namings if each.column)]
-    return namings
+    coordinates = [name for name in table.cells if simplified(name) in COORDINATE_NAMES]
+    namings = table_namings(table, [*map(table.find, others), *coordinates])
+    if table.geometry is not None:
+        return namings
+    if any(each.standing >= Standing.FIRST or each.column == table.cells.columns[0] for each in namings):
+        return namings
+    return [row_numbers(len(table.cells), Standing.COUNTER)[0], *(each for each in namings if each.column)]
 
 
 def chosen_ids(table: Table, naming: Naming) -> pd.Index:
@@ -91,9 +95,7 @@ def chosen_ids(table: Table, naming: Naming) -> pd.Index:
         table.uses.append(f"nodes by {naming}")
     else:
         table.use("nodes", naming.column)
-        blank = np.asarray(naming.ids == "")
-        if blank.any():
-            table.complain(table.cells.index[blank], naming.column, "the id is blank; fill it in or delete the row")
+        values.refuse_blank_ids(table, naming.column, naming.ids == "")
     return naming.ids
 
 
@@ -103,16 +105,19 @@ def read_nodes(
     """The table of `read_node_table`, and each row's id, from the column that agrees with `nodes` if they are given."""
     table = read_node_table(path, options, column, expected, nodes)
     namings = node_namings(table, column, expected)
-    known = [Naming(None, pd.Index(nodes, dtype=str), description="its ids")]
+    known = [Naming(None, pd.Index(nodes, dtype=str))]
     return table, chosen_ids(table, match_ids(namings, known, path, "the graph")[0])
 
 
 def pairs_of_ends(table: Table, taken: Collection[str | None] = ()) -> list[str]:
     """The two columns, if any, whose names say that a table's rows are edges and not nodes."""
-    if not table.named or table.find("node") or table.cells.shape[1] > 200:
+    if not table.named or table.find("node") or table.cells.shape[1] > _MOST_EDGE_COLUMNS:
         return []
-    pairs = named_ends(name for name in table.cells if name not in taken)
-    return next(([str(a), str(b)] for a, b in pairs if all(values.could_be_ids(table, str(c)) for c in (a, b))), [])
+    for pair in named_ends(name for name in table.cells if name not in taken):
+        columns = [str(name) for name in pair]
+        if all(values.could_be_ids(table, column) for column in columns):
+            return columns
+    return []
 
 
 def read_node_features(path: object, options: FileOptions, nodes: pd.Index) -> tuple[pd.Index, np.ndarray, np.ndarray]:
@@ -128,8 +133,10 @@ def read_node_features(path: object, options: FileOptions, nodes: pd.Index) -> t
     """
     table = read_node_table(path, options, None, _FEATURE_NAMES, nodes)
     namings = node_namings(table, None, (*_FEATURE_NAMES, *_VALUE_NAMES))
-    firm = namings[0].column is not None and namings[0].ids.isin(nodes).any()
-    naming = namings[0] if firm else match_ids(namings, [Naming(None, nodes)], path, "the graph")[0]
+    naming = namings[0]
+    # Features are often numbered as nodes are, and could agree better by chance. So any agreement is enough.
+    if naming.column is None or not naming.ids.isin(nodes).any():
+        naming = match_ids(namings, [Naming(None, nodes)], path, "the graph")[0]
     ids = chosen_ids(table, naming)
     others = [name for name in table.cells if name not in (naming.column, UNNAMED)]
     feature = table.find(*_FEATURE_NAMES)
@@ -142,7 +149,8 @@ def read_node_features(path: object, options: FileOptions, nodes: pd.Index) -> t
         feature = feature or next((name for name in others if name != value), others[0])
         value = next((name for name in others if name != feature), None)
     amounts = values.numbers(table, [value], required=True)[:, 0] if value else np.ones(len(ids))
-    return ids, values.ids(table, feature)[0][0], amounts
+    (features,), _ = values.ids(table, feature)
+    return ids, features, amounts
 
 
 def read_timed_table(path: object, options: FileOptions, time: str | None, lenient: bool = False) -> Table:
@@ -150,13 +158,13 @@ def read_timed_table(path: object, options: FileOptions, time: str | None, lenie
     table = _read_named(path, options, [time] if time else TIME_NAMES, lenient)
     if not table.cells.size:
         raise InputError(f"{path} has no columns besides its shapes: it needs times and readings.")
-    drop_units(table, [table.find(*filter(None, [time]), *TIME_NAMES) or table.cells.columns[0]])
+    drop_units(table, [table.find(time, *TIME_NAMES) or table.cells.columns[0]])
     return table
 
 
 def features_by_time(table: Table, time: str | None) -> pd.DataFrame:
     """The table's numbers, indexed by its times. `time` names their column, if the table has it."""
-    times = read_times(table, time if time and table.find(time) else None)
+    times = read_times(table, table.find(time))
     names = _without_words(table, [name for name in table.cells if name not in (*times.columns, UNNAMED)])
     if not names:
         raise InputError(f"{table.path} has times but no features: add a column of numbers, or leave out --features.")
@@ -166,7 +174,7 @@ def features_by_time(table: Table, time: str | None) -> pd.DataFrame:
 
 
 def _without_words(table: Table, columns: list[str]) -> list[str]:
-    """Remarks and the like are left out. One row of a stream is too little to tell them from a bad reading."""
+    """The columns, less those that hold only words. A single row cannot tell a remark from a bad reading."""
     words = values.wordy(table, columns) if len(table.cells) > 1 else []
     if words:
         text.note(f"{table.path} has no numbers under {listing(words)}, so that is left out.")
@@ -174,10 +182,10 @@ def _without_words(table: Table, columns: list[str]) -> list[str]:
 
 
 def node_column(table: Table, named: str | None) -> str | None:
-    """The column of nodes by its name. A table of readings is long if it has one."""
+    """The column that --node names, or one with a usual name for nodes. A table of readings is long if it has one."""
     if named and not table.options.node_elsewhere:
         return table.require(named, "--node")
-    return table.find(*filter(None, [named]), *NODE_NAMES)
+    return table.find(named, *NODE_NAMES)
 
 
 def reading_namings(table: Table, time: str | None, node: str | None, value: str | None) -> list[Naming]:
@@ -187,18 +195,18 @@ def reading_namings(table: Table, time: str | None, node: str | None, value: str
         return [column_naming(table, where)]
     when = time_column(table, time)
     timed = {when, *(name for name in table.cells if simplified(name) in TIME_NAMES)}
-    repeats = 2 * table.text(when).nunique() <= len(table.cells) or where is not None
+    may_be_long = where is not None or 2 * table.text(when).nunique() <= len(table.cells)  # its times repeat
     ends = pairs_of_ends(table, timed)
-    if ends and repeats and table.text(ends[0]).isin(table.text(ends[1])).any():
+    if ends and may_be_long and table.text(ends[0]).isin(table.text(ends[1])).any():
         raise InputError(
             f"{table.path} has readings on edges ({listing(ends)}), which only regress takes: give a row per node, "
             "or name the column of nodes with --node."
         )
-    taken = {*timed, UNNAMED, table.find(*filter(None, [value]), *_VALUE_NAMES)}
+    taken = {*timed, UNNAMED, table.find(value, *_VALUE_NAMES)}
     if where is not None:
         return [each for each in table_namings(table, taken) if each.column] or [column_naming(table, where)]
     header = Naming(None, values.clean_ids([name for name in table.cells if name not in (*timed, UNNAMED)]))
-    if not repeats or table.cells.shape[1] > _MOST_LONG_COLUMNS:
+    if not may_be_long or table.cells.shape[1] > _MOST_LONG_COLUMNS:
         return [header]
     return [header, *(each for each in table_namings(table, taken) if each.column)]
 
@@ -228,7 +236,7 @@ def to_wide(table: Table, times: Times, where: str | None, value: str | None) ->
     others = [name for name in table.cells if name not in (*times.columns, where, UNNAMED)]
     if where is not None:
         wide = _from_long(table, times, where, _value_column(table, others, value))
-    elif value or (times.index.dropna().has_duplicates and len(others) < 5 and values.wordy(table, others)):
+    elif value or _looks_long(table, times, others):
         raise InputError(
             f"{table.path} has no column called node: if it has a row per reading, give --node one of "
             f"{listing(others)}{', and otherwise leave out --value' if value else ''}."
@@ -240,16 +248,26 @@ def to_wide(table: Table, times: Times, where: str | None, value: str | None) ->
     return wide.rename_axis(times.columns[0])
 
 
+def _looks_long(table: Table, times: Times, others: list[str]) -> bool:
+    """Whether times repeat beside a few other columns, one of which has words that could be ids."""
+    is_narrow = len(others) <= _MOST_UNNAMED_LONG_COLUMNS
+    return is_narrow and times.index.dropna().has_duplicates and bool(values.wordy(table, others))
+
+
 def _value_column(table: Table, others: list[str], named: str | None) -> str:
-    found = table.require(named, "--value") if named else others[0] if len(others) == 1 else table.find(*_VALUE_NAMES)
+    """The column of --value; or the only one of the `others`; or one with a usual name."""
+    if named:
+        return table.require(named, "--value")
+    if not others:
+        raise InputError(f"{table.path} has times and nodes but no readings: add a column called value.")
+    found = others[0] if len(others) == 1 else table.find(*_VALUE_NAMES)
     if found is None:
-        raise InputError(
-            f"{table.path} has {len(others)} columns besides the time and the node: name the readings with --value."
-        )
+        raise InputError(f"{table.path} could have its readings in {listing(others, 12)}: name one with --value.")
     return found
 
 
 def _first_of_each(table: Table, times: Times, keys: pd.Index, usable: np.ndarray, subject: str) -> np.ndarray:
+    """(rows,) which of the `usable` rows to keep. A row that repeats an earlier one's key gets a complaint."""
     repeated = keys.duplicated() & usable
     if repeated.any():
         by_the_clock = isinstance(times.index, pd.DatetimeIndex) and times.index.tz is None and not times.whole_days
@@ -288,12 +306,3 @@ def _from_long(table: Table, times: Times, where: str, what: str) -> pd.DataFram
     wide = np.full((len(distinct), len(ids)), np.nan)
     wide[rows, cols[keep]] = readings[keep]
     return pd.DataFrame(wide, distinct, ids)
-
-
-def read_readings(
-    path: object, options: FileOptions, time: str | None, node: str | None, value: str | None, lenient: bool = False
-) -> pd.DataFrame:
-    """A file of readings on its own, as `to_wide` gives them. The three columns are as the flags name them."""
-    table = read_timed_table(path, options, time, lenient)
-    where = node_column(table, node)
-    return to_wide(table, times_of(table, time, where), where, value)

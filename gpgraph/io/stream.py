@@ -19,16 +19,18 @@ from gpgraph.io.table import TIME_NAMES, Table, cells_of_rows, named_cells
 from gpgraph.io.text import FileOptions
 from gpgraph.io.times import STREAM as STREAM
 from gpgraph.io.times import Times, read_times
-from gpgraph.io.zones import both_readings, zone_named
+from gpgraph.io.zones import possible_instants, zone_named
 
 Lines = Iterator[tuple[int, str]]
 
 _MOST_TITLE_LINES = 100
-_RECENT_ROWS = 200  # among which a placeholder must stand out
+_RECENT_ROWS = 200  # a placeholder is looked for among this many of the latest times
 
 
 class Stream:
-    """One time's readings as soon as they are complete: at once if wide, and when the next time begins if long.
+    """Yields each time's readings as a table of one row, with a column for each node.
+
+    A wide stream's row is yielded at once. A long stream's time is complete only when the next time begins.
 
     Args:
         source: the stream, which has a header and then one row on each line.
@@ -46,28 +48,28 @@ class Stream:
         self, source: io.BufferedReader, options: FileOptions, time: str | None, node: str | None, value: str | None
     ) -> None:
         self._source = source
-        self._flags = time, node, value
+        self._time = time
+        self._node = node
+        self._value = value
         self.table = Table(STREAM, pd.DataFrame(), options, lenient=True)
         self.times: Times | None = None
         self._latest: pd.Timestamp | None = None
         self._read_then: set[str] = set()  # the nodes of the latest instant
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
-        time, node, value = self._flags
         options = self.table.options
-        self.table.delimiter, names, lines = _header(
-            enumerate(_lines(self._source, options.encoding), 1), options, time
-        )
-        where = node_column(self._row("", 0, names), node)
+        numbered = enumerate(_lines(self._source, options.encoding), 1)
+        self.table.delimiter, names, lines = _header(numbered, options, self._time)
+        where = node_column(self._row("", 0, names), self._node)
         rows = (self._row(line, number, names) for number, line in lines)
         timed = ((self._times(row, where), row) for row in rows if len(row.cells))
         timed = ((times, row) for times, row in timed if not times.index.hasnans)
         recent: deque[np.ndarray] = deque(maxlen=_RECENT_ROWS)
         for times, table in timed if where is None else self._by_time(timed):
-            wide = to_wide(table, times, where, value)
-            self.table.uses[:] = dict.fromkeys(self.table.uses)
+            wide = to_wide(table, times, where, self._value)
+            self.table.uses[:] = dict.fromkeys(self.table.uses)  # every row reports the same uses
             recent.append(wide.to_numpy().ravel())
-            note_placeholders(np.concatenate(recent), STREAM, True, latest=recent[-1])
+            note_placeholders(np.concatenate(recent), STREAM, readings=True, latest=recent[-1])
             yield wide
 
     def _row(self, line: str, number: int, names: list[str]) -> Table:
@@ -76,14 +78,15 @@ class Stream:
         return replace(self.table, cells=named_cells(STREAM, cells, names))
 
     def _by_time(self, timed: Iterator[tuple[Times, Table]]) -> Iterator[tuple[Times, Table]]:
+        """Join the consecutive rows that have the same time."""
         for _, group in groupby(timed, lambda pair: pair[0].index[0]):
             times, rows = zip(*group, strict=True)
             cells = pd.concat([row.cells for row in rows])
             yield replace(times[0], index=times[0].index.repeat(len(rows))), replace(self.table, cells=cells)
 
     def _times(self, row: Table, where: str | None) -> Times:
-        """A time in the hour that the clocks repeat is its second showing, if the first would be a step back."""
-        times = read_times(row, self._flags[0], where, self.times)
+        """A row's time. In the hour that the clocks repeat, it is the later instant if the earlier one has passed."""
+        times = read_times(row, self._time, where, self.times)
         index = times.index
         if index.hasnans:
             return times
@@ -92,8 +95,9 @@ class Stream:
             return times
         node = "" if where is None else row.text(where).iloc[0].strip()
         stepped_back = self._latest is not None and index[0] < self._latest
-        if not times.zoned and (stepped_back or (index[0] == self._latest and node in self._read_then)):
-            index = both_readings(index.tz_localize(None), zone_named(row.options.timezone))[1]
+        repeated = index[0] == self._latest and node in self._read_then
+        if not times.zoned and (stepped_back or repeated):
+            index = possible_instants(index.tz_localize(None), zone_named(row.options.timezone))[1]
         if index[0] != self._latest:
             self._read_then.clear()
         self._latest = index[0]
@@ -101,15 +105,11 @@ class Stream:
         return replace(times, index=index)
 
 
-def stream_readings(
-    source: io.BufferedReader, options: FileOptions, time: str | None, node: str | None, value: str | None
-) -> Iterator[pd.DataFrame]:
-    """The one-row tables of a `Stream` with these arguments."""
-    return iter(Stream(source, options, time, node, value))
-
-
 def _header(lines: Lines, options: FileOptions, time: str | None) -> tuple[str, list[str], Lines]:
-    """The delimiter, the names and the later lines. Unusual names are the header only if no likelier ones follow."""
+    """The delimiter, the column names and the later lines.
+
+    The header is the first line that names the times. A line of other names is the header if the next line is not.
+    """
     wanted = set(map(simplified, [time] if time else TIME_NAMES))
     candidate = None
     for number, line in islice(lines, _MOST_TITLE_LINES):

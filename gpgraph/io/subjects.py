@@ -96,25 +96,37 @@ class Subjects:
 
     def on(self, opened: EdgeList | Table) -> AboutNodes | AboutEdges:
         """For the graph of another file. The first rule that applies decides."""
+        edge_column = self._edge_column
+        first_column = self.namings[0].column
+        ends = self._ends
         placed = (self.located or networks.is_drawn(opened)) and has_positions(self.table, self.taken)
-        if self._edge_column is not None and self.table.find("fraction"):
-            return self._by_id(opened, self._edge_column) or AboutEdges(self._edge_column)
+        # Only places along edges have a fraction.
+        if edge_column is not None and self.table.find("fraction"):
+            return self._by_id(opened, edge_column) or AboutEdges(edge_column)
+        # Lines whose junctions have no ids leave no way to name a node.
         if isinstance(opened, Table):
-            if placed or self._ends:
+            if placed or ends:
                 return AboutEdges()
-            return self._by_id(opened, self._edge_column or self.namings[0].column) or AboutEdges(self._edge_column)
-        if self._ends and (self.namings[0].column in self._ends or self._share_of_edges(self._ends, opened) > 0.5):
-            return self._by_id(opened, self._edge_column) or AboutEdges()
+            return self._by_id(opened, edge_column or first_column) or AboutEdges(edge_column)
+        # Two columns are named like ends, and either there are no other ids or most of the pairs are edges.
+        if ends and (first_column in ends or self._share_of_edges(ends, opened) > 0.5):
+            return self._by_id(opened, edge_column) or AboutEdges()
+        return self._by_ids_in_common(opened, placed)
+
+    def _by_ids_in_common(self, opened: EdgeList, placed: bool) -> AboutNodes | AboutEdges:
+        """When the layout does not decide. The table is `placed` if both it and the network have coordinates."""
+        edge_column = self._edge_column
         nodes = AboutNodes(opened, *match_ids(self.namings, opened.namings, self.table.path, opened.table.path))
         if self._says_nodes:
             return nodes
         ids = nodes.of_table
         in_graph = 2 * ids.distinct.isin(nodes.of_graph.ids).sum() > len(ids.distinct)
-        if not in_graph and simplified(self._edge_column) == "edge":  # perhaps as an earlier run wrote them
-            return self._by_id(opened, self._edge_column) or AboutEdges(None if placed else self._edge_column)
-        if placed and (not in_graph or (ids.counts_rows and len(ids.ids) != len(nodes.of_graph.ids))):
+        if not in_graph and simplified(edge_column) == "edge":  # perhaps the labels that an earlier run wrote
+            return self._by_id(opened, edge_column) or AboutEdges(None if placed else edge_column)
+        numbers_the_readings = ids.counts_rows and len(ids.ids) != len(nodes.of_graph.ids)
+        if placed and (not in_graph or numbers_the_readings):
             return AboutEdges()
-        by_id = self._by_id(opened, self._edge_column or self.namings[0].column)
+        by_id = self._by_id(opened, edge_column or self.namings[0].column)
         if by_id is not None and self._prefers_edges(by_id, nodes, in_graph):
             return by_id
         if ids.standing == Standing.FIRST:
@@ -122,25 +134,30 @@ class Subjects:
         return nodes
 
     def _by_id(self, opened: EdgeList | Table, column: str | None) -> AboutEdges | None:
-        naming = None if column is None else networks.naming_with(opened, column, column_naming(self.table, column).ids)
+        """Readings on edges, if most of the ids in `column` are in a column that tells the file's edges apart."""
+        if column is None:
+            return None
+        naming = networks.naming_with(opened, column, column_naming(self.table, column).ids)
         return None if naming is None else AboutEdges(column, naming)
 
     def _prefers_edges(self, by_id: AboutEdges, nodes: AboutNodes, in_graph: bool) -> bool:
-        """Small whole numbers are often the ids of edges and of nodes at once, so the names must say which."""
+        """Whether ids that match the edges' are meant as those. `in_graph` says that most match the nodes' too.
+
+        Small whole numbers often match both, so the columns' names must say which. If they do not, it is refused.
+        """
         assert by_id.of_graph is not None
         same_name = simplified(by_id.column) == simplified(by_id.of_graph.column)
         says_edges = by_id.column == self._edge_column
         if not in_graph:
-            return by_id.of_graph.standing > Standing.COUNTER and (
-                same_name or says_edges or not by_id.of_graph.counts_rows
-            )
+            is_meaningful = same_name or says_edges or not by_id.of_graph.counts_rows
+            return is_meaningful and by_id.of_graph.standing > Standing.COUNTER
         if by_id.column != nodes.of_table.column or by_id.of_graph.standing <= Standing.COUNTER:
             return False
         if says_edges and (same_name or networks.is_drawn(nodes.edges)):
             return True
         ids = nodes.of_table.ids
         lists_the_edges = by_id.of_graph.ids.isin(ids).all() and not ids.isin(nodes.of_graph.ids).all()
-        if nodes.of_graph.ids.isin(ids).all() or not (says_edges or lists_the_edges):  # nodes may be roads too
+        if nodes.of_graph.ids.isin(ids).all() or not (says_edges or lists_the_edges):  # a node may be a road
             return False
         raise InputError(
             f"{self.table.path}, column {by_id.column!r} could name the graph's nodes or its edges: "
@@ -154,7 +171,8 @@ class Subjects:
         pairs = np.append(edges.sources * size + edges.targets, edges.targets * size + edges.sources)
         shares = []
         for own in edges.namings:
-            first, second = (own.ids.get_indexer(each) for each in ids)
+            first = own.ids.get_indexer(ids[0])
+            second = own.ids.get_indexer(ids[1])
             shares.append((np.isin(first * size + second, pairs) & (first >= 0) & (second >= 0)).mean())
         return float(max(shares))
 

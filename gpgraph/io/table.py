@@ -10,7 +10,7 @@ import pandas as pd
 from gpgraph.errors import InputError, listing
 from gpgraph.io import text
 from gpgraph.io.cells import as_text, from_frame, is_blank, spelled
-from gpgraph.io.formats import delimited
+from gpgraph.io.formats import OLD_EXCEL, ZIP, delimited
 from gpgraph.io.formats.gis import gis_format, read_shapes
 from gpgraph.io.formats.parquet import is_parquet, read_parquet
 from gpgraph.io.formats.workbook import Sheet, read_sheet
@@ -58,15 +58,18 @@ class Table:
         """A column as text, with "" for a blank."""
         return as_text(self.cells[column])
 
-    def row_text(self, position: int) -> pd.Series:
-        """A row as trimmed text, indexed by column."""
-        cells = self.cells.iloc[position : position + 1].to_numpy(object)[0]
+    def first_row(self) -> pd.Series:
+        """The first row as trimmed text, indexed by column."""
+        cells = self.cells.iloc[:1].to_numpy(object)[0]
         return pd.Series([spelled(cell).strip() for cell in cells], self.cells.columns, dtype=str)
 
-    def find(self, *names: str) -> str | None:
-        """The column called by the earliest of `names`, whatever its case and punctuation, or None."""
+    def find(self, *names: str | None) -> str | None:
+        """The column called by the earliest of `names`, whatever its case and punctuation, or None.
+
+        A name that is None, as from a flag that was not given, is passed over.
+        """
         plain = [simplified(column) for column in self.cells]
-        for name in names:
+        for name in filter(None, names):
             if name in self.cells:
                 return name
             wanted = simplified(name)
@@ -86,14 +89,30 @@ class Table:
             raise InputError(f"{self.path} has no column {name!r}: give {flag} one of {listing(self.cells, 12)}.")
         return found
 
+    def require_pair(self, names: str, flag: str) -> list[str]:
+        """The two columns that the user gave as `flag`, with a comma between them."""
+        columns = [self.require(name.strip(), flag) for name in names.split(",")]
+        if len(columns) != 2 or columns[0] == columns[1]:
+            raise InputError(f"{flag} takes two columns of {self.path}, as in A,B, not {names!r}.")
+        return columns
+
     def use(self, role: str, *columns: str) -> None:
         """Record for the summary that `role` comes from these columns."""
         names = listing(columns) if self.named else "column " + ", ".join(columns)
-        if f"{role} from {names}" not in self.uses:
-            self.uses.append(f"{role} from {names}")
+        use = f"{role} from {names}"
+        if use not in self.uses:
+            self.uses.append(use)
 
     def complain(self, lines: Sequence[int] | pd.Index, column: str | None, problem: str) -> None:
-        """Refuse the first of `lines`, or if lenient report it. `{}` in `problem` stands for the cell."""
+        """Refuse the file because of these lines; or if the table is lenient, note that they are skipped.
+
+        Args:
+            lines: the bad rows, as labels of `cells`. With none, nothing happens.
+            column: the bad column, if there is one.
+            problem: the cause and the fix. `{}` in it stands for the first bad cell.
+        """
+        if not len(lines):
+            return
         place = f"{self.path}, {self.unit} {lines[0]}"
         if len(lines) > 1:
             place += f" (and {len(lines) - 1} more)"
@@ -106,14 +125,14 @@ class Table:
 
     def use_first_row_as_header(self) -> None:
         """Name the columns after their first cells."""
-        self.cells = named_cells(self.path, self.cells.iloc[1:], list(self.row_text(0)))
+        self.cells = named_cells(self.path, self.cells.iloc[1:], list(self.first_row()))
         self.named = True
 
 
 def read_table(
     path: object, options: FileOptions, is_header: HeaderTest, lenient: bool = False, data: bytes | None = None
 ) -> Table:
-    """Read delimited text, xlsx, Parquet or a GIS file, possibly gzipped. The content, not the name, says which.
+    """Read delimited text, xlsx, Parquet or a GIS file, possibly compressed. The content, not the name, says which.
 
     Args:
         path: the file.
@@ -129,21 +148,21 @@ def read_table(
     table = Table(path, pd.DataFrame(), options, lenient=lenient)
     kind = gis_format(data)
     if kind is not None:
-        return table_of_frame(read_shapes(data, path, kind, options), table, numbered=True)
+        return _from_frame(read_shapes(data, path, kind, options), table, numbered=True)
     if is_parquet(data):
         frame, numbered = read_parquet(data, path)
-        return table_of_frame(frame, table, numbered)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        return _from_frame(frame, table, numbered)
+    if data.startswith(OLD_EXCEL):
         raise InputError(f"{path} is an old or encrypted Excel file: save it as xlsx or CSV.")
-    if data.startswith(b"PK\x03\x04"):
+    if data.startswith(ZIP):
         return _from_sheet(read_sheet(data, path), table, is_header)
     return _from_text(text.to_utf8(data, path, options.encoding, hints=options.hints), table, is_header)
 
 
-def table_of_frame(frame: pd.DataFrame, table: Table, numbered: bool = False) -> Table:
+def _from_frame(frame: pd.DataFrame, table: Table, numbered: bool) -> Table:
     """Fill an empty `table` from a format that has its own column names."""
     frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
-    if hasattr(type(frame), "active_geometry_name"):
+    if hasattr(type(frame), "active_geometry_name"):  # a GeoDataFrame
         table.geometry = frame.geometry
         frame = pd.DataFrame(frame.loc[:, [str(dtype) != "geometry" for dtype in frame.dtypes]])
     table.cells = named_cells(table.path, from_frame(frame), [spelled(name) for name in frame])
@@ -157,7 +176,8 @@ def _from_sheet(sheet: Sheet, table: Table, is_header: HeaderTest) -> Table:
     blank = pd.DataFrame({k: is_blank(column) for k, column in cells.items()}, cells.index)
     margin = int(blank.all().to_numpy().argmin())  # blank columns on the left
     cells = cells.iloc[:, margin:][~blank.all(axis=1)]
-    remark = as_text(cells.iloc[:, 0]).str.match(MARKER.pattern) & blank.iloc[:, margin + 1 :].all(axis=1)[cells.index]
+    alone_in_row = blank.iloc[:, margin + 1 :].all(axis=1)[cells.index]
+    remark = as_text(cells.iloc[:, 0]).str.match(MARKER.pattern) & alone_in_row
     head = [
         Row(number, number, [spelled(cell) for cell in row], remark=bool(remark[number]))
         for number, *row in cells.iloc[:HEAD_ROWS].itertuples(name=None)
@@ -181,15 +201,21 @@ def _from_text(data: bytes, table: Table, is_header: HeaderTest) -> Table:
     cells = delimited.regular_cells(body, dialect.delimiter, start.width)
     if cells is None:
         text.check_size(table.path, start.width * body.count(b"\n"))  # short rows are filled with blanks
-        cells = cells_of_rows(
-            delimited.tokenize(body.decode(), dialect.delimiter, start.first_line), start.width, table
-        )
+        rows = delimited.tokenize(body.decode(), dialect.delimiter, start.first_line)
+        cells = cells_of_rows(rows, start.width, table)
     else:
         cells.index = pd.RangeIndex(start.first_line, start.first_line + len(cells))
-        suspects = cells[is_blank(cells[start.width - 1])]
-        if len(suspects):
-            cells = cells.drop(suspects.index[np.all([is_blank(column) for _, column in suspects.items()], axis=0)])
+        cells = _without_blank_rows(cells)
     return _finished(table, cells, start.names)
+
+
+def _without_blank_rows(cells: pd.DataFrame) -> pd.DataFrame:
+    blank = np.arange(len(cells))
+    for _, column in cells.items():  # the first column usually rules out every row
+        blank = blank[is_blank(column if len(blank) == len(cells) else column.iloc[blank])]
+        if not len(blank):
+            return cells
+    return cells.drop(cells.index[blank])
 
 
 def cells_of_rows(rows: Iterable[Row], width: int, table: Table) -> pd.DataFrame:
@@ -228,4 +254,6 @@ def named_cells(path: object, cells: pd.DataFrame, names: list[str]) -> pd.DataF
     labels = pd.Index([names[k] or f"column {k + 1}" for k in kept], dtype=str)
     if labels.has_duplicates:
         raise InputError(f"{path} has more than one column called {listing(labels[labels.duplicated()])}: rename one.")
-    return cells.iloc[:, kept].set_axis(labels, axis=1)
+    if len(kept) < cells.shape[1]:
+        cells = cells.iloc[:, kept]
+    return cells.set_axis(labels, axis=1)

@@ -19,16 +19,18 @@ from types import ModuleType
 from gpgraph.errors import GPGraphWarning, InputError
 
 MOST_BYTES = 2**30
+_CHUNK_BYTES = 2**26  # unpacked at a time, so that a file over the limit is refused before it fills the memory
 _SAMPLE_BYTES = 2**22  # of a file, to tell its code page
+SNIFFED_BYTES = 4096  # at the start of a file, to tell text from binary data
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "koi8_r", "cp932", "gb18030", "big5", "cp949", "cp874"]
-# These differ too little to be guessed, but matching words can still prove one of them.
+# These differ too little from others to be guessed. One is used only if words from the job's other files match in it.
 _ONLY_BY_PROOF = ["cp1250", "cp1254", "cp1257", "cp1258", "iso8859_2", "iso8859_5", "iso8859_7", "iso8859_15"]
 _ONLY_BY_PROOF += ["cp850", "cp852", "cp866", "koi8_u", "mac_roman", "mac_cyrillic", "euc_jp"]
 
@@ -48,7 +50,12 @@ class Hints:
 
 @dataclass(frozen=True)
 class FileOptions:
-    """What to assume where a file does not say. Each but the last two is also a command-line flag."""
+    """What the user has said about a job's files. Each field but the last two is the flag of that name.
+
+    Attributes:
+        node_elsewhere: the column of --node has been found in a list of stations, so the readings may lack it.
+        hints: gathers the evidence for a code page. It reads the job's other files, so it is called only when needed.
+    """
 
     encoding: str | None = None
     delimiter: str | None = None
@@ -60,8 +67,8 @@ class FileOptions:
     timezone: str | None = None
     layer: str | None = None
     contiguity: str = "queen"
-    node_elsewhere: bool = False  # --node has been found in a list of stations, so the readings may lack it
-    hints: Callable[[], Hints] = Hints  # called only for a file in a code page
+    node_elsewhere: bool = False
+    hints: Callable[[], Hints] = Hints
 
 
 def note(message: str) -> None:
@@ -82,7 +89,7 @@ def optional(module: str, path: object, extra: str = "files") -> ModuleType:
 
 @contextmanager
 def parsing(refusal: str) -> Iterator[None]:
-    """Around another library's parser, which may raise anything on a damaged file: raise `refusal` instead."""
+    """Turn whatever another library's parser raises on a damaged file into an `InputError` that says `refusal`."""
     try:
         yield
     except (InputError, MemoryError, GPGraphWarning):
@@ -114,7 +121,7 @@ def read_bytes(path: object) -> bytes:
         check_size(path, Path(str(path)).stat().st_size)
         with open(str(path), "rb") as file:
             source = _unpacking(file)
-            for chunk in iter(lambda: source.read(2**26), b""):
+            for chunk in iter(lambda: source.read(_CHUNK_BYTES), b""):
                 chunks.append(chunk)
                 size += len(chunk)
                 check_size(path, size)
@@ -125,13 +132,19 @@ def read_bytes(path: object) -> bytes:
     return b"".join(chunks)
 
 
-def wide_encoding(head: bytes) -> str | None:
-    """UTF-16 or UTF-32, from a byte-order mark or from where the zero bytes fall."""
-    marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
-    even = head[:4096:2].count(0)
-    odd = head[1:4096:2].count(0)
-    if marked or max(even, odd) <= max(4 * min(even, odd), len(head[:4096]) // 16):
-        return marked
+def wide_encoding(data: bytes) -> str | None:
+    """The name of the data's encoding if that is UTF-16 or UTF-32, and otherwise None."""
+    for mark, name in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return name
+    # UTF-16 with no mark has a zero byte in every ASCII character, always on the same side.
+    head = data[:SNIFFED_BYTES]
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
+    one_sided = max(even, odd) > 4 * min(even, odd)
+    frequent = max(even, odd) > len(head) // 16
+    if not (one_sided and frequent):
+        return None
     return "utf-16-le" if odd > even else "utf-16-be"
 
 
@@ -153,10 +166,13 @@ def to_utf8(
 ) -> bytes:
     """Text in any encoding, as UTF-8 with no byte-order mark and with every line ending in a line feed.
 
+    The encoding is the one that the file marks; or else the user's; or else UTF-8, if the file is valid in it; or
+    else a code page, with a note.
+
     Args:
         data: the file's content.
         path: for messages.
-        encoding: the user's choice, for a file that does not mark its own.
+        encoding: the user's choice, or None.
         fix: what the user can do about a wrong guess.
         hints: gives the evidence for a code page.
 
@@ -166,28 +182,40 @@ def to_utf8(
     if encoding is not None:
         check_encoding(encoding)
     marked = wide_encoding(data) or ("utf-8" if data.startswith(codecs.BOM_UTF8) else None)
-    encoding = marked or encoding  # the flag is for the files that do not say
     if marked or not data.isascii():
-        try:
-            data = data.decode(encoding or "utf-8").encode()
-        except UnicodeError as error:
-            proven = None if encoding else _proven_code_page(data, hints().words)
-            if encoding is not None or (proven is None and _mostly_utf8(data)):
-                line = data[: getattr(error, "start", 0)].count(b"\n") + 1
-                raise InputError(
-                    f"{path}, line {line}: this is not {encoding or 'UTF-8'} text; retype it, or {fix}."
-                ) from None
-            data = _decode_legacy(data, path, fix, proven or _guessed_code_page(hints().legacy or data)).encode()
+        data = _recoded(data, path, marked or encoding, fix, hints)
     if b"\0" in data:
         raise InputError(f"{path} is not a text file: save it as CSV, xlsx or Parquet.")
-    data = data.replace(codecs.BOM_UTF8, b"") if marked else data
-    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n").removesuffix(b"\x1a") if b"\r" in data else data
+    if marked:
+        data = data.replace(codecs.BOM_UTF8, b"")  # files that were joined have one each
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n").removesuffix(b"\x1a")  # DOS's end-of-file mark
+    return data
+
+
+def _recoded(data: bytes, path: object, encoding: str | None, fix: str, hints: Callable[[], Hints]) -> bytes:
+    try:
+        return data.decode(encoding or "utf-8").encode()
+    except UnicodeError as error:
+        line = data[: getattr(error, "start", 0)].count(b"\n") + 1
+    proven = None if encoding else _proven_code_page(data, hints().words)
+    if encoding or (proven is None and _mostly_utf8(data)):
+        raise InputError(f"{path}, line {line}: this is not {encoding or 'UTF-8'} text; retype it, or {fix}.")
+    code_page = proven or _guessed_code_page(hints().legacy or data)
+    try:
+        text = data.decode(code_page or "utf-8")
+    except UnicodeError:
+        raise InputError(f"{path} is not UTF-8, and its code page is unclear: {fix}.") from None
+    example = re.search(r"\w{0,12}[^\x00-\x7f]\w{0,12}", text)
+    note(f"{path} is not UTF-8 and was read as {code_page}, giving {example and example[0]!r}; if wrong, {fix}.")
+    return text.encode()
 
 
 def _mostly_utf8(data: bytes) -> bool:
-    """Then a code page would garble every good character for the sake of a few stray bytes."""
+    """Whether most characters beyond ASCII are valid UTF-8. A code page would garble those to save a few others."""
     decoded = data.decode(errors="replace")
-    return len(decoded) - len(decoded.encode("ascii", "ignore")) > 2 * decoded.count("\ufffd")
+    beyond_ascii = len(decoded) - len(decoded.encode("ascii", "ignore"))
+    return beyond_ascii > 2 * decoded.count("\ufffd")
 
 
 def words_of(text: str) -> set[str]:
@@ -200,14 +228,15 @@ def _proven_code_page(data: bytes, words: frozenset[str]) -> str | None:
     """The code page under which the data have the most of `words`, if that is more than they have as UTF-8."""
     if not words:
         return None
-    sample = b"\n".join(line for line in data[:_SAMPLE_BYTES].splitlines() if not line.isascii())[: _SAMPLE_BYTES // 16]
+    lines = [line for line in data[:_SAMPLE_BYTES].splitlines() if not line.isascii()]
+    sample = b"\n".join(lines)[: _SAMPLE_BYTES // 16]  # it is decoded once for each code page
     names = ["utf-8", "cp1252", *_OTHER_SCRIPTS, *_ONLY_BY_PROOF]
     best = max(names, key=lambda name: len(words & words_of(sample.decode(name, "replace"))))
     return None if best == "utf-8" else best
 
 
 def _guessed_code_page(data: bytes) -> str | None:
-    """Accents scattered through Latin text are taken for Windows-1252; runs of such bytes for another script."""
+    """Windows-1252 if the bytes beyond ASCII come in ones and twos, as accents do; else the likeliest other script."""
     from charset_normalizer import from_bytes
 
     runs = re.findall(rb"[\x80-\xff]+", data[:_SAMPLE_BYTES])
@@ -216,13 +245,3 @@ def _guessed_code_page(data: bytes) -> str | None:
     words = [word for word in re.findall(rb"[^\s,;]+", data[: _SAMPLE_BYTES // 4]) if not word.isascii()]
     best = from_bytes(b" ".join(words), cp_isolation=_OTHER_SCRIPTS).best()
     return None if best is None else best.encoding
-
-
-def _decode_legacy(data: bytes, path: object, fix: str, encoding: str | None) -> str:
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeError:
-        raise InputError(f"{path} is not UTF-8, and its code page is unclear: {fix}.") from None
-    example = re.search(r"\w{0,12}[^\x00-\x7f]\w{0,12}", text)
-    note(f"{path} is not UTF-8 and was read as {encoding}, giving {example and example[0]!r}; if wrong, {fix}.")
-    return text

@@ -9,15 +9,17 @@ import pandas as pd
 
 from gpgraph.errors import LARGEST, InputError
 from gpgraph.io.layout import simplified
-from gpgraph.io.spellings import SPAN, serial_dates, spelled_out, starts_of_spans
+from gpgraph.io.spellings import SECONDS_PER_DAY, SPAN, serial_dates, spelled_out, starts_of_spans
 from gpgraph.io.table import TIME_NAMES, UNNAMED, Table
 from gpgraph.io.text import note
 from gpgraph.io.zones import split_zones, to_instants, zone_named
 
+STREAM = "standard input"  # what messages call it, in place of a path
+# As in 31.01.2024 18:00 and 1/31/24: three numbers in some order, and then the rest.
 _THREE_PARTS = re.compile(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d{2})(?!\d)[,T]? ?(.*)")
-_SHORT_YEAR = re.compile(r"(?<!\d)\d\d?[- ][A-Za-z]{3}[- ]\d\d(?![\d:])")
+_SHORT_YEAR = re.compile(r"(?<!\d)\d\d?[- ][A-Za-z]{3}[- ]\d\d(?![\d:])")  # as in 31-Jan-24
 _DATE_LIKE = r"\d+[-/.]\d+[-/.]\d"
-STREAM = "standard input"
+_NUMBER = r"[+-]?[0-9]+(?:[.,][0-9]+)?(?:[eE][+-]?[0-9]+)?"
 _DATE_NAMES = ("date", "month", "yearmonth", "yyyymm")
 _ORDERS = {"dmy": (3, 2, 1), "mdy": (3, 1, 2), "ymd": (1, 2, 3)}  # the groups that hold year, month and day
 
@@ -46,8 +48,9 @@ def time_column(table: Table, named: str | None) -> str:
     if named:
         return table.require(named, "--time")
     first, *others = table.cells.columns
-    if first == UNNAMED and others and table.text(first).str.fullmatch(r"[0-9]{1,7}").all():
-        first = others[0] if table.text(others[0]).iloc[:100].str.contains(_DATE_LIKE).all() else first
+    counts_rows = first == UNNAMED and table.text(first).str.fullmatch(r"[0-9]{1,7}").all()
+    if counts_rows and others and table.text(others[0]).iloc[:100].str.contains(_DATE_LIKE).all():
+        first = others[0]
     return table.find(*TIME_NAMES) or first
 
 
@@ -64,7 +67,7 @@ def read_times(table: Table, named: str | None, node: str | None = None, before:
         The times. A cell that is stored as a date is taken as it is.
     """
     if table.options.timezone is not None:
-        zone_named(table.options.timezone)
+        zone_named(table.options.timezone)  # a wrong name is refused even if the times turn out to need no zone
     columns, joined = ([], None) if named else _joined_columns(table)
     columns = columns or [time_column(table, named)]
     nodes = None if node is None else pd.factorize(table.text(node).str.strip())[0]
@@ -74,7 +77,7 @@ def read_times(table: Table, named: str | None, node: str | None = None, before:
 
 
 def _joined_columns(table: Table) -> tuple[list[str], pd.Series | None]:
-    """The columns of a time that is spread over several, and their cells joined."""
+    """The columns of a time that is spread over several, and their cells joined; or an empty list and None."""
     parts = _calendar_columns(table)
     if len(parts) > 1:
         cells = [table.text(name).str.strip().str.removesuffix(".0").str.zfill(2) for name in parts]
@@ -111,20 +114,23 @@ def _calendar_columns(table: Table) -> list[str]:
 
 
 def _times_of_day(days: pd.Series, cells: pd.Series) -> pd.Series | None:
-    """Clock times as they are, and whole hours or a spreadsheet's fractions of a day as such; otherwise None."""
+    """The `cells` beside `days` as clock times, if they are those, whole hours or fractions of a day; else None."""
     if cells.str.match(r"\d\d?:\d\d").any():
         return cells
-    if days.str.contains(r":|^\d{1,7}$").any():
+    if days.str.contains(r":|^\d{1,7}$").any():  # the days have their own times, or are mere numbers
         return None
     if cells.str.fullmatch(r"0|0\.[0-9]+").all() and cells.str.len().max() > 1:
-        seconds = pd.to_timedelta(np.round(cells.astype(float) * 86_400).clip(upper=86_399), "s")
-        return (pd.Timestamp(0) + seconds).dt.strftime("%H:%M:%S")
+        seconds = np.round(cells.astype(float) * SECONDS_PER_DAY).clip(upper=SECONDS_PER_DAY - 1)
+        return (pd.Timestamp(0) + pd.to_timedelta(seconds, "s")).dt.strftime("%H:%M:%S")
     cells = cells.str.removesuffix(".0")
     hours = cells.str.fullmatch(r"[01]?\d|2[0-4]")
-    return (cells.str.zfill(2) + ":00").where(hours, "?:?") if hours.mean() > 0.5 else None
+    if not hours.mean() > 0.5:
+        return None
+    return (cells.str.zfill(2) + ":00").where(hours, "?:?")  # the others are then refused by their line
 
 
 def _as_serials(cells: pd.Series, table: Table, column: str) -> pd.DatetimeIndex | None:
+    """The dates, with a note, if most cells are a spreadsheet's five-digit counts of days; otherwise None."""
     if not cells.str.fullmatch(r"[0-9]{5}(?:[.,][0-9]+)?").mean() > 0.5 or cells.str.fullmatch(r"[0-9]{6}").any():
         return None
     dates = serial_dates(pd.Index(pd.to_numeric(cells.str.replace(",", "."), errors="coerce")))
@@ -138,8 +144,9 @@ def _as_serials(cells: pd.Series, table: Table, column: str) -> pd.DatetimeIndex
 def _times(table: Table, column: str, nodes: np.ndarray | None, before: Times | None) -> Times:
     """Dates if the column holds dates, numbers if numbers, and else the text itself."""
     stored = table.cells[column]
-    if stored.dtype.kind == "m" and not stored.hasnans:
+    if stored.dtype.kind == "m" and not stored.hasnans:  # durations
         return Times(pd.Index(stored.dt.total_seconds()), [column])
+    # Only the distinct cells are parsed, since a long table repeats each time for every node.
     if stored.dtype.kind == "M":
         codes, distinct = pd.factorize(stored, use_na_sentinel=False)
         parsed = distinct if distinct.tz is None else distinct.tz_convert("UTC").tz_localize(None)
@@ -153,10 +160,8 @@ def _times(table: Table, column: str, nodes: np.ndarray | None, before: Times | 
         parsed = _parsed(zones["local"], table, column)
         parsed = parsed if parsed.dtype.kind in "iufM" else pd.Index(written.where(written != ""))
     index = parsed[codes]
-    if index.hasnans:
-        like = "2024-01-31 18:00" if index.dtype.kind == "M" else "the others"
-        problem = f"{{}} is no time; write it like {like}, or delete the row"
-        table.complain(table.cells.index[index.isna()], column, problem)
+    like = "2024-01-31 18:00" if index.dtype.kind == "M" else "the others"
+    table.complain(table.cells.index[index.isna()], column, f"{{}} is no time; write it like {like}, or delete the row")
     if not isinstance(index, pd.DatetimeIndex):
         return Times(index, [column])
     zoned = bool(zones["offset"].notna().any() or (zones["name"] != "").any())
@@ -170,13 +175,13 @@ def _times(table: Table, column: str, nodes: np.ndarray | None, before: Times | 
 
 
 def _parsed(cells: pd.Series, table: Table, column: str) -> pd.Index:
-    """Distinct cells with no zones, as dates or numbers if most are."""
+    """Distinct cells, without their zones, as numbers if most are numbers, as dates if most are dates, or as text."""
     dated = simplified(column) in _DATE_NAMES or bool(table.options.dates)
     serials = _as_serials(cells, table, column) if re.search("date|datum|timestamp", simplified(column)) else None
     if serials is not None:
         return serials
     cells = spelled_out(cells, dated, table.options.dates == "ymd")
-    is_number = cells.str.fullmatch(r"[+-]?[0-9]+(?:[.,][0-9]+)?(?:[eE][+-]?[0-9]+)?")
+    is_number = cells.str.fullmatch(_NUMBER)
     if is_number.mean() > 0.5:
         numbers = pd.Index(pd.to_numeric(cells.where(is_number).str.replace(",", "."), errors="coerce"))
         numbers = numbers if numbers.dtype.kind == "i" else numbers.astype(float).where(abs(numbers) < LARGEST)
@@ -191,7 +196,7 @@ def _parsed(cells: pd.Series, table: Table, column: str) -> pd.Index:
 
 
 def _to_datetime(cells: pd.Series, form: str) -> pd.DatetimeIndex:
-    """With 24:00 as the next day's start. The zones are already off, so the parser need not know them."""
+    """Parse cells that have no zones in one of pandas's formats, with 24:00 as the next day's start."""
     end_of_day = r"(?<=[ T])24:00"
     midnight = cells.str.contains(end_of_day).to_numpy()
     cells = cells.str.replace(end_of_day, "00:00", regex=True) if midnight.any() else cells
@@ -204,18 +209,14 @@ def _to_datetime(cells: pd.Series, form: str) -> pd.DatetimeIndex:
 
 
 def _order(matches: list[re.Match[str]], table: Table, column: str) -> str:
+    """The order of day, month and year in matches of `_THREE_PARTS`: that of --dates, or the only one that fits."""
     if table.options.dates is not None or not matches:
         return table.options.dates or "dmy"
     first, second, third = np.array([match.group(1, 2, 3) for match in matches], dtype=int).T
     orders = [order for order, months in (("dmy", second), ("mdy", first)) if months.max() <= 12]
-    if (first == second).all():
+    if (first == second).all():  # both give the same dates
         orders = orders[:1]
-    # A two-digit year may come first, if that field changes no more often than the last one or puts the rows in order.
-    rising = [
-        (np.diff(10_000 * year + 100 * second + day) >= 0).all() for year, day in ((first, third), (third, first))
-    ]
-    likely = len(set(first)) <= len(set(third)) or (rising[0] and not rising[1])
-    if orders[:1] == ["dmy"] and third.min() >= 1 and third.max() <= 31 and likely:
+    if "dmy" in orders and _year_may_come_first(first, second, third):
         orders.append("ymd")
     if len(orders) == 1 and (orders != ["dmy"] or first.max() <= 31):
         return orders[0]
@@ -226,7 +227,22 @@ def _order(matches: list[re.Match[str]], table: Table, column: str) -> str:
     )
 
 
+def _year_may_come_first(first: np.ndarray, month: np.ndarray, last: np.ndarray) -> bool:
+    """Whether dates such as 24-01-28 could start with their year.
+
+    They could if the first part has no more values than the last, or if only that reading puts the rows in order.
+    """
+
+    def in_order(year: np.ndarray, day: np.ndarray) -> bool:
+        return bool((np.diff(10_000 * year + 100 * month + day) >= 0).all())
+
+    if last.min() < 1 or last.max() > 31:
+        return False
+    return len(set(first)) <= len(set(last)) or (in_order(first, last) and not in_order(last, first))
+
+
 def _dates(cells: pd.Series, table: Table, column: str) -> pd.DatetimeIndex:
+    """Cells that have no zones as dates, with NaT for those that are none."""
     iso = _to_datetime(cells, "ISO8601")
     if not iso.hasnans:
         return iso
@@ -238,7 +254,8 @@ def _dates(cells: pd.Series, table: Table, column: str) -> pd.DatetimeIndex:
         if match is None:  # without a year, the parser would supply one of its own
             return cell if re.search(r"\d{4}|\d[- ][A-Za-z]{3}[- ]\d\d", cell) else ""
         year, month, day = map(int, match.group(*groups))
-        year += 0 if year > 99 else 2000
+        if year <= 99:
+            year += 2000  # `_in_their_century` corrects this
         return f"{year}-{month:02}-{day:02} {match[4]}".strip() if month <= 12 and day <= 31 else ""
 
     dates = _to_datetime(pd.Series(list(map(rewritten, cells, matches)), dtype=str), "mixed")
@@ -254,6 +271,6 @@ def _in_their_century(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
     short = np.unique(dates.dropna().year % 100)
     if not len(short):
         return dates
-    last = short[np.diff(short, append=short[0] + 100).argmax()]
+    last = short[np.diff(short, append=short[0] + 100).argmax()]  # the run ends before the widest gap
     last += 2000 if last < 50 else 1900
     return pd.DatetimeIndex([t if pd.isna(t) else t + pd.DateOffset(years=(last - t.year) // 100 * 100) for t in dates])

@@ -16,6 +16,7 @@ _NAME = r"(?P<name>Z|UTC|MES?Z|MS[KD]|[A-Z]{2,4}T)"
 _ZONED = re.compile(
     rf"^(?P<local>.*?{_CLOCK}) ?(?:{_OFFSET}(?: [A-Z]{{3,5}})?|{_NAME})(?P<year> \d{{4}})?(?: ?[(\[].*[)\]])?$"
 )
+_LONGEST_TIME = 100  # characters; a longer cell is no time, and would be slow to match
 _UNIVERSAL = ("Z", "UTC", "GMT")
 _SYNONYMS = {"MEZ": "CET", "MESZ": "CEST"}
 ADVICE = "give --timezone, as in Europe/Berlin"
@@ -38,7 +39,7 @@ def split_zones(cells: pd.Series) -> pd.DataFrame:
     Returns:
         `local`, the rest of the cell; `offset`, in minutes east of UTC, or NaN; and `name`, such as CEST, or "".
     """
-    matches = [_ZONED.match(cell) if len(cell) < 100 else None for cell in cells]
+    matches = [_ZONED.match(cell) if len(cell) < _LONGEST_TIME else None for cell in cells]
     local = [m["local"] + (m["year"] or "") if m else cell for m, cell in zip(matches, cells, strict=True)]
     names = [_SYNONYMS.get(m["name"], m["name"]) if m and m["name"] else "" for m in matches]
     offsets = [0.0 if name in _UNIVERSAL else _minutes(m) for m, name in zip(matches, names, strict=True)]
@@ -52,8 +53,11 @@ def _minutes(match: re.Match[str] | None) -> float:
     return (1 if match["sign"] == "+" else -1) * (60 * int(match["hours"]) + int(match["minutes"] or 0))
 
 
-def both_readings(local: pd.DatetimeIndex, zone: ZoneInfo) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
-    """The earlier and the later instant at which the zone's clocks showed each time: mostly the same, or NaT."""
+def possible_instants(local: pd.DatetimeIndex, zone: ZoneInfo) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
+    """The earlier and the later instant at which the zone's clocks showed each time.
+
+    They differ only in the hour that the clocks repeat. Both are NaT in the hour that the clocks skip.
+    """
     one, other = (local.tz_localize(zone, np.full(len(local), summer), "NaT") for summer in (True, False))
     return one.where(one <= other, other), other.where(one <= other, one)
 
@@ -84,16 +88,18 @@ def to_instants(
             raise InputError(
                 f"{table.path}, column {column!r}: {listing(kinds)} are names, and no time zone; {ADVICE}."
             )
-        if stated.any() and unstated.any():
-            table.complain(table.cells.index[unstated], column, f"{{}} has no offset, unlike other times; {ADVICE}")
-        return universal.where(stated) if stated.any() else local
+        if not stated.any():
+            return local
+        table.complain(table.cells.index[unstated], column, f"{{}} has no offset, unlike other times; {ADVICE}")
+        return universal.where(stated)
     zone = zone_named(table.options.timezone)
-    earlier, later = both_readings(local, zone)
+    earlier, later = possible_instants(local, zone)
     twice = unstated & (earlier < later)
-    second = _second_showings(table, local, twice & (names == ""), nodes)
+    second = _in_second_hour(table, local, twice & (names == ""), nodes)
     named = unstated & (names != "") & earlier.notna()
     if named.any():
-        is_earlier, is_later = (np.asarray(each[named].strftime("%Z")) == names[named] for each in (earlier, later))
+        is_earlier = np.asarray(earlier[named].strftime("%Z")) == names[named]
+        is_later = np.asarray(later[named].strftime("%Z")) == names[named]
         second[named] = is_later & ~is_earlier
         foreign = table.cells.index[named][~is_earlier & ~is_later]
         if len(foreign):
@@ -101,15 +107,16 @@ def to_instants(
                 f"{table.path}, {table.unit} {foreign[0]}: the clocks of {zone} did not show "
                 f"{table.text(column)[foreign[0]]!r}; correct --timezone, or write offsets from UTC."
             )
-    skipped = unstated & earlier.isna()
-    if skipped.any():
-        problem = f"{{}} never came in {zone}, as the clocks went forward; correct it, or --timezone"
-        table.complain(table.cells.index[skipped], column, problem)
+    problem = f"{{}} never came in {zone}, as the clocks went forward; correct it, or --timezone"
+    table.complain(table.cells.index[unstated & earlier.isna()], column, problem)
     return universal.tz_convert(zone).where(stated, later.where(second, earlier))
 
 
-def _second_showings(table: Table, local: pd.DatetimeIndex, twice: np.ndarray, nodes: np.ndarray | None) -> np.ndarray:
-    """Which rows of a repeated hour are from after the clocks went back: those after a node's times step back."""
+def _in_second_hour(table: Table, local: pd.DatetimeIndex, twice: np.ndarray, nodes: np.ndarray | None) -> np.ndarray:
+    """(rows,) which of the rows marked `twice`, whose clock time came twice, are from after the clocks went back.
+
+    They are the rows of a node from the point where its times stop rising.
+    """
     second = np.zeros(len(local), dtype=bool)
     if not twice.any():
         return second

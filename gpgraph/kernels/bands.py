@@ -23,6 +23,7 @@ class _BandKernel(NamedKernel):
     beta = Hyperparameter("beta")
 
     def _two_levels(self, high: Tensor) -> Tensor:
+        """log β where the mask `high` holds, and log(1/β) elsewhere."""
         return self.beta.double().log() * (2.0 * high - 1)
 
 
@@ -111,13 +112,16 @@ class BandRejectKernel(_BandKernel):
         self._learn("beta", beta, beta_prior)
 
     def log_density(self, eigenvalues: Tensor) -> Tensor:
-        values = Eigenbasis.of(self.graph, self.laplacian == "normalized").values
+        values = Eigenbasis.of(self.graph, self._normalized_laplacian).values
         slack = _TIE * self.unit
         low = values[self.k - 1].item() - slack
         high = values[-self.l - 1].item() + slack
         return self._two_levels((eigenvalues < low) | (eigenvalues > high))
 
 
+_CUBIC = (1.0, -3.0, 3.0, -1.0)  # (1 - λ/λ_max)³, where the polynomial filter starts
+
+# log η as a function of βλ.
 _LOG_FILTERS: dict[str, Callable[[Tensor], Tensor]] = {
     "inverse": lambda x: -torch.log1p(x),
     "exponential": lambda x: -x,
@@ -139,7 +143,7 @@ class GraphFilterKernel(NamedKernel):
         num_eigenpairs: keep only this many of the smoothest eigenvectors.
         coefficients: the starting values of the polynomial's c_k, which are learned.
         beta_prior: a GPyTorch prior on β.
-        coefficients_prior: a GPyTorch prior on them.
+        coefficients_prior: a GPyTorch prior on the coefficients.
         **kwargs: as for `LaplacianSpectralKernel`.
 
     Example:
@@ -167,7 +171,7 @@ class GraphFilterKernel(NamedKernel):
         **kwargs: object,
     ) -> None:
         check_choice("filter", filter, (*_LOG_FILTERS, "cosine", "cutoff", "polynomial"))
-        if filter not in ("inverse", "exponential", "sigmoid"):  # a kink, or the exact λ_max
+        if filter not in ("inverse", "exponential", "sigmoid"):  # the others are not smooth, or need the exact λ_max
             self.methods = ("eigen",)
         super().__init__(graph, laplacian, normalize, num_eigenpairs, **kwargs)
         self.filter = filter
@@ -175,12 +179,9 @@ class GraphFilterKernel(NamedKernel):
         if any(value is not None for value in unused):
             raise InputError("filter='polynomial' takes coefficients, and the other filters take beta.")
         if filter == "polynomial":
-            start = torch.as_tensor(
-                (1.0, -3.0, 3.0, -1.0) if coefficients is None else coefficients, dtype=torch.float64
-            )
-            self.add_hyperparameter(
-                "coefficients", start, (*self.batch_shape, start.shape[-1]), None, coefficients_prior
-            )
+            start = torch.as_tensor(_CUBIC if coefficients is None else coefficients, dtype=torch.float64)
+            shape = (*self.batch_shape, start.shape[-1])
+            self.add_hyperparameter("coefficients", start, shape, None, coefficients_prior)
             return
         default = {"cosine": 4.0, "cutoff": self.unit / 2}.get(filter, 1 / self.unit)
         self._learn("beta", default if beta is None else beta, beta_prior)
@@ -191,8 +192,7 @@ class GraphFilterKernel(NamedKernel):
             return 2 * _LOG_FILTERS[self.filter](self.beta.double() * eigenvalues)
         if self.filter == "cutoff":
             return safe_log((eigenvalues <= self.beta.double() + _TIE * self.unit).double())
-        normalized = self.laplacian == "normalized"
-        share = eigenvalues / (largest_eigenvalue(self.graph, normalized) or 1.0)
+        share = eigenvalues / (largest_eigenvalue(self.graph, self._normalized_laplacian) or 1.0)
         if self.filter == "cosine":
             inside = share < 1 - _TIE
             logs = torch.cos(math.pi / 2 * share * inside).log()

@@ -14,6 +14,8 @@ from gpgraph.kernels.terms import Term
 from gpgraph.linalg.dense import draws_from_root
 from gpgraph.linalg.draws import draws_from_matrix
 
+_PAIRS_AT_ONCE = 512  # single entries are read off the diagonals of blocks of this size
+
 
 class NodeKernel(HyperparameterMixin, Term):
     """Checks node numbers, and handles batches and dtypes, so that a subclass only supplies blocks of its matrix.
@@ -33,7 +35,7 @@ class NodeKernel(HyperparameterMixin, Term):
         if self.has_lengthscale:
             known |= {"lengthscale_prior", "lengthscale_constraint"}
         unknown = sorted(set(kwargs) - known)
-        if unknown:  # GPyTorch would swallow them
+        if unknown:  # GPyTorch would ignore them in silence
             raise TypeError(f"{type(self).__name__} has no argument {unknown[0]!r}.")
         if kwargs.get("batch_shape") is not None:
             kwargs["batch_shape"] = torch.Size(kwargs["batch_shape"])  # type: ignore[arg-type]
@@ -67,17 +69,17 @@ class NodeKernel(HyperparameterMixin, Term):
 
     @property
     def num_features(self) -> float:
-        """The width of `features`; infinite for a kernel that has none."""
+        """The number of columns of `features`, or infinity for a kernel that has none."""
         return math.inf
 
     def features(self, rows: Tensor) -> Tensor:
-        """A root of the matrix, if `num_features` is finite.
+        """Rows of a matrix Φ with K = Φ Φᵀ. Only a kernel whose `num_features` is finite has one.
 
         Args:
             rows: (rows,) node numbers, as a long tensor.
 
         Returns:
-            Φ[rows] with K = Φ Φᵀ, shaped (*batch, rows, num_features).
+            Φ[rows], shaped (*batch, rows, num_features).
         """
         raise NotImplementedError
 
@@ -122,7 +124,8 @@ class NodeKernel(HyperparameterMixin, Term):
         return self.field_draws(rows.unsqueeze(-1), count, generator)
 
     def _pairs(self, rows: Tensor, cols: Tensor) -> Tensor:
-        parts = zip(rows.split(512), cols.split(512), strict=True)
+        """K[rows[i], cols[i]] for each i."""
+        parts = zip(rows.split(_PAIRS_AT_ONCE), cols.split(_PAIRS_AT_ONCE), strict=True)
         return torch.cat([self.block(a, b).diagonal(dim1=-2, dim2=-1) for a, b in parts], dim=-1)
 
     def node_numbers(self, x: Tensor) -> Tensor:
@@ -149,6 +152,7 @@ class NodeKernel(HyperparameterMixin, Term):
                 f"{x[bad][0].item()} is not a node number: inputs must be whole numbers from 0 to "
                 f"{self.num_nodes - 1}, as graph.index(labels) gives, and must not be normalised or learned."
             )
+        # Above 2 / eps, a float type skips some whole numbers.
         if x.is_floating_point() and x.numel() and numbers.max() >= 2 / torch.finfo(x.dtype).eps:
             raise InputError(f"{x.dtype} cannot tell node numbers this large apart: pass them as float64.")
         return numbers
@@ -164,7 +168,7 @@ class NodeKernel(HyperparameterMixin, Term):
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **_: object
     ) -> LinearOperator:
-        """The covariance between nodes. Call the kernel itself, and not this.
+        """The covariance between nodes. Users call the kernel itself, which calls this.
 
         Args:
             x1: (..., n, 1) node numbers.
@@ -189,9 +193,9 @@ class NodeKernel(HyperparameterMixin, Term):
     def _diagonal(self, rows: Tensor, cols: Tensor) -> Tensor:
         if rows is cols and rows.dim() == 1:
             return self.variances(rows)
-        keys, place = (rows * self.num_nodes + cols).unique(return_inverse=True)
-        first = keys // self.num_nodes
-        second = keys % self.num_nodes
+        distinct_pairs, place = (rows * self.num_nodes + cols).unique(return_inverse=True)
+        first = distinct_pairs // self.num_nodes
+        second = distinct_pairs % self.num_nodes
         return _gather(self.variances(first) if rows is cols else self._pairs(first, second), place)
 
     def _matrix(self, rows: Tensor, cols: Tensor) -> Tensor:
@@ -209,6 +213,7 @@ class NodeKernel(HyperparameterMixin, Term):
         return self._cast or super().dtype
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # torch routes `.double()`, `.to()` and `.cpu()` through here. Trying `fn` shows whether it sets a dtype.
         dtype = fn(torch.empty(0, dtype=torch.float16)).dtype
         if dtype != torch.float16:
             self._cast = dtype
@@ -229,7 +234,7 @@ class NodeKernel(HyperparameterMixin, Term):
         return self._keeping_active_dims(lambda: super(NodeKernel, self).expand_batch(*sizes))
 
     def _keeping_active_dims(self, change: Callable[[], Self]) -> Self:
-        """GPyTorch slices and expands every buffer along the batch, `active_dims` included."""
+        """Hide `active_dims` during `change`, as GPyTorch would slice or expand it like a batch of parameters."""
         active: Tensor | None = self.active_dims
         self.active_dims: Tensor | None = None
         try:

@@ -19,7 +19,7 @@ class BetaPrior(Prior, Beta):
     """A beta distribution as a GPyTorch prior, for a share such as BYM2's ρ.
 
     Args:
-        concentration1, concentration0: its two shapes. The first draws it towards 1, and the second towards 0.
+        concentration1, concentration0: the shapes a and b of Beta(a, b), whose mean is a / (a + b).
 
     Example:
         >>> BetaPrior(1.0, 3.0).mean.item()
@@ -43,7 +43,7 @@ class BYM2Kernel(NodeKernel):
 
     S is the pseudo-inverse of the Laplacian, so the spatial part sums to zero in each component. It is scaled in each
     component so that the geometric mean of its variances is 1, and an island is standard normal (Freni-Sterrantino,
-    Ventrucci and Rue, 2018). An amplitude around this kernel is therefore the σ² of the literature.
+    Ventrucci and Rue, 2018). The `outputscale` of a `ScaleKernel` around it is therefore those papers' σ².
 
     Args:
         graph: a `Graph`, or anything that `Graph` accepts.
@@ -75,10 +75,14 @@ class BYM2Kernel(NodeKernel):
         self.num_nodes = len(self.graph)
         self.add_hyperparameter("rho", rho, (), Interval(0.0, 1.0), rho_prior)
 
+    @property
+    def _factors(self) -> np.ndarray:
+        return self.graph.cached("bym2 factors", lambda: _scaling_factors(self.graph))
+
     def fields(self) -> list[MarkovField]:
         graph = self.graph
         rho = self.rho.cpu().double()
-        factors = torch.from_numpy(graph.cached("bym2 factors", lambda: _scaling_factors(graph)))
+        factors = torch.from_numpy(self._factors)
         is_island = factors == 0
 
         def spatial(rows: Tensor) -> Tensor:
@@ -93,8 +97,9 @@ class BYM2Kernel(NodeKernel):
         return self.field_block(rows, cols)
 
     def variances(self, rows: Tensor) -> Tensor:
-        variances = torch.from_numpy(intrinsic_variances(self.graph) * _scaling_factors(self.graph) ** 2)[rows]
-        return 1 + self.rho.cpu().double() * torch.where(variances > 0, variances - 1, 0.0)
+        rho = self.rho.cpu().double()
+        spatial = torch.from_numpy(intrinsic_variances(self.graph) * self._factors**2)[rows]
+        return torch.where(spatial > 0, 1 - rho + rho * spatial, 1.0)  # an island has no spatial part
 
     def sample(self, rows: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
         return self.field_sample(rows, count, generator)

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.priors import LogNormalPrior
@@ -19,7 +18,7 @@ from gpgraph.graphs.graph import as_graph
 from gpgraph.graphs.structure import twin_classes
 from gpgraph.kernels.base import NodeKernel
 from gpgraph.kernels.evaluation import evaluate
-from gpgraph.kernels.fields import MarkovField, Observation
+from gpgraph.kernels.fields import MarkovField, white_field
 from gpgraph.kernels.matrix import node_matrix
 from gpgraph.kernels.terms import Term
 from gpgraph.linalg.dense import cholesky, randn
@@ -28,8 +27,10 @@ from gpgraph.linalg.dense import cholesky, randn
 _FARTHEST = 30.0
 # Added to the anchors' correlation matrix, which is nearly singular at long lengthscales.
 _ANCHOR_JITTER = 1e-6
-# The curves of all covariates share about this many cosines, and each gets between 3 and 10.
+# The curves of all covariates share about this many cosines, within the limits for one curve.
 _COSINES = 200
+_FEWEST_COSINES = 3
+_MOST_COSINES = 10
 
 
 def node_features(graph: GraphLike, covariates: pd.DataFrame | np.ndarray | None = None) -> NodeFeatures:
@@ -74,6 +75,8 @@ class _Matern(torch.autograd.Function):
 
 
 class _FeatureTerm(HyperparameterMixin, Term):
+    """A term whose inputs are a column of node numbers, followed by a column for each covariate."""
+
     def __init__(self, features: NodeFeatures) -> None:
         if not isinstance(features, NodeFeatures):
             raise InputError(f"{type(self).__name__} takes the result of node_features(graph, covariates).")
@@ -102,7 +105,8 @@ class SmoothEffectsKernel(_FeatureTerm):
 
     Attributes:
         reach: the lengthscale that the features share.
-        relevances: (features,) divisors of `reach`. A feature that does not matter gets a small one.
+        relevances: (features,) a feature's lengthscale is `reach` divided by its relevance, which is small for a
+            feature that does not matter.
 
     Example:
         >>> import networkx as nx
@@ -129,6 +133,7 @@ class SmoothEffectsKernel(_FeatureTerm):
         return self.anchors is not None
 
     def _stretched(self, scores: Tensor) -> Tensor:
+        """Each feature in units of its own lengthscale."""
         return scores * (self.relevances / self.reach).to(scores)
 
     def basis(self, x: Tensor) -> Tensor:
@@ -185,12 +190,12 @@ class CurvesKernel(_FeatureTerm):
 
     def basis(self, x: Tensor) -> Tensor:
         scores = self._scores(x)[..., list(self.features.curved)]
-        cosines = min(max(_COSINES // scores.shape[-1], 3), 10)
+        cosines = min(max(_COSINES // scores.shape[-1], _FEWEST_COSINES), _MOST_COSINES)
         # The first half wave is nearly a straight line, which the trend supplies.
         frequencies = torch.arange(2, cosines + 2).to(scores)
         angles = (scores / LARGEST_SCORE + 1).unsqueeze(-1) * (math.pi / 2 * frequencies)
         weights = frequencies**-1.5
-        weights = weights * (2 / weights.square().sum()).sqrt()
+        weights = weights * (2 / weights.square().sum()).sqrt()  # a mean variance of 1, as cos² averages 1/2
         return (angles.cos() * weights * self.curve_variances.sqrt().to(scores).unsqueeze(-1)).flatten(-2)
 
 
@@ -285,7 +290,7 @@ class TwinKernel(NodeKernel):
     """K is 1 between nodes that have the same neighbours, and 0 elsewhere: variation that such twins share.
 
     Twins are often one thing under several names, such as a web page and its redirects. Their readings then repeat,
-    and without this term they would pass for evidence that there is no noise.
+    and without this term the fit would conclude from the repeats that there is no noise.
 
     Args:
         graph: a `Graph`, or anything that `Graph` accepts.
@@ -324,14 +329,4 @@ class TwinKernel(NodeKernel):
         return randn(generator, len(classes), count)[place]
 
     def fields(self) -> list[MarkovField]:
-        from gpgraph.linalg.sparse import SparseFamily  # numba is slow to import
-
-        count = int(twin_classes(self.graph).max()) + 1
-        family = self.graph.cached("twin family", lambda: SparseFamily([sp.eye_array(count)]))
-
-        def observe(x: Tensor) -> Observation:
-            classes = self._classes(self.node_numbers(x)).numpy()
-            return Observation(sp.csr_array((np.ones(len(x)), classes, np.arange(len(x) + 1)), shape=(len(x), count)))
-
-        one = torch.ones(1, dtype=torch.float64)
-        return [MarkovField(family, one, observe, lambda: one.new_zeros(()))]
+        return [white_field(self.graph, lambda x: self._classes(self.node_numbers(x)))]

@@ -99,7 +99,7 @@ def has_exact_diagonal(kernel: Kernel) -> bool:
 def prior_samples(kernel: Kernel, x: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
     """(len(x), count) draws from N(0, k(x, x)), without forming the matrix where the kernel allows."""
     selected = _select(kernel, x)
-    (base, scale) = unscaled(kernel)
+    base, scale = unscaled(kernel)
     if isinstance(base, AdditiveKernel):
         draws = reduce(torch.add, (prior_samples(part, selected, count, generator) for part in base.kernels))
         return draws * scale.sqrt()

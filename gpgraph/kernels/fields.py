@@ -40,8 +40,9 @@ class MarkovField:
     """A function whose values are sparse combinations of variables u ~ N(0, Q⁻¹), where Q is sparse.
 
     Attributes:
-        family, coefficients: Q is the member of the family with these differentiable coefficients.
-        observe: from (points, d) inputs to their `Observation`. An amplitude belongs in its scale.
+        family: fixed sparse matrices, of which Q is a linear combination.
+        coefficients: the differentiable weights of that combination.
+        observe: gives the `Observation` for (points, d) inputs. The field's amplitude goes in that one's `scale`.
         log_determinant: gives log|Q|, differentiable, if there is a cheaper way than to factorise Q.
         remainder: the covariance of a further, independent part, which is zero at the points given to
             `Term.fields_at`. It is called with (x1, x2) for a matrix, and with (x1, None) for variances.
@@ -60,7 +61,7 @@ class MarkovField:
         return self.log_determinant()
 
     def scaled(self, std: Tensor, select: Callable[[Tensor], Tensor] = lambda x: x) -> "MarkovField":
-        """This field times a 0-d `std`, as a function of inputs from which `select` takes this field's own."""
+        """This field times a 0-d `std`. The result takes wider inputs, from which `select` picks this field's."""
         own_remainder = self.remainder
 
         def observe(x: Tensor) -> Observation:
@@ -83,16 +84,19 @@ def design_of(fields: Sequence[MarkovField], x: Tensor) -> "Design":
 
 
 def _at_nodes(graph: Graph, nodes: Nodes, scales: Scales | None) -> Callable[[Tensor], Observation]:
+    """`observe` for a field with one variable per node: each point reads the variable of its node."""
+
     def observe(x: Tensor) -> Observation:
         rows = nodes(x)
-        parts = (np.ones(len(rows)), rows.numpy(), np.arange(len(rows) + 1))
-        return Observation(sp.csr_array(parts, shape=(len(rows), len(graph))), scales(rows) if scales else None)
+        count = len(rows)
+        one_per_row = sp.csr_array((np.ones(count), rows.numpy(), np.arange(count + 1)), shape=(count, len(graph)))
+        return Observation(one_per_row, scales(rows) if scales else None)
 
     return observe
 
 
 def white_field(graph: Graph, nodes: Nodes, scales: Scales | None = None) -> MarkovField:
-    """Independent standard normal variables at the nodes, times `scales`. They add no fill to a factor."""
+    """Independent standard normal variables at the nodes, times `scales`. They cost almost nothing."""
     from gpgraph.linalg.sparse import SparseFamily
 
     family = graph.cached("white family", lambda: SparseFamily([sp.eye_array(len(graph))]))
@@ -123,7 +127,7 @@ def resolvent_field(
     coefficients = torch.ones(1, dtype=torch.float64)
     zero = torch.zeros(1, dtype=torch.float64)
     for shift, power in factors:
-        for _ in range(power):
+        for _ in range(power):  # multiply the polynomial by (L + shift I)
             coefficients = torch.cat([coefficients * shift, zero]) + torch.cat([zero, coefficients])
 
     def log_determinant() -> Tensor:

@@ -28,10 +28,13 @@ def fractional_fields(
     """Fields whose sum has the covariance (I + L / shift)^-ν, times `scales`, to within `rational.TOLERANCE`.
 
     Args:
-        graph, normalized: which Laplacian.
-        shift, nu: one number each, differentiable.
-        poles: how many partial fractions, if not as many as the tolerance needs.
-        nodes, scales: as for the other fields.
+        graph: the graph.
+        normalized: whether L is its normalised Laplacian.
+        shift: 2ν/κ², one differentiable number.
+        nu: ν, one differentiable number.
+        poles: the number of partial fractions, or None for as many as the tolerance needs.
+        nodes: reads the node numbers from inputs.
+        scales: gives a factor for each node.
 
     Raises:
         NumericalError: if the shift is too small for any number of poles.
@@ -48,14 +51,16 @@ def fractional_fields(
     def common_log_determinant() -> Tensor:
         return whole * shifted_log_determinant(graph, normalized, shift.reshape(1)) if whole else shift.new_zeros(())
 
-    def log_determinant(further: Tensor) -> Tensor:
-        return common_log_determinant() + shifted_log_determinant(graph, normalized, further.reshape(1))
+    def log_determinant(pole_shift: Tensor) -> Tensor:
+        return common_log_determinant() + shifted_log_determinant(graph, normalized, pole_shift.reshape(1))
 
+    # The constant gives constant · B^-q, and each partial fraction gives residue · B^-q (B + pole I)^-1.
     first = resolvent_field(graph, normalized, [(shift, whole)], nodes, scales)
-    fields = [replace(first, log_determinant=common_log_determinant).scaled((fractions.constant * shift**whole).sqrt())]
+    first = replace(first, log_determinant=common_log_determinant)
+    fields = [first.scaled(torch.sqrt(fractions.constant * shift**whole))]
     for residue, pole in zip(fractions.residues, fractions.poles, strict=True):
-        further = shift * (1 + pole)
-        field = resolvent_field(graph, normalized, [(shift, whole), (further, 1)], nodes, scales)
-        field = replace(field, log_determinant=partial(log_determinant, further))
+        pole_shift = shift * (1 + pole)
+        field = resolvent_field(graph, normalized, [(shift, whole), (pole_shift, 1)], nodes, scales)
+        field = replace(field, log_determinant=partial(log_determinant, pole_shift))
         fields.append(field.scaled(torch.sqrt(residue * shift ** (whole + 1))))
     return fields

@@ -12,7 +12,7 @@ from gpgraph.linalg.dense import randn
 
 
 class IdentityKernel(NodeKernel):
-    """K = I. Added to a smooth kernel, it lets each node keep a character of its own.
+    """K = I. Added to a smooth kernel, it gives each node an independent effect of its own.
 
     Args:
         graph: a `Graph`, or anything that `Graph` accepts.
@@ -41,7 +41,8 @@ class IdentityKernel(NodeKernel):
         return torch.ones(*self.batch_shape, len(rows), dtype=torch.float64)
 
     def sample(self, rows: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
-        return randn(generator, len(rows), count)
+        distinct, place = rows.unique(return_inverse=True)
+        return randn(generator, len(distinct), count)[place]
 
 
 class DiagonalKernel(NodeKernel):

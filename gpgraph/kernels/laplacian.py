@@ -1,4 +1,4 @@
-"""Kernels K = s(L). A subclass gives the density s; a `SpectralOperator` applies it."""
+"""Kernels K = s(L) for a graph's Laplacian L. A subclass gives the spectrum s, and a `SpectralOperator` applies it."""
 
 import copy
 import math
@@ -18,7 +18,7 @@ from gpgraph.linalg.components import ComponentMeasure
 from gpgraph.linalg.eigen import FLOATS_PER_CELL, Eigenbasis
 from gpgraph.linalg.spectral import SpectralOperator
 
-_EIGENBASIS_NODES = 10_000
+_EIGENBASIS_NODES = 10_000  # above this a full eigenbasis takes minutes, so it must be asked for
 _LEAST_VARIANCE = 1e-12  # as a share of the largest component's; less is rounding error
 
 
@@ -32,10 +32,10 @@ class LaplacianSpectralKernel(NodeKernel):
         laplacian: "combinatorial" (D - W) or "normalized" (the symmetric one).
         normalize: scale K so that the mean prior variance is 1. Amplitude is `ScaleKernel`'s job.
         num_eigenpairs: keep only this many of the smoothest eigenvectors (graph Fourier features).
-        method: how s(L) is applied. "eigen" is exact. "chebyshev" (any smooth s) and "factor" (Matérn with whole
-            `nu`) need no eigenvectors; they estimate the normalisation above 1,500 nodes, and a diagonal of more than
-            256 nodes. "rational" (Matérn with any `nu`) uses Markov fields, and estimates only the normalisation.
-            "auto" is "eigen" up to 10,000 nodes, and beyond that asks you to choose.
+        method: how s(L) is applied. "eigen" is exact. "auto" is "eigen" up to 10,000 nodes, and beyond that asks you
+            to choose. The others need no eigenvectors: "chebyshev" takes any smooth s, "factor" a Matérn with a whole
+            `nu`, and "rational" a Matérn with any `nu`. All three estimate the normalisation above 1,500 nodes. The
+            first two also estimate the variances, if more than 256 are asked for at once.
         scale_components: give every connected component the mean prior variance of the largest (Freni-Sterrantino,
             Ventrucci and Rue, 2018). Otherwise an island can have hundreds of times that of an ordinary node.
         **kwargs: GPyTorch's `batch_shape` and `active_dims`.
@@ -85,8 +85,22 @@ class LaplacianSpectralKernel(NodeKernel):
             check_count("num_eigenpairs", num_eigenpairs)
             if method not in ("auto", "eigen"):
                 raise InputError(f"method={method!r} uses no eigenvectors: leave out num_eigenpairs.")
+        if method == "rational" and self.batch_shape:
+            raise InputError("A kernel with a batch shape needs method='eigen' or 'chebyshev'.")
         self.method = method
         self.num_eigenpairs = num_eigenpairs
+
+    @property
+    def _normalized_laplacian(self) -> bool:
+        return self.laplacian == "normalized"
+
+    @property
+    def _uses_eigenvectors(self) -> bool:
+        return self.method in ("auto", "eigen")
+
+    def _require_normalized(self) -> None:
+        if not self._normalized_laplacian:
+            raise InputError(f"{type(self).__name__} needs eigenvalues in [0, 2]: use laplacian='normalized'.")
 
     def log_density(self, eigenvalues: Tensor) -> Tensor:
         """The log spectrum, which a subclass overrides.
@@ -98,10 +112,13 @@ class LaplacianSpectralKernel(NodeKernel):
             log s(λ) before normalisation, shaped (*batch, points).
         """
         assert self.function is not None
-        own = next(self.parameters(), eigenvalues)
-        values = torch.as_tensor(self.function(eigenvalues.to(own, copy=True))).to(eigenvalues)
+        like = next(self.parameters(), eigenvalues)  # a module needs inputs of its own dtype
+        values = torch.as_tensor(self.function(eigenvalues.to(like, copy=True))).to(eigenvalues)
         if values.shape[-1:] != eigenvalues.shape or not (values.isfinite() & (values >= 0)).all():
-            raise InputError("The kernel's function must give one finite, non-negative variance per eigenvalue.")
+            raise InputError(
+                "The kernel's function must give one finite, non-negative variance per eigenvalue. The eigenvalues "
+                f"here run from {eigenvalues.min():.3g} to {eigenvalues.max():.3g}."
+            )
         return safe_log(values)
 
     def density(self, eigenvalues: Tensor) -> Tensor:
@@ -124,11 +141,11 @@ class LaplacianSpectralKernel(NodeKernel):
     def _component_measure(self) -> ComponentMeasure:
         operator = self.operator
         basis = operator if isinstance(operator, Eigenbasis) else None
-        return ComponentMeasure.of(self.graph, self.laplacian == "normalized", basis)
+        return ComponentMeasure.of(self.graph, self._normalized_laplacian, basis)
 
     @property
     def _measure(self) -> tuple[Tensor, Tensor]:
-        """Points and weights for the mean variance that `normalize` makes 1."""
+        """Points and weights such that Σ weight · s(point) is the mean prior variance that `normalize` makes 1."""
         return self._component_measure.of_largest if self.scales_components else self.operator.measure
 
     def _log_normalised(self, eigenvalues: Tensor) -> Tensor:
@@ -136,11 +153,11 @@ class LaplacianSpectralKernel(NodeKernel):
         values = self.log_density(eigenvalues.to(device))
         if self.normalize:
             points, weights = self._measure
-            reference = values if points is eigenvalues else self.log_density(points.to(device))
-            total = torch.logsumexp(reference + weights.to(device).log(), dim=-1, keepdim=True)
-            if total.isneginf().any():
+            at_points = values if points is eigenvalues else self.log_density(points.to(device))
+            log_variance = torch.logsumexp(at_points + weights.to(device).log(), dim=-1, keepdim=True)
+            if log_variance.isneginf().any():
                 raise InputError("The kernel is zero at every eigenvalue, so it cannot be normalised.")
-            values = values - total
+            values = values - log_variance
         return values.expand(*self.batch_shape, -1) if values.dim() == 1 else values
 
     @property
@@ -151,13 +168,13 @@ class LaplacianSpectralKernel(NodeKernel):
     @property
     def unit(self) -> float:
         """A typical eigenvalue. Starting values are relative to it, so the unit of the weights does not matter."""
-        return self.graph.typical_eigenvalue(self.laplacian == "normalized")
+        return self.graph.typical_eigenvalue(self._normalized_laplacian)
 
     @property
     def operator(self) -> SpectralOperator:
         """What applies s(L) under the current `method`. All kernels on the graph share it."""
         graph = self.graph
-        normalized = self.laplacian == "normalized"
+        normalized = self._normalized_laplacian
         if self.method == "chebyshev":
             from gpgraph.linalg.chebyshev import ChebyshevOperator
 
@@ -167,19 +184,23 @@ class LaplacianSpectralKernel(NodeKernel):
 
             return graph.cached(("resolvent", normalized), lambda: ResolventOperator(graph, normalized))
         if self.method == "auto" and self.num_eigenpairs is None and len(graph) > _EIGENBASIS_NODES:
-            fits = _memory.fits(FLOATS_PER_CELL * len(graph) ** 2)
-            choices = [f"method={name!r}" for name in self.methods if fits or name != "eigen"]
-            raise TooLargeError(
-                f"A full eigenbasis of {len(graph):,} nodes {'takes minutes' if fits else 'does not fit in memory'}: "
-                f"give the kernel one of {', '.join([*choices, 'num_eigenpairs='])}, or use an estimator, "
-                "which chooses."
-            )
+            raise self._must_choose_method()
         return Eigenbasis.of(graph, normalized, self.num_eigenpairs)
+
+    def _must_choose_method(self) -> TooLargeError:
+        fits = _memory.fits(FLOATS_PER_CELL * self.num_nodes**2)
+        problem = "takes minutes" if fits else "does not fit in memory"
+        methods = [f"method={name!r}" for name in self.methods if fits or name != "eigen"]
+        choices = ", ".join([*methods, "num_eigenpairs="])
+        return TooLargeError(
+            f"A full eigenbasis of {self.num_nodes:,} nodes {problem}: use an estimator, which chooses a method for "
+            f"you, or give the kernel one of {choices}."
+        )
 
     @property
     def exact_diagonal(self) -> bool:  # type: ignore[override]
         """Whether `variances` is exact at any number of nodes."""
-        return self.method in ("auto", "eigen", "rational")
+        return self._uses_eigenvectors or self.method == "rational"
 
     def use_fields(self) -> None:
         """Evaluate the kernel from its Markov fields from now on."""
@@ -220,7 +241,8 @@ class LaplacianSpectralKernel(NodeKernel):
     def block(self, rows: Tensor, cols: Tensor) -> Tensor:
         if self.method == "rational":
             return self.field_block(rows, cols)
-        return self._scaled(self._scaled(self.operator.block(self, rows, cols), rows).mT, cols).mT
+        rows_scaled = self._scaled(self.operator.block(self, rows, cols), rows)
+        return self._scaled(rows_scaled.mT, cols).mT
 
     def variances(self, rows: Tensor) -> Tensor:
         if self.method == "rational":
@@ -236,7 +258,7 @@ class LaplacianSpectralKernel(NodeKernel):
 
     @property
     def num_features(self) -> float:
-        return min(self.num_eigenpairs or math.inf, self.num_nodes) if self.method in ("auto", "eigen") else math.inf
+        return min(self.num_eigenpairs or math.inf, self.num_nodes) if self._uses_eigenvectors else math.inf
 
     def features(self, rows: Tensor, count: int | None = None) -> Tensor:
         """Graph Fourier features.
@@ -256,13 +278,13 @@ class LaplacianSpectralKernel(NodeKernel):
 
 
 def safe_log(values: Tensor) -> Tensor:
-    """log with -inf, and no NaN gradient, where the value is not positive."""
+    """The logarithm. Where a value is not positive it is -inf, with a gradient of zero and not NaN."""
     positive = values > 0
     return torch.where(positive, values.where(positive, 1.0).log(), -torch.inf)
 
 
 def move_to(module: torch.nn.Module, graph: Graph) -> None:
-    """Put every kernel inside `module` that is made from a graph's edges on `graph`, which has the same nodes."""
+    """Make the kernels inside `module` use the edges of `graph`, which must have the same nodes as their own."""
     for part in module.modules():
         if isinstance(part, LaplacianSpectralKernel | NetworkAutocorrelationKernel):
             part.graph = graph

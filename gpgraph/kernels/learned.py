@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,7 +13,7 @@ from torch import Tensor
 from gpgraph import _memory
 from gpgraph._hyperparameters import Hyperparameter, positive
 from gpgraph._typing import GraphLike
-from gpgraph.errors import InputError, check_count
+from gpgraph.errors import check_count
 from gpgraph.graphs import Graph
 from gpgraph.graphs.structure import log_degrees
 from gpgraph.kernels.fields import MarkovField, polynomial_field
@@ -20,13 +21,15 @@ from gpgraph.kernels.laplacian import LaplacianSpectralKernel
 from gpgraph.linalg.dense import weighted_outer
 from gpgraph.linalg.eigen import Eigenbasis
 
-# Crowded near 0, where a smooth field has its power, and near 1, where graphs with hubs have most of their eigenvalues.
+# The eigenvalues at which the learned spectrum may bend.
+# They crowd near 0, where a smooth field has its variance, and near 1, where graphs with hubs have most eigenvalues.
 KNOTS = (0.0, 0.003, 0.01, 0.03, 0.08, 0.17, 0.3, 0.5, 0.75, 0.93, 1.0, 1.07, 1.3, 1.6, 2.0)
-# From this knot on, the power itself is linear between knots, which makes K a short sum of fixed matrices.
+# Below this knot, the logarithm of the departure from a Matérn is interpolated linearly. From it on, s itself is. That
+# part of K is then a weighted sum of one fixed matrix per knot, called a band, which makes each step of a fit cheap.
 _FIRST_BAND = 4
-# The prior's standard deviation for the change in log power from one knot to the next.
+# The prior's standard deviation for the change in log s from one knot to the next.
 _STEP_STD = 0.7
-# At -1/2 a very smooth field has the same variance at every node, and at 0 a very rough one has.
+# The prior of γ. At -1/2 a very smooth field has the same variance at every node, and at 0 a very rough one has.
 _EXPONENT = -0.3
 _EXPONENT_STD = 0.5
 # A truncated spectrum can leave a component with no variance at all.
@@ -39,10 +42,9 @@ class _DegreeScaledKernel(LaplacianSpectralKernel):
     degree_exponent = Hyperparameter("degree_exponent")
 
     def __init__(self, graph: GraphLike, laplacian: str, normalize: bool, **kwargs: object) -> None:
-        if laplacian != "normalized":
-            raise InputError(f"{type(self).__name__} needs eigenvalues in [0, 2]: use laplacian='normalized'.")
         kwargs.setdefault("scale_components", normalize)
         super().__init__(graph, None, laplacian, normalize, **kwargs)  # type: ignore[arg-type]
+        self._require_normalized()
         prior = NormalPrior(_EXPONENT, _EXPONENT_STD)
         self.add_hyperparameter("degree_exponent", _EXPONENT, (*self.batch_shape, 1), None, prior)
 
@@ -50,7 +52,7 @@ class _DegreeScaledKernel(LaplacianSpectralKernel):
         groups = self.graph.cached("degree groups", lambda: _DegreeGroups.of(self.graph))
         exponent = self.degree_exponent.double()
         scales = (exponent * groups.log_degrees.to(exponent)).exp()
-        if self.normalize:
+        if self.normalize:  # keep each component's total variance as it was before the scaling
             weights = self._variance_by_group(groups).to(scales).expand_as(scales) + _LEAST_VARIANCE
             scales = scales * (groups.over_component(weights) / groups.over_component(weights * scales**2)).sqrt()
         scales = scales[..., groups.of_node[rows]]
@@ -58,8 +60,8 @@ class _DegreeScaledKernel(LaplacianSpectralKernel):
         return scales if by_component is None else scales * by_component
 
     def _variance_by_group(self, groups: "_DegreeGroups") -> Tensor:
-        """The trace of s(L) over each group. Without eigenvectors, all nodes count alike."""
-        basis = self.operator if self.method in ("auto", "eigen") else None
+        """The total prior variance of each group. Without eigenvectors, all nodes are taken to have the same."""
+        basis = self.operator if self._uses_eigenvectors else None
         if not isinstance(basis, Eigenbasis):
             return groups.of_node.bincount()
 
@@ -74,7 +76,13 @@ class _DegreeScaledKernel(LaplacianSpectralKernel):
 
 @dataclass(frozen=True)
 class _DegreeGroups:
-    """The nodes of one component and one degree share a scale, so sums over them are taken once."""
+    """Groups of nodes with the same component and the same degree, which therefore share a scale.
+
+    Attributes:
+        log_degrees: (groups,) the log degree of each group.
+        components: (groups,) the component of each group.
+        of_node: (nodes,) the group of each node.
+    """
 
     log_degrees: Tensor
     components: Tensor
@@ -106,7 +114,7 @@ class LearnedSpectrumKernel(_DegreeScaledKernel):
         laplacian: must be "normalized".
         normalize: scale K so that the mean prior variance is 1 in each connected component.
         num_eigenpairs: keep only this many of the smoothest eigenvectors.
-        lengthscale: at the start, in edges.
+        lengthscale: its starting value, in edges.
         **kwargs: GPyTorch's `batch_shape` and `active_dims`.
 
     Attributes:
@@ -148,6 +156,7 @@ class LearnedSpectrumKernel(_DegreeScaledKernel):
         self.lengthscale = value
 
     def _log_power(self, eigenvalues: Tensor) -> Tensor:
+        """The log of the Matérn spectrum, plus the departure from it."""
         nu = self.nu.double()
         shift = 2 * nu / self.lengthscale.squeeze(-1).double().square()
         return self.steps.double() @ _ramps(eigenvalues) - nu * torch.log1p(eigenvalues / shift)
@@ -159,7 +168,7 @@ class LearnedSpectrumKernel(_DegreeScaledKernel):
         return torch.where(eigenvalues < KNOTS[_FIRST_BAND], self._log_power(eigenvalues), between)
 
     def block(self, rows: Tensor, cols: Tensor) -> Tensor:
-        # A fit asks for the same rows at every step, and then needs few products of eigenvectors.
+        # A fit asks for the same rows at every step, so it pays to keep the bands for those rows.
         fitting = rows is cols and torch.is_grad_enabled() and self.steps.requires_grad and not self.batch_shape
         if not (fitting and _memory.fits(2.0 * len(KNOTS) * len(rows) ** 2)):
             return super().block(rows, cols)
@@ -184,42 +193,52 @@ def _hats(eigenvalues: Tensor) -> Tensor:
     return -torch.cat([torch.ones_like(ramps[:1]), ramps, torch.zeros_like(ramps[:1])]).diff(dim=0)
 
 
+class _HeldBands(NamedTuple):
+    basis: Eigenbasis
+    rows: Tensor
+    low_vectors: Tensor
+    bands: Tensor
+
+    def serves(self, basis: Eigenbasis, rows: Tensor, like: Tensor) -> bool:
+        same_type = self.bands.dtype == like.dtype and self.bands.device == like.device
+        return same_type and self.basis is basis and torch.equal(self.rows, rows)
+
+
 class _Bands:
     """The fixed matrices of a fit. They are large and can be rebuilt, so copies and pickles leave them out."""
 
     def __init__(self) -> None:
-        self._held: tuple[Eigenbasis, Tensor, Tensor, Tensor] | None = None
+        self._held: _HeldBands | None = None
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return _Bands, ()
 
     def at(self, basis: Eigenbasis, rows: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
         """U[rows] below the first band, and the (bands, rows²) matrices U diag(hat) Uᵀ, with the dtype of `like`."""
-        held = self._held
-        same_type = held is not None and (held[2].dtype, held[2].device) == (like.dtype, like.device)
-        if held is None or not same_type or held[0] is not basis or not torch.equal(held[1], rows):
+        held = self._held  # read once, as another thread may replace it
+        if held is None or not held.serves(basis, rows, like):
             vectors = basis.vectors[rows].to(like)
             below = int((basis.values < KNOTS[_FIRST_BAND]).sum())
             hats = _hats(basis.values[below:]).to(like)
             bands = like.new_empty(len(hats), len(rows) ** 2)
             for band, hat in zip(bands, hats, strict=True):
                 band.copy_(weighted_outer(vectors[:, below:][:, hat > 0], hat[hat > 0]).flatten())
-            held = (basis, rows.clone(), vectors[:, :below].contiguous(), bands)
+            held = _HeldBands(basis, rows.clone(), vectors[:, :below].contiguous(), bands)
             self._held = held
-        return held[2], held[3]
+        return held.low_vectors, held.bands
 
 
 class MarkovSpectrumKernel(_DegreeScaledKernel):
     """K = D^γ q(L)⁻¹ D^γ for a learned positive polynomial q: a learned spectrum with a sparse precision.
 
-    q has positive Bernstein coefficients on [0, 2], and `ratios` holds each over the next. Equal ratios below 1 give
-    the Matérn kernel with ν = `order`. Unequal ones give rougher fields, and ratios above 1 give unlike neighbours.
+    q has positive Bernstein coefficients on [0, 2], and `ratios` holds each divided by the next. Equal ratios below 1
+    give the Matérn kernel with ν = `order`. Unequal ones give rougher fields, and ones above 1 make neighbours unlike.
 
     Args:
         graph: a `Graph`, or anything that `Graph` accepts.
         order: the degree of q. The precision joins nodes that are up to this many edges apart.
         normalize: scale K so that the mean prior variance is about 1.
-        lengthscale: of the Matérn kernel at which it starts, and on which its prior is centred.
+        lengthscale: the kernel starts as a Matérn with this lengthscale, and its prior is centred there.
         **kwargs: GPyTorch's `active_dims`.
 
     Example:
@@ -231,7 +250,6 @@ class MarkovSpectrumKernel(_DegreeScaledKernel):
     """
 
     methods = ("eigen", "rational", "chebyshev")
-    has_fields = True
     ratios = Hyperparameter("ratios")
 
     def __init__(
@@ -245,6 +263,11 @@ class MarkovSpectrumKernel(_DegreeScaledKernel):
         floor = min(1e-12 ** (1 / order), ratio / 2)
         prior = LogNormalPrior(math.log(ratio), 2.0)
         self.add_hyperparameter("ratios", ratio, (*self.batch_shape, order), positive(floor), prior)
+
+    @property
+    def has_fields(self) -> bool:  # type: ignore[override]
+        """True unless the spectrum is truncated."""
+        return self.num_eigenpairs is None
 
     def _bernstein(self) -> Tensor:
         """The (*batch, order + 1) weights of t^k (1 - t)^(order - k) in q, where t = λ / 2."""
@@ -262,8 +285,8 @@ class MarkovSpectrumKernel(_DegreeScaledKernel):
         to_powers = np.stack([(half**k * (1 - half) ** (self.order - k)).coef for k in range(self.order + 1)])
         coefficients = self._bernstein() @ torch.from_numpy(to_powers)
         amplitude = (self.density(torch.zeros(1, dtype=torch.float64)) * coefficients[0]).sqrt()
-        return [
-            polynomial_field(
-                self.graph, True, coefficients, self.node_numbers, lambda rows: amplitude * self.node_scales(rows)
-            )
-        ]
+
+        def scales(rows: Tensor) -> Tensor:
+            return amplitude * self.node_scales(rows)
+
+        return [polynomial_field(self.graph, True, coefficients, self.node_numbers, scales)]

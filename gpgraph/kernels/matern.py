@@ -21,6 +21,7 @@ class _Unspecified(float):
 
 
 _DEFAULT_NU = _Unspecified(1.5)
+_WHOLE_TOLERANCE = 1e-6  # a little more than the rounding error of float32
 
 
 class GraphMaternKernel(LengthscaleKernel):
@@ -44,8 +45,8 @@ class GraphMaternKernel(LengthscaleKernel):
 
     Attributes:
         nu_given: whether `nu` was given.
-        largest_nu: a ν above this raises `NumericalError` under `method="rational"`, so that a fit steps back from
-            a factor that it cannot afford.
+        largest_nu: under `method="rational"`, a ν above this raises `NumericalError`, so that a fit tries a smaller
+            one. Estimators set it to keep the sparse factor affordable.
         poles: the number of partial fractions under `method="rational"`. None means as many as the accuracy needs.
 
     Example:
@@ -84,21 +85,19 @@ class GraphMaternKernel(LengthscaleKernel):
         self.use(self.method, num_eigenpairs)
 
     def use(self, method: str, num_eigenpairs: int | None = None) -> None:
-        if method == "rational" and self.batch_shape:
-            raise InputError("A kernel with a batch shape needs method='eigen' or 'chebyshev'.")
         super().use(method, num_eigenpairs)
-        if method == "factor" and hasattr(self, "raw_nu"):
-            self.whole_nu()
+        if method == "factor" and hasattr(self, "raw_nu"):  # the base class calls this once before ν exists
+            self.whole_nu()  # raises if it is not whole
             self.raw_nu.requires_grad_(False)
 
     @property
     def has_whole_nu(self) -> bool:
         """Whether ν is one whole number, to within the rounding of float32."""
         whole = round(self.nu.flatten()[0].item())
-        return whole >= 1 and bool((self.nu - whole).abs().max() <= 1e-6)
+        return whole >= 1 and bool((self.nu - whole).abs().max() <= _WHOLE_TOLERANCE)
 
     def whole_nu(self) -> int:
-        """Check that ν is whole.
+        """Read a ν that must be whole.
 
         Returns:
             ν as an integer.
@@ -116,7 +115,8 @@ class GraphMaternKernel(LengthscaleKernel):
 
     @property
     def _shift(self) -> Tensor:
-        return 2 * self.nu.double() / self._squared
+        """2ν/κ², which s(λ) adds to each eigenvalue."""
+        return 2 * self.nu.double() / self._squared_lengthscale
 
     def log_density(self, eigenvalues: Tensor) -> Tensor:
         nu = self.nu.double()
@@ -126,6 +126,7 @@ class GraphMaternKernel(LengthscaleKernel):
 
     @property
     def _log_peak(self) -> Tensor:
+        """log s(0), after normalisation."""
         return self._log_normalised(torch.zeros(1, dtype=torch.float64))
 
     def resolvent(self) -> tuple[Tensor, int, Tensor]:
@@ -135,7 +136,7 @@ class GraphMaternKernel(LengthscaleKernel):
             The (*batch, 1) shift, the power, and the (*batch, 1) scale.
         """
         power = self.whole_nu()
-        shift = 2 * power / self._squared
+        shift = 2 * power / self._squared_lengthscale
         return shift, power, (self._log_peak + power * shift.log()).exp()
 
     @property
@@ -145,6 +146,7 @@ class GraphMaternKernel(LengthscaleKernel):
 
     @property
     def _is_one_field(self) -> bool:
+        """Whether ν is whole and will stay so. Otherwise the kernel is a sum of several fields."""
         return self.has_whole_nu and not (self.method == "rational" and self.raw_nu.requires_grad)
 
     def use_fields(self) -> None:
@@ -157,7 +159,7 @@ class GraphMaternKernel(LengthscaleKernel):
         Returns:
             The fewest partial fractions that keep each prior variance within 0.3%.
         """
-        ratio = spectrum_ratio(self.graph, self.laplacian == "normalized", self._shift).item()
+        ratio = spectrum_ratio(self.graph, self._normalized_laplacian, self._shift).item()
         return rational.poles_needed(min(ratio, rational.LARGEST_RATIO))
 
     def field_degrees(self) -> list[int]:
@@ -167,7 +169,7 @@ class GraphMaternKernel(LengthscaleKernel):
         return [degree - 1] + [degree] * self.poles_needed()
 
     def fields(self) -> list[MarkovField]:
-        normalized = self.laplacian == "normalized"
+        normalized = self._normalized_laplacian
         if self._is_one_field:
             shift, power, scale = self.resolvent()
             field = resolvent_field(self.graph, normalized, [(shift, power)], self.node_numbers, self.node_scales)

@@ -20,6 +20,9 @@ from gpgraph.kernels.base import NodeKernel
 
 Matrix: TypeAlias = np.ndarray | pd.DataFrame | pd.Series | sp.sparray | Tensor
 
+_ROUNDING = 1e-6  # the share of a covariance's largest entry that is put down to rounding error
+_MOSTLY_ZERO = 0.25  # word counts have a smaller share of non-zero cells than this
+
 
 class Shared:
     """A constant tensor that copies of a kernel share, and that GPyTorch will not slice along a batch."""
@@ -63,7 +66,7 @@ def square_matrix(name: str, values: Matrix, graph: Graph | None = None) -> np.n
 
 
 class MatrixKernel(NodeKernel):
-    """K is a fixed float64 matrix, taken on trust."""
+    """K is a fixed float64 matrix, which is not checked."""
 
     def __init__(self, covariance: np.ndarray, **kwargs: object) -> None:
         super().__init__(**kwargs)
@@ -95,7 +98,7 @@ class CovarianceKernel(MatrixKernel):
         if isinstance(covariance, Graph):
             raise InputError("CovarianceKernel takes the matrix first: write CovarianceKernel(covariance, graph).")
         matrix = square_matrix("covariance", covariance, None if graph is None else as_graph(graph))
-        slack = 1e-6 * np.abs(matrix).max()
+        slack = _ROUNDING * np.abs(matrix).max()
         if np.abs(matrix - matrix.T).max() > slack:
             raise InputError("covariance must be symmetric.")
         smallest = np.linalg.eigvalsh(matrix)[0]
@@ -160,20 +163,27 @@ class SmoothedFeatureKernel(RootKernel):
         check_range("restart", restart, 0.0, 1.0, closed=True)
         graph = as_graph(graph)
         x = node_matrix("features", features, graph)
-        words = x.min() >= 0 and (x > 0).mean() < 0.25
-        x = TfidfTransformer().fit_transform(x).toarray() if words else StandardScaler().fit_transform(x)
-        looped = graph.adjacency + np.median(graph.adjacency.data if graph.num_edges else 1.0) * sp.eye_array(
-            len(graph)
-        )
-        scale = sp.diags_array(looped.sum(axis=1) ** -0.5)
-        step = (1 - restart) * scale @ looped @ scale
-        own = restart * x
-        for _ in range(hops):
-            x = step @ x + own
-        x = normalize(x) if words else x
+        are_words = x.min() >= 0 and (x > 0).mean() < _MOSTLY_ZERO
+        x = TfidfTransformer().fit_transform(x).toarray() if are_words else StandardScaler().fit_transform(x)
+        x = _smoothed(graph, x, hops, restart)
+        if are_words:
+            x = normalize(x)
         x -= x.mean(axis=0)
-        super().__init__(x / (np.sqrt((x**2).sum(axis=1).mean()) or 1.0), **kwargs)
+        typical_norm = np.sqrt((x**2).sum(axis=1).mean())
+        super().__init__(x / (typical_norm or 1.0), **kwargs)
         self.graph = graph
+
+
+def _smoothed(graph: Graph, features: np.ndarray, hops: int, restart: float) -> np.ndarray:
+    """Average each node's features with its neighbours', `hops` times. A node counts as much as a typical edge."""
+    typical_weight = np.median(graph.adjacency.data) if graph.num_edges else 1.0
+    with_loops = graph.adjacency + typical_weight * sp.eye_array(len(graph))
+    scale = sp.diags_array(with_loops.sum(axis=1) ** -0.5)
+    step = (1 - restart) * scale @ with_loops @ scale
+    restarted = restart * features
+    for _ in range(hops):
+        features = step @ features + restarted
+    return features
 
 
 class NetworkAutocorrelationKernel(NodeKernel):
@@ -183,7 +193,7 @@ class NetworkAutocorrelationKernel(NodeKernel):
 
     Args:
         graph: a `Graph`, or anything that `Graph` accepts.
-        alpha: the start of α, which is learned in (-1, 1). A negative α makes neighbours unlike.
+        alpha: the starting value of α, which is learned in (-1, 1). A negative α makes neighbours unlike.
         normalize: scale K so that the mean prior variance is 1.
         alpha_prior: a GPyTorch prior on α.
         **kwargs: GPyTorch's `batch_shape` and `active_dims`.
@@ -214,13 +224,17 @@ class NetworkAutocorrelationKernel(NodeKernel):
         self.add_hyperparameter("alpha", alpha, (*self.batch_shape, 1), Interval(-1.0, 1.0), alpha_prior)
 
     def _root(self) -> Tensor:
+        """A, scaled if the kernel is normalised."""
         weights = self.graph.weights
         alpha = self.alpha.double().unsqueeze(-1)
         walk = self.graph.cached("walk", lambda: weights.toarray() * inverse_or_zero(weights.sum(axis=1))[:, None])
         root, info = torch.linalg.inv_ex(torch.eye(self.num_nodes).to(alpha) - alpha * torch.from_numpy(walk).to(alpha))
         if info.any():
             raise NumericalError("The network autocorrelation is singular: keep alpha strictly between -1 and 1.")
-        return root * (root.square().sum((-1, -2), keepdim=True) / self.num_nodes).rsqrt() if self.normalize else root
+        if not self.normalize:
+            return root
+        mean_variance = root.square().sum((-1, -2), keepdim=True) / self.num_nodes
+        return root * mean_variance.rsqrt()
 
     def block(self, rows: Tensor, cols: Tensor) -> Tensor:
         root = self._root()

@@ -20,8 +20,8 @@ class GraphMultitaskKernel(gpytorch.kernels.Kernel):
     Put amplitudes on the two factors, not around this kernel.
 
     Args:
-        time_kernel: K. For the product-graph variant, a graph kernel too.
-        graph_kernel: H.
+        time_kernel: K, over times or features. It may be a graph kernel too, such as one on a path of time steps.
+        graph_kernel: H, over the nodes.
         nodes: `graph.index(labels)` for the table's columns; by default, every node.
 
     Example:
@@ -38,7 +38,8 @@ class GraphMultitaskKernel(gpytorch.kernels.Kernel):
             raise InputError("The second kernel must be a graph kernel, and neither may have a batch shape.")
         self.time_kernel = time_kernel
         self.graph_kernel = graph_kernel
-        self.register_buffer("nodes", (torch.arange(sizes[0]) if nodes is None else nodes).long().view(-1, 1), False)
+        nodes = torch.arange(sizes[0]) if nodes is None else nodes
+        self.register_buffer("nodes", nodes.long().view(-1, 1), persistent=False)
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
         """How many tasks GPyTorch should expect.
@@ -71,10 +72,10 @@ class GraphMultitaskKernel(gpytorch.kernels.Kernel):
 
 
 class NystromKernel(gpytorch.kernels.Kernel):
-    """k(x, Z) k(Z, Z)⁻¹ k(Z, x′): a kernel seen through r fixed landmarks Z. A history then costs O(T r²).
+    """k(x, Z) k(Z, Z)⁻¹ k(Z, x′): a rank-r approximation of k, from r fixed landmarks Z. T times cost O(T r²).
 
     Args:
-        base_kernel: k.
+        base_kernel: k, any GPyTorch kernel.
         landmarks: the (r, d) inputs Z.
         active_dims: the columns of the input to use, as in GPyTorch.
 
@@ -99,10 +100,12 @@ class NystromKernel(gpytorch.kernels.Kernel):
         Returns:
             An (n, r) matrix.
         """
-        own = evaluate(self.base_kernel, self.landmarks.to(x))
+        landmarks = self.landmarks.to(x)
+        own = evaluate(self.base_kernel, landmarks)
+        # Landmarks that are close together make `own` nearly singular.
         jitter = own.diagonal().mean() * (1e-8 if x.dtype == torch.float64 else 1e-4)
         factor = cholesky(own + jitter * torch.eye(len(own)).to(own))
-        return whiten(factor, evaluate(self.base_kernel, self.landmarks.to(x), x)).mT
+        return whiten(factor, evaluate(self.base_kernel, landmarks, x)).mT
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: object) -> Tensor | LinearOperator:
         """The covariance of two sets of inputs.

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from gpgraph._hyperparameters import Hyperparameter, positive
 from gpgraph._typing import GraphLike
-from gpgraph.errors import InputError
 from gpgraph.kernels.laplacian import LaplacianSpectralKernel
 
 
@@ -22,11 +21,8 @@ class NamedKernel(LaplacianSpectralKernel):
         super().__init__(graph, None, laplacian, normalize, num_eigenpairs, **kwargs)  # type: ignore[arg-type]
 
     def _learn(self, name: str, value: float | Tensor, prior: Prior | None, constraint: Interval | None = None) -> None:
+        """Add a hyperparameter with one value for each member of the batch. It is positive unless constrained."""
         self.add_hyperparameter(name, value, (*self.batch_shape, 1), constraint or positive(), prior)
-
-    def _require_normalized(self) -> None:
-        if self.laplacian != "normalized":
-            raise InputError(f"{type(self).__name__} needs eigenvalues in [0, 2]: use laplacian='normalized'.")
 
 
 class LengthscaleKernel(NamedKernel):
@@ -49,14 +45,13 @@ class LengthscaleKernel(NamedKernel):
         super().__init__(graph, laplacian, normalize, num_eigenpairs, **kwargs)
         if lengthscale is None:
             lengthscale = hops / math.sqrt(self.unit)
-            bounds = self.raw_lengthscale_constraint
-            if not bounds.check(torch.tensor(lengthscale)):
-                return
+            if not self.raw_lengthscale_constraint.check(torch.tensor(lengthscale)):
+                return  # the user's constraint rules the default out, so GPyTorch's starting value stays
         self.lengthscale = lengthscale
 
     def _set_lengthscale(self, value: float | Tensor) -> None:
-        self.lengthscale = value
+        self.lengthscale = value  # GPyTorch sets a lengthscale through this method when it samples from the prior
 
     @property
-    def _squared(self) -> Tensor:
+    def _squared_lengthscale(self) -> Tensor:
         return self.lengthscale.squeeze(-1).double().square()

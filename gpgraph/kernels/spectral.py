@@ -58,7 +58,7 @@ class DiffusionKernel(LengthscaleKernel):
         super().__init__(graph, laplacian, normalize, num_eigenpairs, lengthscale=lengthscale, hops=3.0, **kwargs)
 
     def log_density(self, eigenvalues: Tensor) -> Tensor:
-        return -self._squared * eigenvalues / 2
+        return -self._squared_lengthscale * eigenvalues / 2
 
 
 class RegularizedLaplacianKernel(LengthscaleKernel):
@@ -92,7 +92,7 @@ class RegularizedLaplacianKernel(LengthscaleKernel):
         super().__init__(graph, laplacian, normalize, num_eigenpairs, lengthscale=lengthscale, hops=3.0, **kwargs)
 
     def log_density(self, eigenvalues: Tensor) -> Tensor:
-        return -torch.log1p(self._squared * eigenvalues)
+        return -torch.log1p(self._squared_lengthscale * eigenvalues)
 
 
 class RandomWalkKernel(NamedKernel):
@@ -103,7 +103,7 @@ class RandomWalkKernel(NamedKernel):
     Args:
         graph: a `Graph`, or anything that `Graph` accepts.
         p: the number of steps.
-        alpha: the starting value of α. It is at least ½, below which an odd `p` is indefinite.
+        alpha: the starting value of α. It is at least ½, as a lower one could give negative variances.
         laplacian: must be "normalized".
         normalize: scale K so that the mean prior variance is 1.
         num_eigenpairs: keep only this many of the smoothest eigenvectors.

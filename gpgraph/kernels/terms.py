@@ -7,6 +7,7 @@ import torch
 from gpytorch.kernels import AdditiveKernel, Kernel, ScaleKernel
 from torch import Tensor
 
+from gpgraph.errors import InputError
 from gpgraph.kernels.fields import MarkovField, design_of
 from gpgraph.linalg.dense import randn
 from gpgraph.linalg.spectral import column_groups
@@ -20,11 +21,11 @@ class Term(Kernel):
     solvers and with GPyTorch too.
 
     Args:
-        ard_num_dims: as for GPyTorch's `Kernel`, like all the arguments.
-        batch_shape: none, for the sparse solver.
+        ard_num_dims: the number of lengthscales, as in GPyTorch's `Kernel`.
+        batch_shape: as in GPyTorch. The sparse solver needs it to be empty.
         active_dims: the columns of the inputs that the term reads.
         lengthscale_prior: a prior, if the subclass sets `has_lengthscale`.
-        lengthscale_constraint: a constraint, likewise.
+        lengthscale_constraint: a constraint, if the subclass sets `has_lengthscale`.
         eps: the least lengthscale.
 
     Example:
@@ -75,7 +76,7 @@ class Term(Kernel):
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **_: object
     ) -> Tensor:
-        """The covariance, from the fields and the basis. Call the kernel itself, and not this.
+        """The covariance, from the fields and the basis. Users call the kernel itself, which calls this.
 
         Args:
             x1: (..., n, d) inputs.
@@ -92,13 +93,18 @@ class Term(Kernel):
             batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
             members = zip(*(x.expand(*batch, -1, -1).flatten(0, -3) for x in (x1, x2)), strict=True)
             return torch.stack([self.forward(a, b, diag) for a, b in members]).unflatten(0, batch)
-        if not diag:
-            total = self.field_covariance(x1, x2)
-            return (total + self.basis(x1) @ self.basis(x2).mT if self.has_basis else total).to(x1)
-        total = self.field_diagonal(x1, x2)
-        return (total + (self.basis(x1) * self.basis(x2)).sum(-1) if self.has_basis else total).to(x1)
+        total = self.field_diagonal(x1, x2) if diag else self.field_covariance(x1, x2)
+        if self.has_basis:
+            first = self.basis(x1)
+            second = self.basis(x2)
+            total = total + ((first * second).sum(-1) if diag else first @ second.mT)
+        elif not self.has_fields and type(self).basis is not Term.basis:
+            raise InputError(f"{type(self).__name__} has a method `basis` that is unused: set has_basis = True on it.")
+        return total.to(x1)
 
     def _fields_for(self, x1: Tensor, x2: Tensor) -> list[MarkovField]:
+        if not len(x2):
+            return []
         return self.fields_at(x1 if torch.equal(x1, x2) else torch.cat([x1, x2]))
 
     def field_covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
@@ -114,7 +120,7 @@ class Term(Kernel):
         if len(x1) < len(x2):
             return self.field_covariance(x2, x1).mT
         total = torch.zeros(len(x1), len(x2), dtype=torch.float64)
-        for field in self._fields_for(x1, x2) if len(x2) else ():
+        for field in self._fields_for(x1, x2):
             design = design_of([field], x1)
             total = total + torch.cat([design.times(solved) for _, solved in _solved(field, x2)], dim=1)
         return total
@@ -132,10 +138,12 @@ class Term(Kernel):
         from gpgraph.linalg.latent import RowVariances  # numba is slow to import
 
         total = torch.zeros(len(x1), dtype=torch.float64)
-        for field in self._fields_for(x1, x2) if len(x1) else ():
+        for field in self._fields_for(x1, x2):
             design = design_of([field], x1)
-            if torch.equal(x1, x2) and not (design.values.requires_grad or field.coefficients.requires_grad):
-                total = total + torch.from_numpy(RowVariances(field.family.factor(field.coefficients))(design))
+            needs_gradient = design.values.requires_grad or field.coefficients.requires_grad
+            if torch.equal(x1, x2) and not needs_gradient:
+                variances = RowVariances(field.family.factor(field.coefficients))
+                total = total + torch.from_numpy(variances(design))
             else:
                 parts = [design_of([field], x1[part]).times(solved).diagonal() for part, solved in _solved(field, x2)]
                 total = total + torch.cat(parts)
@@ -212,7 +220,13 @@ def _summands(kernel: Kernel, variance: Tensor, columns: Tensor | None) -> Itera
         yield from _summands(kernel.base_kernel, variance * kernel.outputscale, columns)
     elif isinstance(kernel, AdditiveKernel):
         for part in kernel.kernels:
-            own = part.active_dims
-            yield from _summands(part, variance, columns if own is None else own if columns is None else columns[own])
+            yield from _summands(part, variance, _columns_within(columns, part.active_dims))
     else:
         yield Summand(kernel, variance, columns)
+
+
+def _columns_within(outer: Tensor | None, inner: Tensor | None) -> Tensor | None:
+    """The columns that remain after selecting `outer`, and then `inner` among those. None selects all."""
+    if inner is None:
+        return outer
+    return inner if outer is None else outer[inner]

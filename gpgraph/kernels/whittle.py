@@ -2,6 +2,7 @@
 
 import math
 import threading
+from functools import partial
 from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
@@ -21,7 +22,8 @@ from gpgraph.kernels.terms import Term
 if TYPE_CHECKING:
     from gpgraph.linalg.edgewise import EdgePrecision
 
-_KEPT_PRECISIONS = 2  # for one network: that of the readings, and that of a joint draw; each holds a factor
+# Each network keeps its two latest precisions: for the readings, and for a joint draw. More would waste memory.
+_KEPT_PRECISIONS = 2
 _precisions: "WeakKeyDictionary[MetricGraph, dict[tuple[int, bytes], EdgePrecision]]" = WeakKeyDictionary()
 _lock = threading.Lock()
 
@@ -35,11 +37,11 @@ class WhittleMaternKernel(HyperparameterMixin, Term):
 
     Args:
         network: a `MetricGraph`.
-        alpha: 2 for a field with a slope, or 1 for a rough one. None means 2, but lets an estimator choose by
-            likelihood.
+        alpha: 2 for a differentiable field, or 1 for a rough one. With None, an estimator chooses by likelihood, and
+            elsewhere it is 2.
         lengthscale: in the unit of the edges' lengths. By default three times the mean edge.
-        normalize: scale each connected piece so that its variance is of the order of 1. Otherwise it is 1 on a long
-            road, less where junctions are close, and without bound on a short piece.
+        normalize: scale each connected piece so that its variance is of the order of 1. If False, the variance is 1
+            on a long road, less where junctions are close together, and very large on a short isolated piece.
         lengthscale_prior: a GPyTorch prior.
         active_dims: the two columns to read, of wider inputs. By default the first two.
 
@@ -99,7 +101,7 @@ class WhittleMaternKernel(HyperparameterMixin, Term):
         return edges.astype(np.int64), fractions
 
     def fields_at(self, x: Tensor) -> list[MarkovField]:
-        """The field, with its variables at the junctions and at the inputs.
+        """The kernel as a Markov field, whose variables sit at the junctions and at the inputs.
 
         Args:
             x: (points, d) inputs.
@@ -114,7 +116,7 @@ class WhittleMaternKernel(HyperparameterMixin, Term):
         components = self.network.components
         kappa = math.sqrt(2 * self.alpha - 1) / self.lengthscale.cpu().double()
         lengths = kappa * torch.from_numpy(segments.lengths)
-        variances = self._rough_variances(kappa)
+        variances = self._typical_variances(kappa)
         jump = JUMP_VARIANCE * variances[components[segments.edges]]
         scales = (variances if self.normalize else torch.full_like(variances, self._line_variance)).rsqrt()
 
@@ -125,41 +127,43 @@ class WhittleMaternKernel(HyperparameterMixin, Term):
 
         @torch.no_grad()
         def remainder(x1: Tensor, x2: Tensor | None) -> Tensor:
+            """The covariance that the variables leave unexplained, or its diagonal if `x2` is None."""
             edges, fractions = self.places(x1)
             segment, share = segments.find(edges, fractions)
             factors = scales[components[edges]].square()
             if x2 is None:
-                return factors * precision.leftover(lengths, segment, share, share)
+                return factors * precision.conditional_covariance(lengths, segment, share, share)
             other_segment, other_share = segments.find(*self.places(x2))
-            rows, cols = (_membership(segment, len(segments)) @ _membership(other_segment, len(segments)).T).nonzero()
+            rows, cols = _on_the_same_segment(segment, other_segment, len(segments))
             result = torch.zeros(len(x1), len(x2), dtype=torch.float64)
-            within = precision.leftover(lengths, segment[rows], share[rows], other_share[cols])
+            within = precision.conditional_covariance(lengths, segment[rows], share[rows], other_share[cols])
             result[rows, cols] = factors[rows] * within
             return result
 
-        coefficients = precision.coefficients(lengths, jump)
-        log_determinant = lambda: precision.log_determinant(lengths, jump)  # noqa: E731
-        return [MarkovField(precision.family, coefficients, observe, log_determinant, remainder)]
+        log_determinant = partial(precision.log_determinant, lengths, jump)
+        return [
+            MarkovField(precision.family, precision.coefficients(lengths, jump), observe, log_determinant, remainder)
+        ]
 
     @property
     def _line_variance(self) -> float:
-        """Of the unscaled field on an endless road."""
+        """The variance of the unscaled field on an endless road."""
         return 0.5**self.alpha
 
-    def _rough_variances(self, kappa: Tensor) -> Tensor:
+    def _typical_variances(self, kappa: Tensor) -> Tensor:
         """(pieces,) the unscaled field's mean variance on each connected piece, to a factor of about two.
 
-        It is that of a line, lowered to that of a plane where the blocks are smaller than the range, and raised to
-        that of a constant where the whole piece is.
+        It starts from the variance on a line. Blocks smaller than the lengthscale lower it towards that on a plane. A
+        piece shorter than the lengthscale raises it towards that of a constant. See docs/equations/whittle-matern.md.
         """
         from gpgraph.linalg.edgewise import SHORTEST_HALF
 
         network = self.network
         lengths = kappa * torch.from_numpy(np.bincount(network.components, network.lengths))
         lengths = lengths + 2 * SHORTEST_HALF[self.alpha]
-        density = 2 * math.pi * torch.from_numpy(network.num_cycles) / lengths + 1e-12
-        crowding = 1 / (1 + density) if self.alpha == 2 else density.log1p() / density
-        return torch.hypot(self._line_variance * crowding, 1 / lengths)
+        cycle_density = 2 * math.pi * torch.from_numpy(network.num_cycles) / lengths + 1e-12  # never 0 / 0
+        lowering = 1 / (1 + cycle_density) if self.alpha == 2 else cycle_density.log1p() / cycle_density
+        return torch.hypot(self._line_variance * lowering, 1 / lengths)
 
     def _precision(self, edges: np.ndarray, fractions: np.ndarray) -> "EdgePrecision":
         """The variables for these places. A fit asks for the same ones at every step, so the latest are kept."""
@@ -175,5 +179,10 @@ class WhittleMaternKernel(HyperparameterMixin, Term):
         return precision
 
 
-def _membership(segment: np.ndarray, count: int) -> sp.csr_array:
-    return sp.csr_array((np.ones(len(segment)), segment, np.arange(len(segment) + 1)), shape=(len(segment), count))
+def _on_the_same_segment(first: np.ndarray, second: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """All the pairs (i, j) with `first[i] == second[j]`, where both hold segment numbers below `count`."""
+
+    def indicators(segment: np.ndarray) -> sp.csr_array:
+        return sp.csr_array((np.ones(len(segment)), segment, np.arange(len(segment) + 1)), shape=(len(segment), count))
+
+    return (indicators(first) @ indicators(second).T).nonzero()

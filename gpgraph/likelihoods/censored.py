@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 from gpgraph._hyperparameters import Hyperparameter, HyperparameterMixin, positive
 from gpgraph.likelihoods.quadrature import Moments, normal_expectation
 
-_LEAST_NOISE = 1e-6  # of a standardised reading
+_LEAST_NOISE = 1e-6  # as a share of the variance of the readings, which are standardised
 
 
 class CensoredLikelihood(HyperparameterMixin, _OneDimensionalLikelihood):

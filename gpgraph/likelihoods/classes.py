@@ -11,6 +11,12 @@ from torch import Tensor
 from gpgraph.errors import InputError, check_count, check_range
 from gpgraph.likelihoods.quadrature import hermite, sobol_normals
 
+# The points of each quadrature rule. A fit evaluates its rule at every step, so it gets fewer than a prediction.
+_HERMITE_POINTS_TO_FIT = 20
+_HERMITE_POINTS_TO_PREDICT = 32
+_SOBOL_POINTS_TO_FIT = 64
+_SOBOL_POINTS_TO_PREDICT = 256
+
 
 class _ClassLikelihood(Likelihood):
     def __init__(self, num_classes: int) -> None:
@@ -34,8 +40,8 @@ class _ClassLikelihood(Likelihood):
         """Class probabilities under independent normal latents.
 
         Args:
-            mean: (..., classes).
-            std: (..., classes).
+            mean: (..., classes) means of the latent functions.
+            std: (..., classes) their standard deviations.
 
         Returns:
             (..., classes) probabilities.
@@ -46,7 +52,7 @@ class _ClassLikelihood(Likelihood):
         """The classes, given values of the latent functions.
 
         Args:
-            function_samples: (..., points, classes).
+            function_samples: (..., points, classes) values of the latent functions.
 
         Returns:
             A categorical distribution for each point.
@@ -99,7 +105,7 @@ class RobustMaxLikelihood(_ClassLikelihood):
     Expectations need only P(a class is largest), a one-dimensional quadrature.
 
     Args:
-        num_classes: C.
+        num_classes: C, the number of classes.
         epsilon: ε, the chance that a label is wrong.
 
     Example:
@@ -112,14 +118,15 @@ class RobustMaxLikelihood(_ClassLikelihood):
         check_range("epsilon", epsilon, 0.0, 1 - 1 / num_classes)
         self.epsilon = epsilon
 
-    def _mix(self, wins: Tensor) -> Tensor:
+    def _with_label_errors(self, wins: Tensor) -> Tensor:
         return wins * (1 - self.epsilon) + (1 - wins) * (self.epsilon / (self.num_classes - 1))
 
     def forward(self, function_samples: Tensor, *args: object, **kwargs: object) -> distributions.Categorical:
         wins = torch.nn.functional.one_hot(function_samples.argmax(-1), self.num_classes).to(function_samples)
-        return distributions.Categorical(probs=self._mix(wins))
+        return distributions.Categorical(probs=self._with_label_errors(wins))
 
-    def _largest(self, labels: Tensor, mean: Tensor, std: Tensor, points: int) -> Tensor:
+    def _probability_of_largest(self, labels: Tensor, mean: Tensor, std: Tensor, points: int) -> Tensor:
+        """The probability that the latent of each label exceeds all the others, by quadrature over that latent."""
         nodes, weights = (part.to(mean) for part in hermite(points))
         labels = labels.expand(*mean.shape[:-1], 1)
         own = mean.gather(-1, labels) + std.gather(-1, labels) * nodes
@@ -131,13 +138,15 @@ class RobustMaxLikelihood(_ClassLikelihood):
     def expected_log_prob(
         self, observations: Tensor, function_dist: MultivariateNormal, *args: object, **kwargs: object
     ) -> Tensor:
-        wins = self._largest(self._labels(observations), *self._moments(function_dist), points=20)
+        mean, std = self._moments(function_dist)
+        wins = self._probability_of_largest(self._labels(observations), mean, std, _HERMITE_POINTS_TO_FIT)
         return wins * math.log1p(-self.epsilon) + (1 - wins) * math.log(self.epsilon / (self.num_classes - 1))
 
     def probabilities(self, mean: Tensor, std: Tensor) -> Tensor:
         labels = torch.arange(self.num_classes, device=mean.device)
-        wins = torch.stack([self._largest(label, mean, std, points=32) for label in labels], dim=-1)
-        return self._mix(wins / wins.sum(-1, keepdim=True))
+        by_class = [self._probability_of_largest(label, mean, std, _HERMITE_POINTS_TO_PREDICT) for label in labels]
+        wins = torch.stack(by_class, dim=-1)
+        return self._with_label_errors(wins / wins.sum(-1, keepdim=True))
 
 
 class SoftmaxLikelihood(_ClassLikelihood):
@@ -164,7 +173,7 @@ class SoftmaxLikelihood(_ClassLikelihood):
     ) -> Tensor:
         mean, std = self._moments(function_dist)
         own = mean.gather(-1, self._labels(observations).expand(*mean.shape[:-1], 1)).squeeze(-1)
-        return own - self._draws(mean, std, 64).logsumexp(-1).mean(-1)
+        return own - self._draws(mean, std, _SOBOL_POINTS_TO_FIT).logsumexp(-1).mean(-1)
 
     def probabilities(self, mean: Tensor, std: Tensor) -> Tensor:
-        return self._draws(mean, std, 256).softmax(-1).mean(-2)
+        return self._draws(mean, std, _SOBOL_POINTS_TO_PREDICT).softmax(-1).mean(-2)

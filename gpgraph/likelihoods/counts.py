@@ -15,7 +15,7 @@ from gpgraph.likelihoods.quadrature import Moments, log_normal_expectation, norm
 
 Exposure = Tensor | float | None
 
-_BRACKET = 40.0  # how far a mode may lie beyond both the mean and the count, on the log or logit scale
+_BRACKET = 40.0  # the search for the mode of f goes this far beyond the prior mean and the count's own estimate
 _LARGEST_LOG = 80.0  # keeps exp finite in float32
 
 
@@ -58,11 +58,11 @@ class _CountLikelihood(HyperparameterMixin, _OneDimensionalLikelihood):
     def expected_log_prob(
         self, observations: Tensor, function_dist: Moments, exposure: Exposure = None, **_: object
     ) -> Tensor:
-        """The term of the evidence lower bound for each count.
+        """The expected log likelihood of each count, which is its term in the evidence lower bound.
 
         Args:
             observations: (n,) counts.
-            function_dist: the normal distribution of f at each, of which the mean and variance are read.
+            function_dist: the normal distribution of f at each count. Only its mean and variance are used.
             exposure: one number, or (n,). By default 1.
 
         Returns:
@@ -77,7 +77,7 @@ class _CountLikelihood(HyperparameterMixin, _OneDimensionalLikelihood):
 
         Args:
             observations: (n,) counts.
-            function_dist: the normal distribution of f at each, of which the mean and variance are read.
+            function_dist: the normal distribution of f at each count. Only its mean and variance are used.
             exposure: one number, or (n,). By default 1.
 
         Returns:
@@ -88,6 +88,7 @@ class _CountLikelihood(HyperparameterMixin, _OneDimensionalLikelihood):
         dispersion = getattr(self, "dispersion", 0.0)
 
         def derivatives(f: Tensor) -> tuple[Tensor, Tensor]:
+            """The slope of the log likelihood in f, and minus its curvature."""
             rate = f.exp()
             damping = 1 + dispersion * rate
             return (y - rate) / damping, rate * (1 + dispersion * y) / damping**2
@@ -95,8 +96,8 @@ class _CountLikelihood(HyperparameterMixin, _OneDimensionalLikelihood):
         def log_prob(f: Tensor) -> Tensor:
             return self.log_prob(y, f.clamp(-_LARGEST_LOG, _LARGEST_LOG), None)
 
-        own = (y + 0.5).log()
-        bracket = (torch.minimum(mean, own) - _BRACKET, torch.maximum(mean, own))
+        observed = (y + 0.5).log()
+        bracket = (torch.minimum(mean, observed) - _BRACKET, torch.maximum(mean, observed))
         return log_normal_expectation(log_prob, derivatives, mean, function_dist.variance, bracket)
 
 
@@ -119,7 +120,7 @@ class PoissonLikelihood(_CountLikelihood):
 
 
 class NegativeBinomialLikelihood(_CountLikelihood):
-    """Counts with mean μ = exposure · exp f and variance μ + `dispersion` · μ². For counts too spread for Poisson.
+    """Overdispersed counts, with the mean μ = exposure · exp f and the variance μ + `dispersion` · μ².
 
     Args:
         dispersion: its starting value.
@@ -170,8 +171,8 @@ class BinomialLikelihood(_CountLikelihood):
         def derivatives(f: Tensor) -> tuple[Tensor, Tensor]:
             return y - trials * f.sigmoid(), trials * f.sigmoid() * (-f).sigmoid()
 
-        own = ((y + 0.5) / (trials - y + 0.5)).log()
-        bracket = (torch.minimum(mean, own) - _BRACKET, torch.maximum(mean, own) + _BRACKET)
+        observed = ((y + 0.5) / (trials - y + 0.5)).log()
+        bracket = (torch.minimum(mean, observed) - _BRACKET, torch.maximum(mean, observed) + _BRACKET)
         variance = function_dist.variance
         return log_normal_expectation(lambda f: self.log_prob(y, f, trials), derivatives, mean, variance, bracket)
 

@@ -11,7 +11,7 @@ STARTING_NOISE = 0.2
 
 
 def gaussian_noise(variance: float, learn: bool = True, floor: float = NOISE_FLOOR) -> GaussianLikelihood:
-    """A float64 likelihood that starts at `variance`, on a log scale."""
+    """A float64 likelihood whose noise starts at `variance`, stays above `floor`, and is learned on a log scale."""
     likelihood = GaussianLikelihood(noise_constraint=positive(floor)).double()
     Slot(likelihood.noise_covar, "noise").set(max(variance, 2 * floor))
     return likelihood.requires_grad_(learn)

@@ -25,9 +25,9 @@ class MatrixNormalLikelihood(HyperparameterMixin, _GaussianLikelihoodBase):
         node_noise: "scalar" or "diagonal" for the variances `noise`; or "full" for S = F Fᵀ, with F the learned
             `factor`, shrunk to (1 - shrinkage) S + shrinkage · tr(S)/N · I.
         kernel: a graph kernel to add to Σ_N. It carries the noise over to nodes with no column.
-        shrinkage: between 0 and 1.
-        extension: a covariance G between all the graph's nodes, which carries the rest of the noise over too: at a
-            node with no column it is kriged under G from the noise at the others. `flip_flop` sets it.
+        shrinkage: the weight, from 0 to 1, in that formula.
+        extension: a covariance G between all the graph's nodes. With it, the part of the noise that is not from
+            `kernel` also reaches nodes with no column, by kriging under G. `flip_flop` sets it.
         theta_prior: a GPyTorch prior on `theta`.
         noise_prior: a GPyTorch prior on `noise`.
 
@@ -78,7 +78,7 @@ class MatrixNormalLikelihood(HyperparameterMixin, _GaussianLikelihoodBase):
             )
 
     def over_time(self, times: Tensor) -> AutoRegressive:
-        """Σ_T.
+        """The noise's correlation over time, Σ_T.
 
         Args:
             times: (T,) increasing stamps, in steps.
@@ -89,7 +89,7 @@ class MatrixNormalLikelihood(HyperparameterMixin, _GaussianLikelihoodBase):
         return AutoRegressive(self.theta.to(times) if self.time_noise == "ar1" else times.new_zeros(()), times)
 
     def own_covariance(self) -> Tensor:
-        """Σ_N less its kernel.
+        """The noise's covariance across nodes, Σ_N, without the part that `kernel` adds.
 
         Returns:
             A (num_nodes, num_nodes) matrix.

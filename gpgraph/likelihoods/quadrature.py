@@ -1,4 +1,4 @@
-"""Fixed rules for expectations under normal distributions. They make an ELBO deterministic, so L-BFGS can fit it."""
+"""Fixed rules for expectations under normal distributions. Unlike draws, they leave an objective smooth."""
 
 from collections.abc import Callable
 from functools import cache
@@ -9,6 +9,9 @@ import torch
 from torch import Tensor
 
 _HALVINGS = 50  # of the bracket around a mode, which leaves it at the limit of float64
+_HERMITE_POINTS = 32
+_GRID_STEP = 0.08
+_GRID_STEPS = 60  # on each side of the peak; the grid then reaches sinh(4.8), or 60 widths
 
 
 class Moments(Protocol):
@@ -31,8 +34,8 @@ def hermite(points: int) -> tuple[Tensor, Tensor]:
 @cache
 def widening_grid() -> tuple[Tensor, Tensor]:
     """Nodes and weights for an integral over the line, of a peak of width 1 at zero whose tails may be far wider."""
-    steps = 0.08 * torch.arange(-60, 61, dtype=torch.float64)
-    return steps.sinh(), 0.08 * steps.cosh()
+    steps = _GRID_STEP * torch.arange(-_GRID_STEPS, _GRID_STEPS + 1, dtype=torch.float64)
+    return steps.sinh(), _GRID_STEP * steps.cosh()
 
 
 @cache
@@ -46,7 +49,7 @@ def sobol_normals(points: int, dimensions: int) -> Tensor:
 def normal_expectation(function: Callable[[Tensor], Tensor], marginals: Moments) -> Tensor:
     """E g(f) for each entry of a distribution with `.mean` and `.variance`."""
     mean = marginals.mean
-    nodes, weights = (part.to(mean).view(-1, *(1,) * mean.dim()) for part in hermite(32))
+    nodes, weights = (part.to(mean).view(-1, *(1,) * mean.dim()) for part in hermite(_HERMITE_POINTS))
     values = function(mean + marginals.variance.sqrt() * nodes)
     return (values * weights).sum(0)
 
@@ -65,7 +68,8 @@ def log_normal_expectation(
     Args:
         log_function: log g.
         derivatives: the first derivative of log g, and minus the second.
-        mean, variance: of f, of any one shape.
+        mean: of f, in any shape.
+        variance: of f, in the same shape.
         bracket: a lower and an upper bound on the mode.
     """
     variance = variance.clamp_min(torch.finfo(variance.dtype).eps)  # a narrower peak would be lost to rounding

@@ -12,11 +12,11 @@ from gpgraph.errors import InputError
 from gpgraph.graphs.features import NodeFeatures
 
 # A slope is this times the sinh of a standard normal variable. Most are then tiny, but the tails are heavy: a slope of
-# 1, which changes the variance 55-fold over the central scores, costs only 8 nats.
+# 1, which changes the variance 55-fold over the central scores, lowers the log prior by only 8.
 _TYPICAL_SLOPE = 0.035
 # The log variance levels off this far from its typical value, so that unusual features cannot make it absurd.
 _LARGEST_CHANGE = 5.0
-_STARTING_NOISE = 0.15
+_STARTING_NOISE = 0.15  # as a share of the variance of standardised readings
 
 
 class _VaryingNoise(HyperparameterMixin, HomoskedasticNoise):

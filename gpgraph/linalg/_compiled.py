@@ -1,4 +1,4 @@
-"""The loops that no wheel offers, compiled by numba on first use and cached on disk.
+"""The inner loops that no library offers, compiled by numba on first use and cached on disk.
 
 A factor is P = (I + L) D (I + L)ᵀ with L strictly lower triangular, in CSC form with sorted rows.
 """
@@ -69,7 +69,7 @@ def add_scaled(total: Array, weight: float, term: Array) -> None:
 
 @compiled
 def locate(indptr: Array, indices: Array, rows: Array, cols: Array) -> Array:
-    """Where each entry of a symmetric matrix sits in [L's data, the diagonal]."""
+    """Where each entry of a symmetric matrix sits in the array that holds L's data followed by the diagonal."""
     found = np.empty(len(rows), np.int64)
     for k in range(len(rows)):
         i = max(rows[k], cols[k])
@@ -87,7 +87,7 @@ def find_entries(indptr: Array, indices: Array, rows: Array, cols: Array) -> Arr
         col = max(rows[k], cols[k])
         low = indptr[col]
         high = indptr[col + 1] - 1
-        while low < high:
+        while low < high:  # a binary search of the column
             middle = (low + high) // 2
             if indices[middle] < row:
                 low = middle + 1
@@ -99,7 +99,7 @@ def find_entries(indptr: Array, indices: Array, rows: Array, cols: Array) -> Arr
 
 @compiled
 def entry_products(indptr: Array, indices: Array, order: Array, left: Array, right: Array) -> Array:
-    """left rightᵀ at the entries of a pattern whose row i stands for row order[i] of both."""
+    """The product left rightᵀ, only at the entries of a pattern. Row i of the pattern is row order[i] of both."""
     products = np.empty(len(indices))
     for col in range(len(order)):
         j = order[col]
@@ -116,15 +116,22 @@ def entry_products(indptr: Array, indices: Array, order: Array, left: Array, rig
 def plan_fronts(indptr: Array, indices: Array) -> tuple[Array, Array, int, int]:
     """Group columns that share a pattern into supernodes, and order them from the roots of their tree down.
 
-    A supernode's front is the dense block of P⁻¹ on its columns and their rows. Returns a row per supernode (first
-    column, width, offset and size of the parent's front on the stack, own offset or -1 for a leaf), the place of
-    each supernode's rows within its parent's front, the size of the stack and the size of the largest front.
+    A supernode's front is the dense block of P⁻¹ on its columns and the rows below them. Fronts wait on a stack until
+    their children have read them.
+
+    Returns:
+        plan: a row for each supernode, with its first column, its width, the offset and the size of its parent's front
+            on the stack, and its own offset there, or -1 if it has no children.
+        relative: the place of each supernode's rows within its parent's front.
+        stack: the size of the stack.
+        largest: the number of rows of the largest front.
     """
     n = len(indptr) - 1
     counts = indptr[1:] - indptr[:-1]
     first = np.empty(n + 1, np.int64)
     owner = np.empty(n, np.int64)
     total = 0
+    # A column starts a new supernode unless the one before it has the same rows, and this column's own.
     for j in range(n):
         if j == 0 or counts[j - 1] != counts[j] + 1 or indices[indptr[j - 1]] != j:
             first[total] = j
@@ -137,6 +144,7 @@ def plan_fronts(indptr: Array, indices: Array) -> tuple[Array, Array, int, int]:
     pending = np.empty(total, np.int64)
     depth = 0
     below = 0
+    # Build the tree. The roots are the first to be visited.
     for s in range(total):
         last = first[s + 1] - 1
         below += counts[last]
@@ -150,7 +158,10 @@ def plan_fronts(indptr: Array, indices: Array) -> tuple[Array, Array, int, int]:
     plan = np.zeros((total, 5), np.int64)
     offset = np.zeros(total, np.int64)
     relative = np.empty(below, np.int32)
-    stack = largest = written = 0
+    stack = 0
+    largest = 0
+    written = 0
+    # Visit the tree depth first.
     for step in range(total):
         depth -= 1
         s = pending[depth]
@@ -199,12 +210,14 @@ def selected_inverse(
         target = plan[step, 4]
         size = indptr[first + 1] - indptr[first] + 1
         below = size - width
+        # Copy the part of the front below the supernode from the parent's front.
         for a in range(below):
             row = np.uint64(source + relative[read + a] * stride)
             into = np.uint64((width + a) * size + width)
             for b in range(below):  # unsigned indices spare numba its test for negative ones, and vectorise
                 work[into + np.uint64(b)] = stack[row + np.uint64(relative[np.uint64(read + b)])]
         read += below
+        # Takahashi's recurrence gives the supernode's own columns, from the last to the first.
         for j in range(width - 1, -1, -1):
             column = np.uint64(indptr[first + j])
             length = size - j - 1
@@ -217,6 +230,7 @@ def selected_inverse(
                 work[(j + 1 + a) * size + j] = work[j * size + j + 1 + a] = total
                 diagonal -= total * data[column + np.uint64(a)]
             work[j * size + j] = diagonal
+        # Store those columns, and keep the whole front if there are children to read it.
         for j in range(width):
             result[len(data) + first + j] = work[j * size + j]
             for a in range(size - j - 1):

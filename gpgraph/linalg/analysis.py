@@ -9,7 +9,7 @@ from gpgraph.errors import NumericalError
 
 
 def ill_conditioned() -> NumericalError:
-    """The error for a matrix whose factor would have no trustworthy digits."""
+    """The error for a matrix whose factor would be ruined by rounding."""
     return NumericalError(
         "The sparse precision is too ill-conditioned for float64: use a smaller nu, a shorter lengthscale, "
         "edge weights that span fewer orders of magnitude, or the dense solver."
@@ -37,7 +37,7 @@ class Decomposition(ABC):
 
     @abstractmethod
     def selected_inverse(self) -> np.ndarray:
-        """P⁻¹ at the entries of P's own upper triangle, by the recurrences of Takahashi et al. (1973)."""
+        """P⁻¹ only where P's upper triangle has entries, by the recurrences of Takahashi et al. (1973)."""
 
 
 class Analysis(ABC):

@@ -21,10 +21,12 @@ def correlation(theta: Tensor, earlier: Tensor, later: Tensor) -> Tensor:
 
 
 def _column(values: Tensor, like: Tensor) -> Tensor:
+    """A (T,) vector, shaped to broadcast along the first dimension of `like`."""
     return values.view(-1, *(1,) * (like.dim() - 1))
 
 
 def _bidiagonal(x: Tensor, main: Tensor, below: Tensor, transposed: bool = False) -> Tensor:
+    """W x or Wᵀ x, for the lower bidiagonal W with the diagonals `main` and `below`."""
     result = x * _column(main, x)
     if transposed:
         result[:-1].addcmul_(x[1:], _column(below, x))
@@ -34,7 +36,7 @@ def _bidiagonal(x: Tensor, main: Tensor, below: Tensor, transposed: bool = False
 
 
 class _Whiten(torch.autograd.Function):
-    """Autograd would copy and zero the whole of `x` for each slice."""
+    """W x, with its gradient written out. Autograd would allocate a copy of `x` for each slice, which is slow."""
 
     @staticmethod
     def forward(ctx: Context, x: Tensor, main: Tensor, below: Tensor) -> Tensor:
@@ -50,7 +52,13 @@ class _Whiten(torch.autograd.Function):
 
 
 class Bridge(NamedTuple):
-    """For each of some times: the (2, times) rows on either side, their weights, and the variance that they explain."""
+    """The conditional mean of an AR(1) process at some times, given its values at the stamps.
+
+    Attributes:
+        rows: (2, times), the stamps before and after each time.
+        weights: (2, times), the weights of their values.
+        explained: (times,), the share of the variance that they explain.
+    """
 
     rows: Tensor
     weights: Tensor
@@ -58,7 +66,12 @@ class Bridge(NamedTuple):
 
 
 class AutoRegressive:
-    """Every method acts on the first dimension. θ = 0 gives the identity."""
+    """The correlation matrix Σ of an AR(1) process. Every method acts on the first dimension of its argument.
+
+    Args:
+        theta: the correlation at a distance of one step; 0 gives the identity.
+        times: (T,) increasing stamps, in steps.
+    """
 
     def __init__(self, theta: Tensor, times: Tensor) -> None:
         if times.dim() != 1 or not (times.diff() > 0).all():
@@ -72,6 +85,7 @@ class AutoRegressive:
         self._identity = not theta.requires_grad and not theta.any()
 
     def log_determinant(self) -> Tensor:
+        """log|Σ|."""
         return 2 * self._spread.log().sum()
 
     def whiten(self, x: Tensor) -> Tensor:
@@ -79,6 +93,7 @@ class AutoRegressive:
         return x if self._identity else _Whiten.apply(x, self._main, self._below)
 
     def whiten_transposed(self, x: Tensor) -> Tensor:
+        """Wᵀ x."""
         return _bidiagonal(x, self._main, self._below, transposed=True)
 
     def colour(self, x: Tensor) -> Tensor:
@@ -96,7 +111,7 @@ class AutoRegressive:
         return torch.where(distance == 0, diagonal[rows], beside[torch.minimum(rows, cols)] * (distance == 1))
 
     def bridge(self, times: Tensor) -> Bridge:
-        """E[e(t) | e at the stamps] for other times t, which uses only the stamp on each side."""
+        """How to predict the process at other `times` from its values at the stamps: by the one on each side."""
         after = torch.searchsorted(self.times, times.contiguous(), right=True)
         rows = torch.stack([after - 1, after]).clamp(0, len(self.times) - 1)
         left = correlation(self.theta, self.times[rows[0]].minimum(times), times) * (after > 0)

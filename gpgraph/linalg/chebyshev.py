@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,13 +19,25 @@ TOLERANCE = 1e-6
 """Every entry of the kernel is within this share of the mean prior variance."""
 
 MAX_DEGREE = 2048
-_SPARE_FLOATS = 100_000_000
+_ROOT_TOLERANCE = 100 * TOLERANCE  # the root serves only for random draws, whose own error is far larger
+_SPARE_FLOATS = 100_000_000  # the most memory for terms that the present hyperparameters do not need
+
+
+class _Moments(NamedTuple):
+    """The (terms, rows, cols) `values` of T_k(L)[rows, cols], for the Chebyshev polynomials T_0, T_1, ..."""
+
+    rows: Tensor
+    cols: Tensor
+    values: np.ndarray
+
+    def serves(self, rows: Tensor, cols: Tensor, count: int) -> bool:
+        return len(self.values) >= count and torch.equal(self.rows, rows) and torch.equal(self.cols, cols)
 
 
 class ChebyshevOperator(MatrixFreeOperator):
     """Keeps T_k(L)[rows, cols] for the training nodes, so a change of hyperparameters costs no pass over the graph."""
 
-    _moments: tuple[Tensor, Tensor, np.ndarray] | None = None
+    _moments: _Moments | None = None
 
     @cached_property
     def bound(self) -> float:
@@ -34,12 +47,15 @@ class ChebyshevOperator(MatrixFreeOperator):
     @cached_property
     def _doubled(self) -> sp.csr_array:
         """Twice the Laplacian, after mapping its spectrum onto [-1, 1]."""
-        return sp.csr_array(
-            self.graph.laplacian(self.normalized) * (4 / self.bound) - 2 * sp.eye_array(len(self.graph))
-        )
+        laplacian = self.graph.laplacian(self.normalized)
+        return sp.csr_array(laplacian * (4 / self.bound) - 2 * sp.eye_array(len(self.graph)))
 
     def coefficients(self, kernel: Spectrum, root: bool = False) -> Tensor:
-        """The shortest series whose dropped terms, which bound the error of every entry, meet the tolerance."""
+        """The (*batch, terms) Chebyshev coefficients of s, or of its square root.
+
+        The sum of the absolute coefficients that are dropped bounds the error of every entry of the kernel. The series
+        is cut where that sum meets the tolerance.
+        """
         points = 2 * MAX_DEGREE
         angles = torch.arange(points + 1, dtype=torch.float64) * (math.pi / points)
         values = kernel._log_normalised((1 + angles.cos()) * (self.bound / 2)).exp().cpu()  # never rounded to float32
@@ -48,10 +64,11 @@ class ChebyshevOperator(MatrixFreeOperator):
         if root:
             values = values.sqrt()
             variance = variance.sqrt()
+        # A cosine transform of the values at Chebyshev's points, as the FFT of their mirrored sequence.
         series = torch.fft.rfft(torch.cat([values, values[..., 1:-1].flip(-1)], dim=-1)).real / points
         series = torch.cat([series[..., :1] / 2, series[..., 1:]], dim=-1)
         dropped = series.detach().abs().flip(-1).cumsum(-1).flip(-1) / variance.unsqueeze(-1)
-        terms = int((~(dropped <= TOLERANCE * (100 if root else 1))).sum(-1).max())
+        terms = int((~(dropped <= (_ROOT_TOLERANCE if root else TOLERANCE))).sum(-1).max())
         if terms > MAX_DEGREE:
             raise NumericalError(
                 f"No polynomial of degree {MAX_DEGREE} follows this kernel's spectrum to {TOLERANCE:g}: "
@@ -86,19 +103,24 @@ class ChebyshevOperator(MatrixFreeOperator):
     def _differentiable_block(self, kernel: Spectrum, rows: Tensor, cols: Tensor) -> Tensor:
         series = self.coefficients(kernel)
         count = series.shape[-1]
-        held = self._moments
-        if held is None or len(held[2]) < count or not (torch.equal(held[0], rows) and torch.equal(held[1], cols)):
-            held = self._moments = None
-            cells = len(rows) * len(cols)
-            _memory.require(count * cells, f"A polynomial kernel between {len(rows):,} nodes", "use the lowrank solver")
-            # Lengthscales tend to grow during a fit, and starting again costs as much as the spare terms.
-            spare = max(count, min(2 * count, MAX_DEGREE, _SPARE_FLOATS // cells)) if series.requires_grad else count
-            moments = np.empty((spare, len(rows), len(cols)))
+        held = self._moments  # read once, as another thread may replace it
+        if held is None or not held.serves(rows, cols, count):
+            held = None  # with the next line, this frees the old terms' memory for the new
+            self._moments = None
+            held = self._new_moments(rows, cols, count, series.requires_grad)
+            self._moments = held
+        return torch.tensordot(series, torch.from_numpy(held.values[:count]), dims=1)
 
-            def gather(part: slice, units: np.ndarray) -> None:
-                for k, term in enumerate(self._terms(units, spare)):
-                    moments[k, :, part] = term[rows.numpy()]
+    def _new_moments(self, rows: Tensor, cols: Tensor, count: int, fitting: bool) -> _Moments:
+        cells = len(rows) * len(cols)
+        _memory.require(count * cells, f"A polynomial kernel between {len(rows):,} nodes", "use the lowrank solver")
+        if fitting:  # lengthscales tend to grow during a fit, and starting again costs as much as spare terms do
+            count = max(count, min(2 * count, MAX_DEGREE, _SPARE_FLOATS // cells))
+        values = np.empty((count, len(rows), len(cols)))
 
-            self._by_units(cols, gather)
-            held = self._moments = rows.clone(), cols.clone(), moments
-        return torch.tensordot(series, torch.from_numpy(held[2][:count]), dims=1)
+        def gather(part: slice, units: np.ndarray) -> None:
+            for k, term in enumerate(self._terms(units, count)):
+                values[k, :, part] = term[rows.numpy()]
+
+        self._by_units(cols, gather)
+        return _Moments(rows.clone(), cols.clone(), values)

@@ -1,5 +1,6 @@
 """Sparse factors that are held and used column by column: the fastest kind where columns are short, as on roads."""
 
+from abc import abstractmethod
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -18,21 +19,21 @@ class ColumnAnalysis(Analysis):
     """Gets P = (I + L) D (I + L)ᵀ from a library, which chooses the order when it first sees the matrix.
 
     Attributes:
-        indptr, indices: the pattern of the strictly lower triangular L, by columns.
+        indptr: with `indices`, the pattern of the strictly lower triangular L, in SciPy's CSC form.
+        indices: the row of each entry of L.
     """
 
     indptr: np.ndarray
     indices: np.ndarray
 
+    @abstractmethod
     def _library_factors(self, upper: sp.csc_matrix) -> tuple[sp.csc_matrix, np.ndarray, np.ndarray]:
         """L, the diagonal of D, and the row of the matrix behind each column of L."""
-        raise NotImplementedError
 
     def decompose(self, entries: np.ndarray) -> Decomposition:
-        """Factorise the matrix that has these entries on the upper triangle."""
         upper = sp.csc_matrix((entries, self.upper.indices, self.upper.indptr), shape=self.upper.shape)
         lower, pivots, permutation = self._library_factors(upper)
-        if not hasattr(self, "indptr"):
+        if not hasattr(self, "indptr"):  # the first factorisation settles the order and the pattern
             self.permutation = np.array(permutation, dtype=np.int64)
             self.indices = lower.indices
             self.indptr = lower.indptr.astype(np.int64)
@@ -83,9 +84,11 @@ class CholmodAnalysis(ColumnAnalysis):
         except cholmod.CholmodNotPositiveDefiniteError:
             raise ill_conditioned() from None
         both = self._solver.copy().LD()  # on a copy, because reading a factor undoes its supernodes
-        heads = both.indptr[:-1]
-        strict = (np.delete(both.data, heads), np.delete(both.indices, heads), both.indptr - np.arange(len(heads) + 1))
-        return sp.csc_matrix(strict, shape=both.shape), both.data[heads], self._solver.P()
+        diagonal = both.indptr[:-1]  # each column starts with its entry of D
+        data = np.delete(both.data, diagonal)
+        indices = np.delete(both.indices, diagonal)
+        indptr = both.indptr - np.arange(len(both.indptr))
+        return sp.csc_matrix((data, indices, indptr), shape=both.shape), both.data[diagonal], self._solver.P()
 
 
 class _ColumnDecomposition(Decomposition):

@@ -15,7 +15,7 @@ from gpgraph.linalg.spectral import EXACT_SPECTRUM_NODES, estimated_measure, pro
 _NEGLIGIBLE = 1e-20  # a share of an eigenvector's squared length that is only rounding error
 _EXACT_WORK = 10 * EXACT_SPECTRUM_NODES**3  # the most that the exact eigenvalues of all components may cost together
 _MOST_PROBED = 2_000_000  # nodes times probes, over all components
-_CELLS_AT_ONCE = 4_000_000
+_CELLS_AT_ONCE = 4_000_000  # in a temporary dense array
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class ComponentMeasure:
     """Points and weights such that `weights @ s(points)` is the mean prior variance in each component.
 
     Attributes:
-        points: (points,) eigenvalues, or the nodes of a quadrature that stands for them.
+        points: (points,) eigenvalues, or the points of a quadrature rule that replaces them.
         weights: (components, points).
         largest: the number of the component with the most nodes.
     """
@@ -34,7 +34,7 @@ class ComponentMeasure:
 
     @staticmethod
     def of(graph: Graph, normalized: bool, basis: Eigenbasis | None) -> "ComponentMeasure":
-        """The graph's own: exact for the eigenvectors in `basis`, and without one estimated in large components."""
+        """The graph's measure, which it keeps. With a `basis` it is exact; otherwise large components are estimated."""
         if basis is None:
             return graph.cached(("component measure", normalized), lambda: _without_eigenvectors(graph, normalized))
         return graph.cached(("component measure", normalized, len(basis.values)), lambda: _from_basis(graph, basis))
@@ -47,9 +47,8 @@ class ComponentMeasure:
     def of_largest(self) -> tuple[Tensor, Tensor]:
         """The points and weights of the largest component alone."""
         row = slice(*self.weights.indptr[self.largest : self.largest + 2])
-        return torch.from_numpy(self.points.numpy()[self.weights.indices[row]]), torch.from_numpy(
-            self.weights.data[row]
-        )
+        points = self.points.numpy()[self.weights.indices[row]]
+        return torch.from_numpy(points), torch.from_numpy(self.weights.data[row])
 
     def means(self, density: Tensor) -> Tensor:
         """(*batch, components) from the (*batch, points) values of s."""
@@ -70,7 +69,10 @@ def _from_basis(graph: Graph, basis: Eigenbasis) -> ComponentMeasure:
 
 
 def _without_eigenvectors(graph: Graph, normalized: bool) -> ComponentMeasure:
-    """Saved amplitudes are relative to this estimate, so its seeds and sizes are part of the file format."""
+    """All the eigenvalues of small components, and stochastic Lanczos quadrature for large ones.
+
+    Saved amplitudes are relative to this estimate, so its seeds and sizes are part of the file format.
+    """
     sizes = np.bincount(graph.components)
     by_size = np.argsort(sizes, kind="stable")
     order = np.lexsort((graph.components, sizes[graph.components]))
@@ -83,10 +85,11 @@ def _without_eigenvectors(graph: Graph, normalized: bool) -> ComponentMeasure:
     weights = []
     owners = []
     first = 0
-    while first < len(sizes):
+    while first < len(sizes):  # small components of one size are done together, and large ones singly
         size = int(sorted_sizes[first])
-        alike = int(np.searchsorted(sorted_sizes, size, side="right")) - first
-        last = first + (min(alike, max(1, _CELLS_AT_ONCE // size**2)) if size <= exact_size else 1)
+        of_this_size = int(np.searchsorted(sorted_sizes, size, side="right")) - first
+        most_at_once = max(1, _CELLS_AT_ONCE // size**2) if size <= exact_size else 1
+        last = first + min(of_this_size, most_at_once)
         nodes = slice(starts[first], starts[last])
         if size <= exact_size:
             found = _block_eigenvalues(laplacian[nodes, nodes], size)

@@ -1,5 +1,6 @@
 """Dense Gaussian algebra that ignores GPyTorch's global settings and adds no silent jitter."""
 
+import math
 from collections.abc import Callable
 
 import scipy.linalg
@@ -10,8 +11,12 @@ from torch.autograd.function import once_differentiable
 from gpgraph._typing import Context
 from gpgraph.errors import NumericalError
 
+# SciPy's routine is the faster on larger matrices. On smaller ones, waking its thread pool costs more than it saves.
+_SCIPY_EIGH_ROWS = 1100
+
 
 def cholesky(matrix: Tensor) -> Tensor:
+    """The lower triangular factor, or a `NumericalError` if there is none."""
     factor, info = torch.linalg.cholesky_ex(matrix)
     if info.any() or not factor.diagonal(dim1=-2, dim2=-1).isfinite().all():
         raise NumericalError("A covariance matrix is not positive definite: allow more noise, or work in float64.")
@@ -26,10 +31,12 @@ def shifted_cholesky(matrix: Tensor, diagonal: Tensor) -> Tensor:
 
 
 def whiten(factor: Tensor, right: Tensor) -> Tensor:
+    """L⁻¹ R for a Cholesky factor L."""
     return torch.linalg.solve_triangular(factor, right, upper=False)
 
 
 def log_determinant(factor: Tensor) -> Tensor:
+    """Of the matrix that has this Cholesky factor."""
     return 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
 
@@ -38,8 +45,7 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     matrix = matrix.detach()
     if not matrix.isfinite().all():
         raise NumericalError("A covariance matrix has infinite or NaN entries: check the hyperparameters.")
-    # SciPy's routine is the faster on large matrices; on small ones, waking its thread pool costs more than it saves.
-    if matrix.is_cpu and matrix.dim() == 2 and len(matrix) > 1100:
+    if matrix.is_cpu and matrix.dim() == 2 and len(matrix) > _SCIPY_EIGH_ROWS:
         values, vectors = scipy.linalg.eigh(matrix.numpy(), driver="evd", check_finite=False)
         return torch.from_numpy(values), torch.from_numpy(vectors)
     return torch.linalg.eigh(matrix)
@@ -55,6 +61,7 @@ def psd_root(matrix: Tensor) -> Tensor:
 
 
 def randn(generator: torch.Generator | None, *shape: int, like: Tensor | None = None) -> Tensor:
+    """Standard normal draws. They are made in float64 on the CPU, so a seed gives the same ones for any `like`."""
     draws = torch.randn(shape, generator=generator, dtype=torch.float64)
     return draws if like is None else draws.to(like)
 
@@ -132,7 +139,8 @@ class _WeightedOuter(torch.autograd.Function):
         ctx.save_for_backward(rows)
         result = rows.new_empty(len(rows), len(rows))
         for low, high in _panels(len(rows)):
-            result[low:high, low:] = panel = (rows[low:high] * weights) @ rows[low:].mT
+            panel = (rows[low:high] * weights) @ rows[low:].mT
+            result[low:high, low:] = panel
             result[high:, low:high] = panel[:, high - low :].mT
         return result
 
@@ -148,7 +156,8 @@ class _WeightedOuter(torch.autograd.Function):
 
 
 def _panels(size: int) -> list[tuple[int, int]]:
-    width = max(128, -(-size // 6))
+    """Up to six bands of rows. More would skip more of the lower triangle, but BLAS is slow on thin ones."""
+    width = max(128, math.ceil(size / 6))
     return [(low, min(low + width, size)) for low in range(0, size, width)]
 
 

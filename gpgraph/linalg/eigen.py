@@ -17,7 +17,7 @@ from gpgraph.linalg.fill import is_affordable
 from gpgraph.linalg.spectral import SpectralOperator, Spectrum, slices
 
 FLOATS_PER_CELL = 4.5  # the matrix, its eigenvectors and LAPACK's workspace
-_DENSE_NODES = 2000
+_DENSE_NODES = 2000  # up to this size, finding all the eigenpairs is quicker than iterating for a few
 
 
 class Eigenbasis(SpectralOperator):
@@ -49,13 +49,20 @@ class Eigenbasis(SpectralOperator):
             return self._casts[key][int(rows[0]) : int(rows[-1]) + 1]
         return self._casts[key].index_select(0, rows.to(like.device))
 
+    def _training_rows(self, rows: Tensor, like: Tensor) -> Tensor:
+        """U[rows]. A fit asks for the same rows at every step, so the last that needed gradients are kept."""
+        held = self._training  # read once, as another thread may replace it
+        if held is not None and held[1].dtype == like.dtype and torch.equal(held[0], rows):
+            return held[1].to(like.device)
+        vectors = self.rows(rows, like)
+        if like.requires_grad:
+            self._training = (rows.clone(), vectors)
+        return vectors
+
     def block(self, kernel: Spectrum, rows: Tensor, cols: Tensor) -> Tensor:
         density = kernel.density(self.values).unsqueeze(-2)
-        if rows is cols and density.dim() == 2 and density.requires_grad:
-            held = self._training  # a fit asks for the same rows at every step
-            if held is None or held[1].dtype != density.dtype or not torch.equal(held[0], rows):
-                held = self._training = rows.clone(), self.rows(rows, density)
-            return weighted_outer(held[1].to(density.device), density[0])
+        if rows is cols and density.dim() == 2:
+            return weighted_outer(self._training_rows(rows, density), density[0])
         left = self.rows(rows, density)
         right = left if rows is cols else self.rows(cols, density)
         return (left * density) @ right.mT if len(rows) < len(cols) else left @ (right * density).mT
@@ -109,9 +116,10 @@ def _smallest(graph: Graph, normalized: bool, count: int) -> tuple[np.ndarray, n
     vectors = np.zeros((len(graph), count))
     vectors[:, : len(largest)] = null[:, largest].toarray()
     found = []
-    for component in largest if len(largest) < count else ():
+    positive = count - len(largest)  # the eigenvalues that are wanted beyond the zeros
+    for component in largest if positive else ():
         members = np.flatnonzero(graph.components == component)
-        wanted = min(count - len(largest), len(members) - 1)
+        wanted = min(positive, len(members) - 1)
         block = laplacian[members][:, members]
         if len(members) <= max(_DENSE_NODES // 4, 3 * wanted):
             pairs = tuple(part.numpy()[..., 1 : wanted + 1] for part in eigh(torch.from_numpy(block.toarray())))
@@ -120,9 +128,10 @@ def _smallest(graph: Graph, normalized: bool, count: int) -> tuple[np.ndarray, n
             pairs = _lanczos(piece, normalized, block, wanted)
         found += [(value, members, vector) for value, vector in zip(pairs[0], pairs[1].T, strict=True)]
     values = np.zeros(count)
-    for column, (value, members, vector) in enumerate(sorted(found, key=lambda f: f[0])[: count - len(largest)]):
-        values[len(largest) + column] = value
-        vectors[members, len(largest) + column] = vector
+    found.sort(key=lambda pair: pair[0])
+    for column, (value, members, vector) in enumerate(found[:positive], start=len(largest)):
+        values[column] = value
+        vectors[members, column] = vector
     return values, vectors
 
 

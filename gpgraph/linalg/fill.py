@@ -1,4 +1,8 @@
-"""What a sparse factorisation would cost, predicted before any of it is allocated."""
+"""What a sparse factorisation would cost, predicted before any of it is allocated.
+
+A factor has more non-zero entries than its matrix. They are called fill, and how many there are depends on the order
+in which the variables are eliminated. Work is counted in flops, which are floating-point operations.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -12,9 +16,9 @@ from gpgraph import _memory
 from gpgraph.graphs import Graph
 
 BLOCKED_FLOPS = 3e10
-"""A second, in the dense blocks of a supernodal factor."""
+"""Flops per second in the dense blocks of a supernodal factor."""
 
-_SECONDS_PER_ENTRY = 1.5e-8  # to move it through memory
+_SECONDS_PER_ENTRY = 1.5e-8  # to move an entry of the factor through memory
 _FLOATS_PER_BLOCKED_ENTRY = 4  # the factor with the zeros in its panels, the updates, and the matrix itself
 _FLOATS_PER_COLUMN_ENTRY = 10  # qdldl's factor, its copy, the selected inverse and their index arrays
 _FLOATS_PER_PATTERN_ENTRY = 2  # while a power of the Laplacian is formed; the bound used for it is about six times high
@@ -25,6 +29,7 @@ _LEAST_BLOCKED_FLOPS = 5e7  # a smaller factor would never repay compiling the s
 _DISSECTION_FLOPS_PER_ENTRY = 2000
 _DISSECTION_FLOPS_PER_ROW = 15_000
 _FACTORISATIONS_PER_FIT = 5
+_MESH_FLOPS_MARGIN = 1.5  # on the rough guess in `_count_power`, so that close calls go to nested dissection
 
 
 @dataclass(frozen=True)
@@ -32,7 +37,8 @@ class Fill:
     """The size and cost of one factorisation.
 
     Attributes:
-        entries, flops: of the factor; infinite where the prediction was abandoned.
+        entries: the number of entries in the factor; infinite if the count was abandoned at a limit.
+        flops: the work to compute it; infinite likewise.
         order: the order of elimination that gives them.
         dissected: whether that order is nested dissection, and not minimum degree.
     """
@@ -90,7 +96,7 @@ class _Prediction:
 
 
 def predict_fill(graph: Graph, power: int, most_flops: float = math.inf) -> Fill:
-    """The cost of factorising a polynomial of the Laplacian of degree `power`, if it fits memory and `most_flops`."""
+    """The cost of factorising a polynomial of degree `power` in L. Infinite if it exceeds memory or `most_flops`."""
     known = graph.cached(("fill", power, _memory.budget()), _Prediction)
     if math.isinf(known.fill.flops) and most_flops > known.limit:
         known.fill = _count_power(graph, power, most_flops)
@@ -99,7 +105,7 @@ def predict_fill(graph: Graph, power: int, most_flops: float = math.inf) -> Fill
 
 
 def is_affordable(graph: Graph, power: int, most_flops: float) -> bool:
-    """Whether that factor fits memory and `most_flops`."""
+    """Whether the factor of a polynomial of degree `power` in L is within memory and `most_flops`."""
     return math.isfinite(predict_fill(graph, power, most_flops).flops)
 
 
@@ -108,22 +114,23 @@ def _count_power(graph: Graph, power: int, most_flops: float) -> Fill:
         return count_fill(pattern_of(graph, 1), most_flops)
     base = predict_fill(graph, 1, most_flops)
     step = pattern_of(graph, 1).astype(np.float32)
-    walks = np.ones(len(graph))
+    walks = np.ones(len(graph))  # from each node; their number bounds the entries in its row of the power
     for _ in range(power):
         walks = np.minimum(step @ walks, len(graph))
     if math.isinf(base.flops) or not _memory.fits(_FLOATS_PER_PATTERN_ENTRY * walks.sum()):
         return Fill()
     pattern = pattern_of(graph, power)
-    # On a mesh each separator becomes `power` times as wide. If that calls for nested dissection, go straight to it.
+    # On a mesh, the cuts that split the graph become `power` times as wide, and the work grows as the cube of that.
+    # If so much work calls for nested dissection, minimum degree is not tried first.
     is_mesh = pattern.nnz <= 2 * power**2 * step.nnz
     expected = base.flops * power**3
-    if is_mesh and expected <= most_flops and _repays_dissection(pattern, 1.5 * expected):
+    if is_mesh and expected <= most_flops and _repays_dissection(pattern, _MESH_FLOPS_MARGIN * expected):
         return _within_memory(_dissected(pattern))
     return count_fill(pattern, most_flops)
 
 
 def count_fill(pattern: sp.csr_array, most_flops: float) -> Fill:
-    """The cost of factorising a matrix with this symmetric boolean pattern, if it fits memory and `most_flops`."""
+    """As `predict_fill`, for a matrix with this symmetric boolean pattern, in the order of minimum degree."""
     from gpgraph.linalg.ordering import minimum_degree  # numba is slow to import
 
     return _within_memory(Fill(*minimum_degree(pattern, _most_entries(), most_flops)))

@@ -10,9 +10,13 @@ from gpgraph.linalg.sparse import Pencil, SparseFamily
 
 
 class Intrinsic:
-    """u = T z, where the columns of T span the vectors that sum to zero in each component, and z has precision Tᵀ L T.
+    """Besag's intrinsic autoregression u ~ N(0, L⁺), written as u = T z, where z has the precision Tᵀ L T.
 
-    T is the incidence matrix of a spanning forest, so that precision is sparse, and no constraint is left to impose.
+    The columns of T span the vectors that sum to zero in each component, so no constraint is left to impose. T is the
+    incidence matrix of a spanning forest, so the precision is sparse.
+
+    Args:
+        graph: the graph, whose Laplacian is L.
 
     Attributes:
         basis: T, (nodes, nodes). The column of each component's first node is empty, and its variable has precision 1.
@@ -33,19 +37,24 @@ class Intrinsic:
         tied = Pencil.of(graph, False, 1).factor(torch.tensor([0.0, 1.0]), torch.from_numpy(tie * is_root))
         log_tree_count = tied.log_determinant - len(roots) * np.log(tie)  # by Kirchhoff's theorem
         self.log_determinant = float(log_tree_count + 2 * np.log(sizes).sum())
-        with_mean = tied.solve(1 / sizes[graph.components, None])[:, 0]
-        of_mean = np.bincount(graph.components, with_mean) / sizes
-        self.variances = (tied.variances - 2 * with_mean + of_mean[graph.components]).clip(0)
+        # L⁺ is the covariance of the tied field less its component's mean: Var(u - ū) = Var u - 2 Cov(u, ū) + Var ū.
+        covariance_with_mean = tied.solve(1 / sizes[graph.components, None])[:, 0]
+        variance_of_mean = np.bincount(graph.components, covariance_with_mean) / sizes
+        self.variances = (tied.variances - 2 * covariance_with_mean + variance_of_mean[graph.components]).clip(0)
         self.variances[sizes[graph.components] == 1] = 0.0
 
     @staticmethod
     def of(graph: Graph) -> "Intrinsic":
-        """The graph's own, computed on first use."""
+        """The field for this graph, which is computed on first use and then kept with the graph."""
         return graph.cached("intrinsic", lambda: Intrinsic(graph))
 
 
 def _forest_incidence(graph: Graph, roots: np.ndarray) -> sp.csr_array:
-    """+1 at a node and -1 at its parent, in a breadth-first forest whose siblings are chained so that none is a hub."""
+    """T: each column has +1 at a node and -1 at its parent in a breadth-first forest.
+
+    Siblings are chained one after another, since a parent with many children would make Tᵀ L T dense.
+    """
+    # An extra node that links to every root lets one search cover all the components.
     n = len(graph)
     to_roots = sp.csr_array((np.ones(len(roots)), (np.zeros(len(roots), dtype=int), roots)), shape=(1, n))
     joined = sp.vstack([graph.adjacency, to_roots], format="csr")

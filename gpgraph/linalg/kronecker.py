@@ -16,11 +16,27 @@ from gpgraph.linalg.dense import cholesky, eigh, log_determinant, randn, weighte
 
 
 def over_time(matrix: Tensor, grids: Tensor) -> Tensor:
+    """A (new times, times) matrix applied to the first dimension of (times, draws, nodes) grids."""
     return (matrix @ grids.flatten(1)).view(len(matrix), *grids.shape[1:])
 
 
 class KroneckerSystem:
-    """`time` is K, or if `low_rank` the (T, r) root of K. `nodes` is H."""
+    """The factorisation of C.
+
+    Args:
+        time: (T, T), K; or if `low_rank`, a (T, r) root of K.
+        low_rank: which of those `time` is.
+        nodes: (N, N), H.
+        time_noise: Σ_T, whose whitening matrix is W.
+        node_noise: (N, N), Σ_N.
+
+    Attributes:
+        a: the eigenvalues of K̃ = W K Wᵀ.
+        V: its eigenvectors, as columns.
+        b: the eigenvalues of H̃, which is H whitened by Σ_N.
+        B: (N, N), with Bᵀ Σ_N B = I and Bᵀ H B = diag(b).
+        J: 1 / (a bᵀ + 1), the eigenvalues of the whitened C⁻¹.
+    """
 
     def __init__(
         self, time: Tensor, low_rank: bool, nodes: Tensor, time_noise: AutoRegressive, node_noise: Tensor
@@ -42,9 +58,10 @@ class KroneckerSystem:
         self.a = a.clamp_min(0)
         self.b = b.clamp_min(0)
         self.J = 1 / (torch.outer(self.a, self.b) + 1)
-        self.B = self._node_whitener.detach().mT @ self._U  # Bᵀ Σ_N B = I and Bᵀ H B = diag(b)
+        self.B = self._node_whitener.detach().mT @ self._U
 
     def _scale(self, rotated: Tensor, factors: Tensor) -> Tensor:
+        """Multiply grids by `factors` in the eigenbasis of time. Their nodes are in the eigenbasis already."""
         spectrum = over_time(self.V.mT, rotated)
         if not self.low_rank:
             return over_time(self.V, spectrum * factors.unsqueeze(1))
@@ -57,9 +74,11 @@ class KroneckerSystem:
 
     @torch.no_grad()
     def unrotate(self, weights: Tensor) -> Tensor:
+        """Wᵀ weights Bᵀ, which takes `weights` back to the original times and nodes."""
         return self.time_noise.whiten_transposed(weights) @ self.B.mT
 
     def solve(self, grids: Tensor) -> Tensor:
+        """C⁻¹ Y for each of the grids Y."""
         return self.unrotate(self.weights(grids))
 
     def precision_draws(self, count: int, generator: torch.Generator | None) -> Tensor:
@@ -76,6 +95,7 @@ class KroneckerSystem:
 
     @torch.no_grad()
     def noise_precision_diagonal(self) -> Tensor:
+        """The diagonal of (Σ_T ⊗ Σ_N)⁻¹, as a (T, N) grid."""
         every = torch.arange(self.shape[0])
         return torch.outer(self.time_noise.precision(every, every), self.B.square().sum(1))
 
@@ -103,14 +123,16 @@ class KroneckerSystem:
                 )
         return block
 
-    def energy(self, grids: Tensor) -> Tensor:
-        """log|C| + Σ over draws of yᵀ C⁻¹ y. No gradient passes through an eigendecomposition."""
+    def deviance(self, grids: Tensor) -> Tensor:
+        """log|C| plus the sum of yᵀ C⁻¹ y over the grids. For one grid, that is -2 log p(y) less a constant."""
         whitened = self.time_noise.whiten(grids @ self._node_whitener.mT)
         noise = self.shape[1] * self.time_noise.log_determinant() + self.shape[0] * log_determinant(self._node_factor)
-        return _Energy.apply(self, self.whitened_time, self._nodes, whitened) + noise
+        return _Deviance.apply(self, self.whitened_time, self._nodes, whitened) + noise
 
 
-class _Energy(torch.autograd.Function):
+class _Deviance(torch.autograd.Function):
+    """The deviance of whitened grids, with closed-form gradients, so that none passes through an eigendecomposition."""
+
     @staticmethod
     def forward(ctx: Context, system: KroneckerSystem, time: Tensor, nodes: Tensor, grids: Tensor) -> Tensor:
         rotated = grids @ system._U

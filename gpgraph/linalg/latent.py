@@ -13,12 +13,19 @@ from gpgraph.linalg.pattern import Factor, Pattern
 from gpgraph.linalg.spectral import column_groups
 
 _MOST_SOLVES = 256  # beyond this many, a second factor with a wider pattern is the cheaper way to variances
-_KEPT_LAYOUTS = 3  # for one first field: a fit may alternate between a few models, and each layout holds a factor
+_KEPT_LAYOUTS = 3  # a fit may alternate between a few models, but each layout holds a factor in memory
 
 
 @dataclass(frozen=True)
 class Design:
-    """A sparse (points, variables) matrix A with a fixed pattern and differentiable values, stored by rows."""
+    """A sparse (points, variables) matrix A with a fixed pattern and differentiable values, in SciPy's CSR form.
+
+    Attributes:
+        indptr: (points + 1,) where each row's values begin.
+        cols: the column of each value.
+        values: the non-zero values, row by row.
+        size: the number of variables.
+    """
 
     indptr: np.ndarray
     cols: np.ndarray
@@ -32,10 +39,11 @@ class Design:
         joined.sum_duplicates()
         count = joined.shape[0]
         ones = torch.ones(count, dtype=torch.float64)
-        table = torch.cat([ones if scale is None else ones * scale.cpu() for scale in scales])
-        owners = np.searchsorted(np.cumsum([matrix.shape[1] for matrix in matrices]), joined.indices, side="right")
+        all_scales = torch.cat([ones if scale is None else ones * scale.cpu() for scale in scales])
+        ends = np.cumsum([matrix.shape[1] for matrix in matrices])
+        from_matrix = np.searchsorted(ends, joined.indices, side="right")
         rows = np.repeat(np.arange(count), np.diff(joined.indptr))
-        values = torch.from_numpy(joined.data) * table[owners * count + rows]
+        values = torch.from_numpy(joined.data) * all_scales[from_matrix * count + rows]
         return Design(joined.indptr.astype(np.int64), joined.indices.astype(np.int64), values, joined.shape[1])
 
     def __len__(self) -> int:
@@ -57,11 +65,13 @@ class Design:
         return products.new_zeros(len(self), columns.shape[1]).index_add(0, torch.from_numpy(self.rows), products)
 
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """All pairs i ≤ j of values that share a row."""
+        """The positions i and j in `values` of all pairs i ≤ j that share a row."""
         own = np.arange(len(self.cols))
-        partners = self.indptr[self.rows + 1] - own
+        partners = self.indptr[self.rows + 1] - own  # itself, and those after it in its row
         first = np.repeat(own, partners)
-        return first, first + np.arange(len(first)) - np.repeat(np.cumsum(partners) - partners, partners)
+        first_pair = np.cumsum(partners) - partners
+        offset = np.arange(len(first)) - np.repeat(first_pair, partners)
+        return first, first + offset
 
 
 class Layout:
@@ -76,7 +86,7 @@ class Layout:
         self._first, self._second = design.pairs()
         rows = design.cols[self._first]
         cols = design.cols[self._second]
-        self.pattern = priors[0]  # a lone field's own serves, with its analysis, if the readings add nothing to it
+        self.pattern = priors[0]  # enough for one field, if the readings join no further variables
         self._prior_places: Tensor | None = None
         if len(priors) > 1 or (priors[0].find(rows, cols) < 0).any():
             starts = np.cumsum([0] + [prior.size for prior in priors[:-1]])
@@ -93,14 +103,14 @@ class Layout:
         with cls._lock, torch.inference_mode(False):
             kept = priors[0].layouts
             for layout in kept:
-                same_readings = np.array_equal(layout._cols, design.cols) and np.array_equal(
-                    layout._indptr, design.indptr
-                )
-                if layout._others == priors[1:] and same_readings:
+                if layout._others == priors[1:] and layout._has_pattern_of(design):
                     return layout
             kept.insert(0, cls(priors, design))
             del kept[_KEPT_LAYOUTS:]
             return kept[0]
+
+    def _has_pattern_of(self, design: Design) -> bool:
+        return np.array_equal(self._cols, design.cols) and np.array_equal(self._indptr, design.indptr)
 
     def entries(self, prior_entries: list[Tensor], design: Design, noise: Tensor) -> Tensor:
         """The entries of P, from those of each Q and the (points,) noise variances. Differentiable in all."""
@@ -112,7 +122,11 @@ class Layout:
 
 
 class RowVariances:
-    """The diagonal of A P⁻¹ Aᵀ for any A, from the selected inverse wherever that holds the pairs that a row joins."""
+    """The diagonal of A P⁻¹ Aᵀ for any sparse A.
+
+    A row of A needs P⁻¹ at each pair of its variables. The selected inverse has the pairs in P's pattern. A few rows
+    with other pairs take a solve each; for many, P is factorised again with those pairs added to its pattern.
+    """
 
     def __init__(self, factor: Factor) -> None:
         self._factor = factor
@@ -123,7 +137,7 @@ class RowVariances:
         factor = self._widest
         first, second = design.pairs()
         places = factor.pattern.find(design.cols[first], design.cols[second])
-        if (places < 0).any():
+        if (places < 0).any():  # P⁻¹ is zero between components, so those pairs are not needed
             components = factor.pattern.components
             joined = components[design.cols[first]] == components[design.cols[second]]
             first = first[joined]
@@ -133,7 +147,8 @@ class RowVariances:
         rows = design.rows[first]
         solved_rows = np.unique(rows[missing])
         if len(solved_rows) > _MOST_SOLVES:
-            self._widest = factor = self._widened(design.cols[first], design.cols[second])
+            factor = self._widened(design.cols[first], design.cols[second])
+            self._widest = factor
             places = factor.pattern.find(design.cols[first], design.cols[second])
             solved_rows = solved_rows[:0]
         values = design.values.detach().numpy()

@@ -8,7 +8,14 @@ from torch import Tensor
 
 
 class LazyCovariance(LinearOperator):
-    """A symmetric matrix known through one function for its diagonal and one for its product with a matrix."""
+    """A symmetric matrix known through one function for its diagonal and one for its product with a matrix.
+
+    Args:
+        mean: of the distribution. It sets the size, dtype and device.
+        diagonal: gives the variances.
+        multiply: gives the product with a (size, columns) matrix.
+        **extra: arguments of a subclass, which linear_operator needs in order to copy it.
+    """
 
     def __init__(
         self, mean: Tensor, diagonal: Callable[[], Tensor], multiply: Callable[[Tensor], Tensor], **extra: object

@@ -10,7 +10,7 @@ from gpgraph.linalg._compiled import Array, compiled
 from gpgraph.linalg.analysis import inverse_permutation
 from gpgraph.linalg.supernodal import symbolic
 
-_REFINEMENTS = 2  # of each separator; more take longer than they save
+_REFINEMENTS = 2  # METIS's passes to improve each cut of the graph; more take longer than they save
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,8 @@ class Elimination:
     """An order of elimination for a symmetric pattern, rearranged so that its tree is in postorder.
 
     Attributes:
-        indptr, indices: the pattern, both triangles.
+        indptr: with `indices`, both triangles of the pattern, in SciPy's CSR form.
+        indices: the column of each entry.
         order: (size,) the row that is eliminated at each step.
         parent: (size,) the elimination tree, by steps.
         counts: (size,) the entries below the diagonal in each column of the factor.
@@ -45,7 +46,11 @@ class Elimination:
 
 
 def _without_full_rows(pattern: sp.csr_array) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
-    """The rest of the pattern with no diagonal, its rows, and the nearly full rows, which go last in any good order."""
+    """Set aside the nearly full rows, which go last in any good order.
+
+    Returns:
+        The pattern of the other rows without its diagonal, the numbers of those rows, and the numbers of the full ones.
+    """
     is_full = np.diff(pattern.indptr) > 10 * math.sqrt(pattern.shape[0]) + 16  # as in Amestoy, Davis and Duff (1996)
     rest = np.flatnonzero(~is_full)
     if is_full.any():
@@ -88,18 +93,21 @@ def _minimum_degree(
     """Approximate minimum degree on the quotient graph (Amestoy, Davis and Duff, 1996). It fills in `order`.
 
     It needs little memory and can give up early, which the orderings inside the factorisation libraries cannot.
+
+    Each step eliminates a node with the fewest neighbours, the pivot. That joins all of its neighbours to each other.
+    The new edges are not stored one by one: the neighbours are recorded as a clique, under the pivot's number.
     """
     n = len(indptr) - 1
     lists = indices.copy()  # per node: first its cliques, then its remaining neighbours
-    length = (indptr[1:] - indptr[:-1]).astype(np.int32)
-    cliques = np.zeros(n, np.int32)
-    pool = np.empty(len(indices) + 2 * n, np.int32)
+    length = (indptr[1:] - indptr[:-1]).astype(np.int32)  # of each node's list
+    cliques = np.zeros(n, np.int32)  # how many items of each node's list are cliques
+    pool = np.empty(len(indices) + 2 * n, np.int32)  # the members of all the cliques
     used = 0
-    start = np.zeros(n, np.int64)
-    size = np.zeros(n, np.int32)
-    inside = np.full(n, -1, np.int32)
-    seen = np.full(n, -1, np.int32)
-    outside = np.zeros(n, np.int32)
+    start = np.zeros(n, np.int64)  # of each clique in the pool
+    size = np.zeros(n, np.int32)  # of each clique
+    inside = np.full(n, -1, np.int32)  # the last pivot whose clique each node was in
+    seen = np.full(n, -1, np.int32)  # the last pivot for which each clique's `outside` was counted
+    outside = np.zeros(n, np.int32)  # the members of a clique, or the neighbours of a node, outside the pivot's clique
     # Nodes wait in a doubly linked list per degree; entry n + d is the head of list d.
     after = np.full(2 * n + 1, -1, np.int32)
     before = np.empty(n + 1, np.int32)
@@ -118,6 +126,7 @@ def _minimum_degree(
         left -= 1
         if used + n > len(pool):
             pool = np.concatenate((pool, np.empty(len(pool), np.int32)))
+        # The pivot's clique is the union of its neighbours and of the cliques that it was in, which it replaces.
         start[pivot] = used
         inside[pivot] = pivot
         for k in range(length[pivot]):
@@ -132,11 +141,13 @@ def _minimum_degree(
         count = used - start[pivot]
         if entries + count**2 / 2 > most_entries or flops + count**3 / 3 > most_flops:
             return np.inf, np.inf
+        # Count the members of each other clique that lie outside the new one.
         for p in range(start[pivot], used):
             for k in range(cliques[pool[p]]):
                 item = lists[indptr[pool[p]] + k]
                 outside[item] = (outside[item] if seen[item] == pivot else size[item]) - 1
                 seen[item] = pivot
+        # From each member's list, drop what the new clique covers, and add that clique.
         for p in range(start[pivot], used):
             i = pool[p]
             base = indptr[i]
@@ -148,9 +159,9 @@ def _minimum_degree(
                 gain = outside[item] if k < cliques[i] else int(inside[item] != pivot)
                 if gain > 0:
                     lists[base + kept] = item
-                    kept = kept + 1
-                    kept_cliques = kept_cliques + (k < cliques[i])
-                    reach = reach + gain
+                    kept += 1
+                    kept_cliques += k < cliques[i]
+                    reach += gain
             lists[base + kept] = lists[base + kept_cliques]
             lists[base + kept_cliques] = pivot
             length[i] = kept + 1
@@ -167,6 +178,7 @@ def _minimum_degree(
         for column in range(size[pivot], count + 1):
             entries += column
             flops += float(column) ** 2
+        # Queue the members again, by an upper bound on their new degrees.
         for p in range(start[pivot], used):
             bound = min(outside[pool[p]] + size[pivot], left) - 1
             _enqueue(after, before, pool[p], n + bound)

@@ -40,7 +40,7 @@ def requested_library() -> str | None:
     return library
 
 
-def lower_triangle(matrix: sp.sparray) -> sp.csr_array:
+def _lower_triangle(matrix: sp.sparray) -> sp.csr_array:
     """The stored entries on and below the diagonal. SciPy's own `tril` takes several times as long."""
     matrix = sp.csr_array(matrix)
     rows = np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
@@ -50,27 +50,29 @@ def lower_triangle(matrix: sp.sparray) -> sp.csr_array:
 
 
 class Pattern:
-    """The places where a symmetric matrix may be non-zero. A matrix is then a vector of `entries`, one triangle's.
+    """The places where a symmetric matrix may be non-zero.
+
+    A matrix with this pattern is given as a vector of `entries`: its values at those places in one triangle.
 
     Args:
         matrix: (size, size) with a stored entry at each place in its lower triangle, and on its whole diagonal.
         order: (size,) the variable behind each row of `matrix`, if that was reordered to keep neighbours close in
             memory. All methods take and return variables in their own order.
         library: "qdldl", "supernodal" or "cholmod". By default it follows from the fill.
-        fill: of `matrix`, if that has been predicted already.
+        fill: the size and cost of the factor, if they have been predicted already.
 
     Attributes:
         size: the number of variables.
         count: the number of entries.
         diagonal: (size,) the entry that holds each variable's diagonal.
         single_use: set this before the first factorisation if it is to be the only one.
-        layouts: the latest posterior patterns that were built on this one, kept here so that they go when it does.
+        layouts: a cache for `Layout.of`. It is kept here so that it is freed together with the pattern.
     """
 
     def __init__(
         self, matrix: sp.sparray, order: np.ndarray | None = None, library: str | None = None, fill: Fill | None = None
     ) -> None:
-        self.upper = sp.csc_array(lower_triangle(matrix).astype(bool, copy=False).T)
+        self.upper = sp.csc_array(_lower_triangle(matrix).astype(bool, copy=False).T)
         self.upper.sort_indices()
         self.size = matrix.shape[0]
         self.count = self.upper.nnz
@@ -106,7 +108,7 @@ class Pattern:
 
     def entries_of(self, matrix: sp.csr_array) -> np.ndarray:
         """The (count,) entries of a symmetric matrix that lies within the pattern, with its rows already in `order`."""
-        part = lower_triangle(matrix).tocoo()
+        part = _lower_triangle(matrix).tocoo()
         entries = np.zeros(self.count)
         entries[_compiled.find_entries(*self._arrays, part.row.astype(np.int64), part.col.astype(np.int64))] = part.data
         return entries
@@ -130,7 +132,8 @@ class Pattern:
         """The derivative of tr(leftᵀ P right) in each entry of P.
 
         Args:
-            left, right: (size, columns).
+            left: (size, columns).
+            right: (size, columns).
             rows: (size,) each variable's row in both, if they are in another order or have further rows.
         """
         order = self.order if rows is None else rows[self.order]
@@ -138,6 +141,7 @@ class Pattern:
         left = np.ascontiguousarray(left, dtype=float)
         right = left if same else np.ascontiguousarray(right, dtype=float)
         slopes = _compiled.entry_products(*self._arrays, order, left, right)
+        # An entry off the diagonal stands for two cells of P, so its mirror image counts too.
         slopes += slopes if same else _compiled.entry_products(*self._arrays, order, right, left)
         slopes[self.diagonal] /= 2
         return slopes
@@ -185,14 +189,13 @@ class Pattern:
         """
         values = entries.detach().cpu().double().numpy()
         with self._lock:
-            last = self._last
-            if last is None or not np.array_equal(last.entries, values):
-                self._last = last = None  # so that its memory is free for the next
+            if self._last is None or not np.array_equal(self._last.entries, values):
+                self._last = None  # frees its memory for the next factor
                 if not np.isfinite(values).all():
                     raise ill_conditioned()
                 values = values.copy()
-                self._last = last = Factor(self, values, self._analysis.decompose(values))
-        return last
+                self._last = Factor(self, values, self._analysis.decompose(values))
+            return self._last
 
     def log_determinant(self, entries: Tensor) -> Tensor:
         """log|P|, with its exact gradient from the selected inverse."""
@@ -214,6 +217,7 @@ class Factor:
         self.pattern = pattern
         self.entries = entries
         self._decomposition = decomposition
+        # A pivot is what subtractions leave of a diagonal entry. If they leave too little, it is rounding error.
         diagonal = entries[pattern.diagonal[pattern.eliminated]]
         if not (decomposition.pivots * LARGEST_ROUNDING_ERROR > np.abs(diagonal) * _EPSILON).all():
             raise ill_conditioned()
@@ -244,7 +248,7 @@ class Factor:
 
     @cached_property
     def inverse(self) -> np.ndarray:
-        """P⁻¹ at the pattern's entries, (count,)."""
+        """The selected inverse: P⁻¹ at the pattern's entries, (count,)."""
         inverse = self._decomposition.selected_inverse()
         diagonal = self.pattern.diagonal
         # Rounding P's entries changes a variance by about this share of itself.

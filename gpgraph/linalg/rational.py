@@ -51,13 +51,14 @@ def inverse_power(alpha: Tensor, ratio: Tensor, poles: int) -> PartialFractions:
     """Approximate x^-α on [1, ratio].
 
     Args:
-        alpha, ratio: 0-d float64, differentiable.
-        poles: how many.
+        alpha: α, a 0-d float64 tensor, which gets gradients.
+        ratio: the end of the interval, likewise.
+        poles: the number of partial fractions.
 
     Raises:
         NumericalError: if the interval is too long for float64.
     """
-    alpha = alpha + (alpha.clamp(_EDGE, 1 - _EDGE) - alpha).detach()
+    alpha = alpha + (alpha.clamp(_EDGE, 1 - _EDGE) - alpha).detach()  # clamps the value, and keeps the gradient
     shortest = max(_SHORTEST_RATIO, math.exp(_log_width(poles, _SMALLEST_ERROR)) / 16)
     points = _zolotarev_points(ratio.clamp_min(shortest), 2 * poles + 1)
     found = _interpolating_poles(alpha, points)
@@ -85,7 +86,7 @@ def _zolotarev_points(ratio: Tensor, total: int) -> Tensor:
 
 
 def _interpolating_poles(alpha: Tensor, points: Tensor) -> Tensor:
-    """The eigenvalues of a Loewner pencil (Mayo and Antoulas, 2007), in rising order."""
+    """The poles, in rising order. They are minus the eigenvalues of a Loewner pencil (Mayo and Antoulas, 2007)."""
     first = points[0]
     rest = points[1:]
     # The divided difference with the first point has the same poles, and no constant.
@@ -96,8 +97,8 @@ def _interpolating_poles(alpha: Tensor, points: Tensor) -> Tensor:
         return (each[::2].unsqueeze(-1) - each[1::2]) / gaps
 
     plain = loewner(values)
-    balance = plain.diagonal().detach().abs().rsqrt()
-    balance = torch.outer(balance, balance)
+    scales = plain.diagonal().detach().abs().rsqrt()
+    balance = torch.outer(scales, scales)  # the entries span many orders of magnitude
     pencil, failed = torch.linalg.solve_ex(plain * balance, loewner(values * rest) * balance)
     if failed or not pencil.isfinite().all():
         raise too_long()

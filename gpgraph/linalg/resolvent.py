@@ -28,7 +28,8 @@ class ResolventOperator(MatrixFreeOperator):
         factor, _, power, scale = self._parts(kernel)
 
         def multiply(block: np.ndarray) -> np.ndarray:
-            block = factor.colour(block) if root and power % 2 else block
+            if root and power % 2:  # half of an odd power leaves a root of the inverse
+                block = factor.colour(block)
             for _ in range(power // 2 if root else power):
                 block = factor.solve(block)
             return block * (scale.item() ** 0.5 if root else scale.item())
@@ -37,10 +38,11 @@ class ResolventOperator(MatrixFreeOperator):
 
     def _differentiable_block(self, kernel: Spectrum, rows: Tensor, cols: Tensor) -> Tensor:
         factor, shift, power, scale = self._parts(kernel)
-        powers = np.zeros((2, len(rows), len(cols)))
+        powers = np.zeros((2, len(rows), len(cols)))  # of B = shift I + L: B^-p, and for the gradient B^-(p+1)
+        solves = power + 1 if shift.requires_grad else power
 
         def gather(part: slice, block: np.ndarray) -> None:
-            for k in range(1, power + 1 + shift.requires_grad):
+            for k in range(1, solves + 1):
                 block = factor.solve(block)
                 if k >= power:
                     powers[k - power, :, part] = block[rows.numpy()]

@@ -2,7 +2,6 @@
 
 import math
 import operator
-from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
@@ -18,7 +17,9 @@ from gpgraph.linalg.pattern import Factor, Pattern, requested_library
 
 
 class SparseFamily:
-    """The matrices Σ coefficients[k] M_k. Build it once and keep it, as it holds the analysis of their pattern.
+    """The matrices Σ coefficients[k] M_k, which are called its members.
+
+    Build a family once and keep it, as it holds the analysis of the pattern that its members share.
 
     Args:
         matrices: the symmetric (size, size) M_k.
@@ -48,7 +49,8 @@ class SparseFamily:
         """The family whose coefficients are the entries themselves.
 
         Args:
-            rows, cols: coefficient k goes at (rows[k], cols[k]) and at its mirror image. Repeats add up.
+            rows: coefficient k goes at (rows[k], cols[k]) and at its mirror image. Repeats add up.
+            cols: as long as `rows`.
             size: the number of variables.
         """
         return _EntryFamily(np.asarray(rows), np.asarray(cols), size)
@@ -67,10 +69,6 @@ class SparseFamily:
     def log_determinant(self, coefficients: Tensor) -> Tensor:
         """A member's log determinant, differentiable."""
         return self.pattern.log_determinant(self.entries(coefficients))
-
-    def solve(self, coefficients: Tensor, right: Tensor) -> Tensor:
-        """A member's inverse times (size, columns) `right`, differentiable in both."""
-        return self.pattern.solve(self.entries(coefficients), right)
 
     def quadratic(self, coefficients: Tensor, columns: np.ndarray) -> Tensor:
         """Uᵀ M U for a member M and fixed (size, k) `columns` U, differentiable in the coefficients."""
@@ -96,9 +94,10 @@ class Pencil(SparseFamily):
     """The polynomials a_0 I + a_1 L + ... + a_p L^p in a graph's Laplacian. `Pencil.of` gives the graph's own.
 
     Args:
-        graph, normalized: which Laplacian.
+        graph: the graph.
+        normalized: whether L is its normalised Laplacian.
         degree: p.
-        library: what factorises them.
+        library: what factorises them: "qdldl", "supernodal" or "cholmod".
     """
 
     def __init__(self, graph: Graph, normalized: bool, degree: int, library: str) -> None:
@@ -125,28 +124,19 @@ class Pencil(SparseFamily):
         library = requested_library() or fill.library
         return graph.cached(("pencil", normalized, degree, library), lambda: Pencil(graph, normalized, degree, library))
 
-    @cached_property
-    def _diagonal(self) -> Tensor:
-        return torch.from_numpy(self.pattern.diagonal)
-
-    def _shifted(self, coefficients: Tensor, diagonal: Tensor | None) -> Tensor:
-        entries = self.entries(coefficients)
-        return entries if diagonal is None else entries.index_add(0, self._diagonal, diagonal)
-
     def factor(self, coefficients: Tensor, diagonal: Tensor | None = None) -> Factor:
         """Factorise the polynomial with these (degree + 1,) coefficients, plus any (nodes,) diagonal."""
-        return self.pattern.factor(self._shifted(coefficients, diagonal))
-
-    def log_determinant(self, coefficients: Tensor, diagonal: Tensor | None = None) -> Tensor:
-        """The log determinant of the polynomial plus any (nodes,) diagonal, differentiable in both."""
-        return self.pattern.log_determinant(self._shifted(coefficients, diagonal))
+        entries = self.entries(coefficients.detach())
+        if diagonal is not None:
+            entries = entries.index_add(0, torch.from_numpy(self.pattern.diagonal), diagonal)
+        return self.pattern.factor(entries)
 
     def quadratic(self, coefficients: Tensor, columns: np.ndarray) -> Tensor:
         """Uᵀ M U as a sum of (L^i U)ᵀ (L^j U), which keeps the digits that forming M would lose when U is smooth."""
         powers = [torch.from_numpy(np.take(columns, self.pattern.order, axis=0))]
         total = torch.zeros((), dtype=torch.float64)
         for k, coefficient in enumerate(coefficients):
-            if k % 2:
+            if k % 2:  # L^k is split as evenly as it can be between the two sides
                 powers.append(torch.from_numpy(self._laplacian @ powers[-1].numpy()))
             total = total + coefficient * (powers[k // 2].mT @ powers[-1])
         return total

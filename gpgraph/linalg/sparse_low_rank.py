@@ -24,9 +24,12 @@ class SparsePlusLowRank:
 
 
 def clipped_root(matrix: np.ndarray | SparsePlusLowRank, rank: int | None) -> np.ndarray:
-    """R with R Rᵀ the matrix less its negative eigenvalues, and less all but the `rank` largest."""
+    """An (n, k) R such that R Rᵀ is the matrix with only its positive eigenvalues, and at most the `rank` largest."""
     if isinstance(matrix, np.ndarray):
-        values, vectors = (part.numpy()[..., -(rank or 0) :] for part in eigh(torch.from_numpy(matrix)))
+        values, vectors = (part.numpy() for part in eigh(torch.from_numpy(matrix)))
+        if rank is not None:
+            values = values[-rank:]
+            vectors = vectors[:, -rank:]
     else:
         n = matrix.sparse.shape[0]
         count = rank or 1

@@ -7,7 +7,11 @@ from torch import Tensor
 from gpgraph.kernels.evaluation import evaluate
 from gpgraph.models.posterior import Posterior
 
-_POOL_FLOATS = 5e7
+_POOL_FLOATS = 5e7  # the memory for the covariances of all points with a pool of candidates
+_SMALLEST_POOL = 64
+_POOL_PER_CHOICE = 4
+_DENSE_CANDIDATES = 6000  # up to this many, the whole kernel matrix is far quicker to get than its columns one by one
+_NEGLIGIBLE_VARIANCE = 1e-9  # as a share of the largest; a candidate with less left adds nothing
 
 
 def reduce_variance(
@@ -20,24 +24,38 @@ def reduce_variance(
     count: int,
     generator: torch.Generator,
 ) -> Tensor:
-    """`count` of the rows `allowed`, each the reading that then most lowers the total variance of `x[:targets]`.
+    """Choose readings one by one, each time the one that most lowers the total variance of the targets.
 
-    On a large graph the search covers a pool of the allowed rows, drawn with more weight on uncertain ones.
+    On a large graph the search covers a random pool of the candidates, drawn with more weight on uncertain ones.
+
+    Args:
+        posterior: given the readings so far.
+        x: (points, d) inputs: the targets first, and then any further candidates.
+        basis: (points, p) their trend rows.
+        targets: the number of targets.
+        allowed: the rows of `x` that may be chosen.
+        noise: the noise variance of a new reading.
+        count: how many to choose.
+        generator: draws the pool.
+
+    Returns:
+        The (count,) chosen rows of `x`.
     """
-    size = max(int(_POOL_FLOATS / len(x)), 4 * count, 64)
+    size = max(int(_POOL_FLOATS / len(x)), _POOL_PER_CHOICE * count, _SMALLEST_POOL)
     if len(allowed) > size:
-        weights = posterior.marginals(x[allowed], basis[allowed])[1].square() + 1e-300
+        weights = posterior.marginals(x[allowed], basis[allowed])[1].square() + 1e-300  # none may be zero
         allowed = allowed[torch.multinomial(weights, size, generator=generator)]
     columns = posterior.covariance(x, basis, x[allowed], basis[allowed])
     chosen: list[int] = []
     every = torch.arange(len(allowed))
     for _ in range(count):
-        spread = columns[allowed, every].clamp_min(0) + noise
-        gains = torch.linalg.vector_norm(columns[:targets], dim=0).square() / spread
+        reading_variances = columns[allowed, every].clamp_min(0) + noise
+        gains = torch.linalg.vector_norm(columns[:targets], dim=0).square() / reading_variances
         gains[chosen] = -1.0
         best = int(gains.argmax())
         chosen.append(best)
-        columns.addr_(columns[:, best].clone(), columns[allowed[best]] / spread[best], alpha=-1)
+        # Condition on the new reading. The covariances do not depend on its value.
+        columns.addr_(columns[:, best].clone(), columns[allowed[best]] / reading_variances[best], alpha=-1)
     return allowed[chosen]
 
 
@@ -62,9 +80,9 @@ def greedy_inducing_points(kernel: Kernel, x: Tensor, count: int) -> Tensor:
     Returns:
         The (chosen, d) rows, in the order of choice.
     """
-    left = evaluate(kernel, x, diag=True).clone()
-    dense = evaluate(kernel, x) if len(x) <= 6000 else None  # one product is far quicker than many columns
-    floor = 1e-9 * left.max()
+    left = evaluate(kernel, x, diag=True).clone()  # the variance of each candidate given those chosen
+    dense = evaluate(kernel, x) if len(x) <= _DENSE_CANDIDATES else None
+    floor = _NEGLIGIBLE_VARIANCE * left.max()
     chosen = []
     factor = left.new_zeros(min(count, len(x)), len(x))
     for k in range(len(factor)):

@@ -52,17 +52,24 @@ class _Exact:
 
 
 class ExactNormal(_Exact, MultivariateNormal):
-    pass
+    """A normal distribution over a vector."""
 
 
 class ExactMultitaskNormal(_Exact, MultitaskMultivariateNormal):
-    pass
+    """A normal distribution over a (times, nodes) or (points, classes) table."""
 
 
 def lazy_normal(
     mean: Tensor, variance: Callable[[], Tensor], multiply: Callable[[Tensor], Tensor], draw: Callable[[int], Tensor]
 ) -> ExactNormal | ExactMultitaskNormal:
-    """A normal over a vector, or over a (times, nodes) grid. The covariance is computed only if asked for."""
+    """A normal over a vector or a table, whose covariance is computed only if it is asked for.
+
+    Args:
+        mean: (points,) or (rows, columns).
+        variance: gives the variances, shaped like the mean.
+        multiply: gives the covariance times a (mean.numel(), k) matrix.
+        draw: gives that many draws, stacked along a first dimension.
+    """
     kind = ExactNormal if mean.dim() == 1 else ExactMultitaskNormal
     result = kind(mean, LazyCovariance(mean, variance, multiply))
     result.draw = draw
@@ -70,7 +77,7 @@ def lazy_normal(
 
 
 class Evidence(ExactNormal):
-    """The training readings before any is seen: what GPyTorch's training objectives expect of `likelihood(model(x))`.
+    """The prior of the noisy training readings, which GPyTorch's objectives expect of `likelihood(model(x))`.
 
     The density comes from the model's own solver. The matrix is formed, with gradients, only if it is asked for.
     """

@@ -149,6 +149,27 @@ class ExactGraphGP(gpytorch.models.GP):
             setattr(added, name, torch.cat([getattr(self, name), getattr(added, name)]))
         return added
 
+    def with_readings(self, kept: Tensor) -> Self | None:
+        """An independent copy with only some of the readings, to which a quick first fit can be made.
+
+        Args:
+            kept: a (readings,) mask. It is applied to each non-persistent buffer outside the kernel that has a
+                row per reading.
+
+        Returns:
+            The copy, or None if its noise depends on the readings in some other way.
+        """
+        small = copy.deepcopy(self)
+        in_kernel = set(small.covar_module.modules())
+        for module in set(small.modules()) - in_kernel:
+            for name, buffer in module.named_buffers(recurse=False, remove_duplicate=False):
+                if buffer.shape[:1] == kept.shape and name in module._non_persistent_buffers_set:
+                    setattr(module, name, buffer[kept])
+        try:
+            return small if len(small.noise) == len(small.train_y) else None
+        except RuntimeError:  # its parts now differ in length
+            return None
+
     def _basis_at(self, x: Tensor, trend: Tensor | None) -> Tensor:
         if (trend is None) == (self._trend == "matrix") or (trend is not None and len(trend) != len(x)):
             raise InputError("Pass trend=, with a row per point, exactly when the model was built with a matrix.")

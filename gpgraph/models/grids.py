@@ -1,6 +1,7 @@
 """The prior and the posterior of a Kronecker model, over any grid of times by nodes.
 
-`noisy` selects readings (signal plus noise) over the bare signal. Several grids are shaped (times, draws, nodes).
+Throughout, `noisy` is True for readings, which are signal plus noise, and False for the signal alone. Means and
+variances are (times, nodes). A batch of grids is (times, draws, nodes).
 """
 
 from collections.abc import Callable
@@ -20,9 +21,9 @@ from gpgraph.linalg.dense import cholesky, psd_root, randn
 from gpgraph.linalg.gaps import Gaps
 from gpgraph.linalg.kronecker import KroneckerSystem, over_time
 
-_EXACT_VARIANCE_FLOPS = 2e11  # a few seconds
-_DRAWS_WITH_FACTOR = 256  # give the variance that gaps add to 9%
-_DRAWS_WITHOUT_FACTOR = 64  # to 18%; each needs its own conjugate gradients
+_EXACT_VARIANCE_FLOPS = 2e11  # the most operations, a few seconds' worth, for the exact variance that gaps add
+_DRAWS_WITH_FACTOR = 256  # beyond that, these estimate it with a relative standard error of 9%
+_DRAWS_WITHOUT_FACTOR = 64  # 18%. Without the gaps' factor each draw needs conjugate gradients, so there are fewer
 
 
 def draws_for_variances(gaps: Gaps) -> int | None:
@@ -34,7 +35,13 @@ def draws_for_variances(gaps: Gaps) -> int | None:
 
 
 class Cells(NamedTuple):
-    """Inputs of the time kernel, node numbers, and time stamps; None for times unrelated to the training ones."""
+    """A grid of times by nodes.
+
+    Attributes:
+        x: (times, inputs), for the time kernel.
+        nodes: (nodes, 1), node numbers.
+        times: (times,) stamps in steps; None if the noise there is independent of that at the training times.
+    """
 
     x: Tensor
     nodes: Tensor
@@ -60,9 +67,11 @@ class GridPrior:
         self._noise_nodes = kernel.nodes
 
     def time_root(self, x: Tensor) -> Tensor | None:
+        """A (times, rank) root of K at `x`; None unless the time kernel has low rank."""
         return low_rank_root(self.time_kernel, x, len(self.cells.x))
 
     def system(self) -> KroneckerSystem:
+        """The factorised covariance of the training grid."""
         x, nodes, _ = self.cells
         root = self.time_root(x)
         floats = (14.0 * len(x) ** 2 if root is None else 0.0) + 14.0 * len(nodes) ** 2 + 30.0 * len(x) * len(nodes)
@@ -118,22 +127,24 @@ class GridPrior:
         nodes = evaluate(self.graph_kernel, second.nodes, first.nodes)
         result = over_time(evaluate(self.time_kernel, first.x, second.x), grids) @ nodes
         if noisy and (first is second or (first.times is not None and second.times is not None)):
-            a = self.time_noise(first)
-            b = self.time_noise(second)
-            links = correlation(
-                a.theta, torch.minimum(a.times[:, None], b.times), torch.maximum(a.times[:, None], b.times)
-            )
+            noise = self.time_noise(first)
+            rows = noise.times[:, None]
+            columns = self.time_noise(second).times
+            links = correlation(noise.theta, torch.minimum(rows, columns), torch.maximum(rows, columns))
             result += over_time(links, grids) @ self.node_noise(second.nodes, first.nodes)
         return result
 
     def multiply(self, cells: Cells, noisy: bool, right: Tensor) -> Tensor:
+        """The covariance of `cells` times a (cells, columns) matrix."""
         return _flat(self.between(cells, cells, noisy, _grids(cells, right)))
 
     def noise_draws(self, times: Tensor, nodes: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
+        """(times, count, nodes) draws with covariance Σ_T ⊗ Σ_N."""
         white = randn(generator, len(times), count, len(nodes), like=times)
         return self.likelihood.over_time(times).colour(white) @ psd_root(self.node_noise(nodes)).mT
 
     def sample(self, cells: Cells, noisy: bool, count: int, generator: torch.Generator | None) -> Tensor:
+        """(count, times, nodes) draws."""
         draws = signal_draws(self.time_kernel, self.graph_kernel, cells.x, cells.nodes, count, generator)
         if noisy:
             draws += self.noise_draws(self.time_noise(cells).times, cells.nodes, count, generator)
@@ -181,6 +192,7 @@ class GridPosterior:
         return self.gaps.root(self.gap_draws, torch.Generator().manual_seed(self._seed))
 
     def _terms(self, cells: Cells, noisy: bool) -> list[_Term]:
+        """The covariance of `cells` with the training grid: a term for the signal, and one for any shared noise."""
         prior = self.prior
         system = self.system
         train = prior.cells
@@ -201,12 +213,13 @@ class GridPosterior:
         return terms
 
     @staticmethod
-    def _read(terms: list[_Term], weights: Tensor) -> Tensor:
+    def _predicted(terms: list[_Term], weights: Tensor) -> Tensor:
+        """The grids that the `terms` predict from the system's `weights`."""
         first, *others = (term.over_time(weights) @ term.nodes.mT for term in terms)
         return sum(others, first)
 
     def mean(self, cells: Cells, noisy: bool) -> Tensor:
-        return self._read(self._terms(cells, noisy), self._weights)[:, 0]
+        return self._predicted(self._terms(cells, noisy), self._weights)[:, 0]
 
     def variance(self, cells: Cells, noisy: bool) -> Tensor:
         system = self.system
@@ -220,7 +233,7 @@ class GridPosterior:
             outside = system.time_noise.bridge(cells.times).explained - spectra[1][0].square().sum(1)
             result -= torch.outer(outside, spectra[1][1].square().sum(1))
         for grids in self.gaps.batches(self._gap_root):
-            result += self._read(terms, system.weights(grids)).square_().sum(1)
+            result += self._predicted(terms, system.weights(grids)).square_().sum(1)
         if noisy and cells.times is not None and self.gap_draws is not None and self.gaps.can_factor:
             self._restore_gap_variances(cells, result)
         return result.clamp_min(0)
@@ -251,21 +264,22 @@ class GridPosterior:
         here, there = self._shared(cells)
         variance[here] = self._gap_variances[there]
 
-    def marginals(self, cells: Cells, noisy: bool, spread: bool) -> tuple[Tensor, Tensor]:
-        """`mean` and, if `spread`, `variance`; but at an observed cell, those of a second reading.
+    def marginals(self, cells: Cells, noisy: bool, with_variance: bool) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of each cell. Unless `with_variance`, the variances are zero.
 
-        That shares everything with the first except the part of the noise that no other cell's noise predicts. With
-        independent noise this is the usual answer: the signal's mean, and its variance plus the noise's.
+        They equal `mean` and `variance`, except that an observed cell gets those of a second reading. A second reading
+        differs from the first only in the part of the noise that no other cell's noise predicts. With independent noise
+        this is the usual answer: the signal's mean, and its variance plus the noise's.
         """
         system = self.system
         here, there = self._shared(cells)
         mean = self.mean(cells, noisy)
-        variance = self.variance(cells, noisy) if spread else torch.zeros_like(mean)
+        variance = self.variance(cells, noisy) if with_variance else torch.zeros_like(mean)
         if noisy and len(here[0]):
-            fresh = 1 / system.noise_precision_diagonal()
+            fresh = 1 / system.noise_precision_diagonal()  # the variance of that part of the noise
             observed = ~self._y.isnan()[there]
             mean[here] = (self._y - fresh * system.unrotate(self._weights)[:, 0])[there].where(observed, mean[here])
-            if spread:
+            if with_variance:
                 precision = system.precision_diagonal()
                 for grids in self.gaps.batches(self._gap_root):
                     precision -= system.solve(grids).square_().sum(1)
@@ -273,15 +287,17 @@ class GridPosterior:
         return mean, variance
 
     def _krige(self, cells: Cells, noisy: bool, grids: Tensor) -> Tensor:
-        return self._read(self._terms(cells, noisy), self.system.weights(self.gaps.complete(grids)))
+        """The conditional mean at `cells`, if the training grid held each of the `grids`."""
+        return self._predicted(self._terms(cells, noisy), self.system.weights(self.gaps.complete(grids)))
 
     def multiply(self, cells: Cells, noisy: bool, right: Tensor) -> Tensor:
+        """The posterior covariance of `cells` times a (cells, columns) matrix."""
         grids = _grids(cells, right)
         seen = self.prior.between(self.prior.cells, cells, noisy, grids)
         return _flat(self.prior.between(cells, cells, noisy, grids) - self._krige(cells, noisy, seen))
 
     def sample(self, cells: Cells, noisy: bool, count: int, generator: torch.Generator | None) -> Tensor:
-        """(count, times, nodes) pathwise draws."""
+        """(count, times, nodes) draws, by Matheron's rule: a prior draw, plus the kriged misfit of that draw."""
         prior = self.prior
         train = prior.cells
         length = len(self._y)

@@ -11,7 +11,7 @@ from gpgraph.models.solvers import Solver
 
 def log_marginal_likelihood(solver: Solver, y: Tensor, basis: Tensor) -> Tensor:
     """log ∫ p(y | β) dβ (the restricted likelihood), summed over the columns of (observations, k) `y`."""
-    (count, outputs) = y.shape
+    count, outputs = y.shape
     width = basis.shape[1]
     gram, logdet = solver.gram(torch.cat([basis, y], dim=1))
     factor = cholesky(gram[:width, :width])
@@ -37,9 +37,11 @@ class Kriging:
 
     @property
     def coefficient_covariance(self) -> Tensor:
+        """The posterior covariance of β."""
         return torch.cholesky_inverse(self._factor)
 
     def _regress(self, y: Tensor) -> Tensor:
+        """β by generalised least squares."""
         return torch.cholesky_solve(self._solved.mT @ y, self._factor)
 
     def _krige(self, x: Tensor, basis: Tensor, y: Tensor, variance: bool) -> tuple[Tensor, Tensor, Tensor | None]:
@@ -50,6 +52,7 @@ class Kriging:
         return mean, whiten(self._factor, unexplained.mT), variances
 
     def mean(self, x: Tensor, basis: Tensor) -> Tensor:
+        """The posterior mean at the points `x`, whose rows of H are `basis`."""
         return self._krige(x, basis, self._y, False)[0].reshape(len(x), *self._shape)
 
     def marginals(self, x: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
@@ -59,7 +62,10 @@ class Kriging:
         return mean.reshape(len(x), *self._shape), root.square().sum(0) + variance
 
     def covariance(self, x1: Tensor, basis1: Tensor, x2: Tensor, basis2: Tensor) -> Tensor:
-        first, second = (self._krige(x, basis, self._y[:, :0], False)[1] for x, basis in ((x1, basis1), (x2, basis2)))
+        """The (points, points) posterior covariance between two sets of points."""
+        no_readings = self._y[:, :0]
+        first = self._krige(x1, basis1, no_readings, False)[1]
+        second = self._krige(x2, basis2, no_readings, False)[1]
         return self.solver.covariance(x1, x2).addmm(first.mT, second)
 
     def sample(self, x: Tensor, basis: Tensor, count: int, generator: torch.Generator | None = None) -> Tensor:
@@ -68,7 +74,9 @@ class Kriging:
         observed = len(self._y)
         prior = prior_samples(solver.kernel, torch.cat([solver.x, x]), count, generator)
         noise = solver.noise.sqrt().unsqueeze(-1) * randn(generator, observed, count, like=prior)
-        return (prior[observed:] + self._krige(x, basis, self._y - prior[:observed] - noise, False)[0]).mT
+        misfit = self._y - prior[:observed] - noise
+        correction = self._krige(x, basis, misfit, False)[0]
+        return (prior[observed:] + correction).mT
 
     def weights(self) -> Tensor:
         """α = C⁻¹ (y - Hβ), such that the mean is Hβ + Kα."""

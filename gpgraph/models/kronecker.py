@@ -18,8 +18,8 @@ from gpgraph.models.distributions import LOG_2PI, lazy_normal
 from gpgraph.models.exact import unchanged_since
 from gpgraph.models.grids import Cells, GridPosterior, GridPrior
 
-EXACT_GRADIENT_FLOPS = 5e10  # about a second
-_GRADIENT_DRAWS = 16  # stand in for the gaps beyond that
+EXACT_GRADIENT_FLOPS = 5e10  # the most operations, about a second's worth, for an exact gradient through the gaps
+_GRADIENT_DRAWS = 16  # beyond that, the gradient is estimated from this many draws of the gaps
 
 
 class KroneckerGraphGP(gpytorch.models.GP):
@@ -108,13 +108,9 @@ class KroneckerGraphGP(gpytorch.models.GP):
         """
         x = self.train_x if inputs is None else _single(inputs)
         y = self.train_y if targets is None else targets
-        for name, old, new in (("inputs", self.train_x, x), ("targets", self.train_y, y)):
-            for attribute in ("shape", "dtype", "device") if strict else ():
-                if getattr(new, attribute) != getattr(old, attribute):
-                    raise _StrictError(
-                        f"Cannot modify {attribute} of {name} (expected {getattr(old, attribute)}, found "
-                        f"{getattr(new, attribute)}): pass strict=False."
-                    )
+        if strict:
+            _require_same_form("inputs", self.train_x, x)
+            _require_same_form("targets", self.train_y, y)
         if times is None:
             times = self.times if len(x) == len(self.times) else torch.arange(len(x))
         self._store(x, y.to(self.train_y), times)
@@ -175,7 +171,7 @@ class KroneckerGraphGP(gpytorch.models.GP):
         missing = y.isnan()
         constant = y.new_tensor((y.numel() - int(missing.sum())) * LOG_2PI)
         if not missing.any():
-            return -(system.energy(y.unsqueeze(1)) + constant) / 2
+            return -(system.deviance(y.unsqueeze(1)) + constant) / 2
         gaps = Gaps(system, missing)
         constant = constant + gaps.log_determinant()
         grids = gaps.complete(y.unsqueeze(1))
@@ -188,7 +184,7 @@ class KroneckerGraphGP(gpytorch.models.GP):
             spread = gaps.scatter(gaps.root(None if exact else _GRADIENT_DRAWS))
             constant = constant - (spread * system.solve(spread)).sum()
             grids = torch.cat([grids, spread], dim=1)
-        return -(system.energy(grids) + constant) / 2
+        return -(system.deviance(grids) + constant) / 2
 
     @torch.no_grad()
     def posterior(self, seed: int = 0) -> GridPosterior:
@@ -224,15 +220,16 @@ class KroneckerGraphGP(gpytorch.models.GP):
                     "KroneckerGraphGP handles NaN readings itself: leave observation_nan_policy at 'ignore'."
                 )
             prior = self.prior()
-            return self._distribution(prior, prior.cells, False)
+            return self._distribution(prior, prior.cells, noisy=False)
         nodes = self.covar_module.nodes if nodes is None else nodes.view(-1, 1)
         cells = Cells(x, nodes.to(x), None if times is None else times.to(x))
-        return self._distribution(self.prior() if gpytorch.settings.prior_mode.on() else self.posterior(), cells, False)
+        source = self.prior() if gpytorch.settings.prior_mode.on() else self.posterior()
+        return self._distribution(source, cells, noisy=False)
 
     def _distribution(
         self, source: GridPrior | GridPosterior, cells: Cells, noisy: bool
     ) -> MultitaskMultivariateNormal:
-        fixed = unchanged_since(self)
+        fixed = unchanged_since(self)  # the moments are lazy, so each checks that the model has not changed meanwhile
         result = lazy_normal(
             fixed(source.mean)(cells, noisy),
             fixed(lambda: source.variance(cells, noisy)),
@@ -243,7 +240,7 @@ class KroneckerGraphGP(gpytorch.models.GP):
         def with_noise(likelihood: MatrixNormalLikelihood) -> MultitaskMultivariateNormal:
             if likelihood is not self.likelihood or noisy:
                 raise InputError("Apply the model's own likelihood, once.")
-            return self._distribution(source, cells, True)
+            return self._distribution(source, cells, noisy=True)
 
         result.with_noise = with_noise
         if noisy and isinstance(source, GridPrior) and cells is source.cells:
@@ -253,6 +250,15 @@ class KroneckerGraphGP(gpytorch.models.GP):
 
 class _StrictError(InputError, RuntimeError):
     """GPyTorch raises a RuntimeError here."""
+
+
+def _require_same_form(name: str, old: Tensor, new: Tensor) -> None:
+    for attribute in ("shape", "dtype", "device"):
+        if getattr(new, attribute) != getattr(old, attribute):
+            raise _StrictError(
+                f"Cannot modify {attribute} of {name} (expected {getattr(old, attribute)}, found "
+                f"{getattr(new, attribute)}): pass strict=False."
+            )
 
 
 def _single(inputs: Tensor | Sequence[Tensor]) -> Tensor:

@@ -1,6 +1,5 @@
 """Exact regression at the cost of a sparse factorisation, for sums of Markov fields and basis columns."""
 
-import copy
 import math
 
 import torch
@@ -28,7 +27,7 @@ def field_terms(kernel: Kernel) -> list[Term]:
 
 @torch.no_grad()
 def whole_orders(kernel: Kernel) -> dict[int, float]:
-    """Those of ν = 1, 2 and 3 that a Matérn kernel's constraint and prior allow, with their log prior."""
+    """The log prior of each of ν = 1, 2 and 3 that a Matérn kernel's constraint and prior allow."""
     matern = unscaled(kernel)[0]
     prior = getattr(matern, "nu_prior", None)
     found = {}
@@ -73,27 +72,6 @@ class MarkovGraphGP(ExactGraphGP):
         train_x = torch.as_tensor(train_x, dtype=torch.float64)
         train_y = torch.as_tensor(train_y, dtype=torch.float64)
         super().__init__(train_x, train_y, kernel, *args, **kwargs)  # type: ignore[arg-type]
-
-    def with_readings(self, kept: Tensor) -> "MarkovGraphGP | None":
-        """An independent copy with only some of the readings, on which a large fit can be rehearsed.
-
-        Args:
-            kept: a (readings,) mask. It is applied to each non-persistent buffer outside the kernel that has a
-                row per reading.
-
-        Returns:
-            The copy, or None if its noise depends on the readings in some other way.
-        """
-        small = copy.deepcopy(self)
-        in_kernel = set(small.covar_module.modules())
-        for module in set(small.modules()) - in_kernel:
-            for name, buffer in module.named_buffers(recurse=False, remove_duplicate=False):
-                if buffer.shape[:1] == kept.shape and name in module._non_persistent_buffers_set:
-                    setattr(module, name, buffer[kept])
-        try:
-            return small if len(small.noise) == len(small.train_y) else None
-        except RuntimeError:  # its parts now differ in length
-            return None
 
     def solver(self) -> Solver:
         if self.train_x.dtype != torch.float64 or not self.train_x.is_cpu:

@@ -36,11 +36,14 @@ class Posterior(Protocol):
 
 
 class Recentred:
-    """The mean of one posterior, with the errors that another, the companion, expects that mean to make.
+    """Error bars for a method whose own are not to be trusted, such as a smoother with a given penalty.
 
-    The expected squared error is the companion's variance plus the squared gap between the two means.
+    The mean is the method's own. A second posterior, the companion, is taken as the truth about the signal. The
+    expected squared error of that mean is then the companion's variance plus the squared gap between the two means.
 
     Args:
+        own: supplies the mean.
+        companion: a model that was fitted to the same readings.
         shares_trend: whether the companion has the same trend. If not, it has a constant.
     """
 
@@ -75,6 +78,7 @@ class Recentred:
 
     def sample(self, x: Tensor, basis: Tensor, count: int, generator: torch.Generator) -> Tensor:
         draws = self._companion.sample(x, self._trend(basis), count, generator)
+        # One gap moves the draws to the own mean, and a random multiple of it adds the gap's share of the covariance.
         return draws + (1 + randn(generator, count, 1)) * self._gap(x, basis)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
@@ -82,4 +86,5 @@ class Recentred:
 
     @staticmethod
     def recentre(mean: Tensor, companion_mean: Tensor, companion_variance: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean as it is, and its expected squared error."""
         return mean, companion_variance + (mean - companion_mean).square()

@@ -71,12 +71,12 @@ class MarkovSolver(Solver):
         return RowVariances(self._factor)
 
     def _ordered(self, design: "Design") -> sp.csr_array:
-        """A design with its variables in the order of elimination, in which solves need no copying."""
+        """The design's matrix with its columns in the order of elimination, in which solves need no copying."""
         matrix = design.matrix
         return sp.csr_array((matrix.data, self._factor.pattern.steps[matrix.indices], matrix.indptr), matrix.shape)
 
     @cached_property
-    def _readings(self) -> sp.csr_array:
+    def _ordered_design(self) -> sp.csr_array:
         return self._ordered(self._design)
 
     def _field_means(self, right: Tensor, use: Callable[[slice, np.ndarray], T]) -> Iterator[T]:
@@ -85,7 +85,7 @@ class MarkovSolver(Solver):
         It can be large, so it is made for a few columns of R at a time, in several threads, and handed to `use`.
         """
         factor = self._factor
-        spread = self._readings.T
+        spread = self._ordered_design.T
         weighted = (right / self.noise.unsqueeze(-1)).detach().numpy()
 
         def solve(part: slice) -> T:
@@ -96,14 +96,14 @@ class MarkovSolver(Solver):
         return in_parallel(solve, right.shape[1])
 
     def _field_predictions(self, matrix: sp.csr_array, right: Tensor) -> Tensor:
-        """An ordered (points, variables) design times the field means of `right`."""
+        """`matrix` times the field means U of `right`, for a (points, variables) matrix from `_ordered`."""
         predicted = np.empty((matrix.shape[0], right.shape[1]))
         list(self._field_means(right, lambda part, means: np.copyto(predicted[:, part], matrix @ means)))
         return torch.from_numpy(predicted)
 
     def _solve_without_basis(self, right: Tensor) -> Tensor:
         """C₀⁻¹ R = N⁻¹ (R - A U)."""
-        residuals = right.detach() - self._field_predictions(self._readings, right)
+        residuals = right.detach() - self._field_predictions(self._ordered_design, right)
         return residuals.div_(self.noise.detach().unsqueeze(-1))
 
     @cached_property
@@ -124,13 +124,14 @@ class MarkovSolver(Solver):
         return whiten(self._weight_factor, basis.detach().mT).mT
 
     def _weights(self, right: Tensor) -> tuple[Tensor, Tensor]:
-        """The posterior mean of w for each column of readings, and what it leaves of them."""
+        """The posterior mean of w for each column of readings, and the readings less Φ times that mean."""
         weights = torch.cholesky_solve(self._solved_basis.mT @ right.detach(), self._weight_factor)
         return weights, right - self._basis @ weights
 
     def gram(self, right: Tensor) -> tuple[Tensor, Tensor]:
         """Rᵀ C⁻¹ R and log|C| for (readings, columns) `right`, with gradients."""
-        # Rᵀ C⁻¹ R is the minimum over u and w of misfit plus roughness, so the minimisers need no gradient.
+        # Rᵀ C⁻¹ R is the minimum over u and w of misfit plus roughness. At a minimum the derivative in u and w is zero,
+        # so the gradient can be taken with them held fixed.
         weights, rest = self._weights(right)
         steps = self._factor.pattern.steps
         means = np.hstack(list(self._field_means(rest, lambda _, own: np.take(own, steps, axis=0))))
@@ -143,11 +144,19 @@ class MarkovSolver(Solver):
         return gram, logdet
 
     def _weight_logdet(self) -> Tensor:
-        """log|M|. Its gradient is that of tr(Ψᵀ C₀⁻¹ Ψ) for the whitened basis Ψ, with the whitening held fixed."""
+        """log|M|, with its gradient."""
         value = log_determinant(self._weight_factor)
         needs_gradient = torch.is_grad_enabled() and (self._entries.requires_grad or self._basis.requires_grad)
         if not needs_gradient or not self._basis.shape[1]:
             return value
+        linear = self._linearised_weight_logdet()
+        return value + (linear - linear.detach())  # the bracket is zero, and carries the gradient
+
+    def _linearised_weight_logdet(self) -> Tensor:
+        """A linear function of A, Q, N and Φ that has the same gradient as log|M|.
+
+        That gradient is the one of tr(Ψᵀ C₀⁻¹ Ψ) for the whitened basis Ψ, with the whitening held fixed.
+        """
         design = self._design
         whitened = self._whitened(self._basis)
         right = whitened.numpy()
@@ -157,10 +166,10 @@ class MarkovSolver(Solver):
         learned = [k for k, field in enumerate(self._fields) if field.coefficients.requires_grad]
 
         def slopes(part: slice, means: np.ndarray) -> np.ndarray:
-            """In the values of A, and then in the entries of each Q that is learned."""
-            misfit = (right[:, part] - self._readings @ means) / noise
+            """The derivatives in the values of A, and then in the entries of each Q that is learned."""
+            misfit = (right[:, part] - self._ordered_design @ means) / noise
             misfits[:, part] = misfit
-            by_values = -2 * np.einsum("ij,ij->i", misfit[design.rows], means[self._readings.indices])
+            by_values = -2 * np.einsum("ij,ij->i", misfit[design.rows], means[self._ordered_design.indices])
             by_priors = [self._fields[k].family.pattern.slopes(means, means, steps[k]) for k in learned]
             return np.concatenate([by_values, *by_priors])
 
@@ -169,8 +178,7 @@ class MarkovSolver(Solver):
         linear = torch.cat([design.values, *(self._prior_entries[k] for k in learned)]) @ total
         linear = linear - self.noise @ torch.linalg.vector_norm(solved, dim=1).square()
         by_basis = torch.linalg.solve_triangular(self._weight_factor, solved, upper=False, left=False)
-        linear = linear + 2 * (self._basis * by_basis).sum()
-        return value + (linear - linear.detach())
+        return linear + 2 * (self._basis * by_basis).sum()
 
     @torch.no_grad()
     def solve(self, right: Tensor) -> Tensor:
@@ -187,11 +195,12 @@ class MarkovSolver(Solver):
         """(points, columns), a root of the covariance that the uncertainty of w adds at `x`."""
         if not basis.shape[1]:
             return basis
-        if torch.equal(x, self.x):
+        if torch.equal(x, self.x):  # the solves are known already
             return self._whitened(self._solved_basis * self.noise.unsqueeze(-1))
         return self._whitened(basis - self._field_predictions(self._ordered(design_of(self._fields, x)), self._basis))
 
     def _remainder(self, x1: Tensor, x2: Tensor | None) -> Tensor | float:
+        """The covariance of any part of the terms that their variables leave out. See `MarkovField.remainder`."""
         return sum((field.remainder(x1, x2) for field in self._fields if field.remainder), 0.0)
 
     @torch.no_grad()

@@ -1,4 +1,8 @@
-"""Sparse variational Gaussian processes (SVGP), whitened: f = Aᵀu + remainder, with the prior u ~ N(0, I)."""
+"""Sparse variational Gaussian processes (SVGP).
+
+The function is written f = Aᵀu + remainder, where the few inducing variables u have the prior N(0, I). A normal q(u)
+is fitted in place of their posterior, and the remainder keeps its prior.
+"""
 
 from collections.abc import Iterator
 
@@ -22,12 +26,14 @@ _DISTRIBUTIONS = {
     "full": variational.CholeskyVariationalDistribution,
     "natural": variational.NaturalVariationalDistribution,
 }
+_POINTS_AT_ONCE = 4096
 
 
 class GraphVariationalStrategy(variational._VariationalStrategy):
-    """Reads `model.covar_module` and `model.mean_module`.
+    """Turns q(u) into q(f), for the kernel and the mean of `model`. The arguments are those of `VariationalGraphGP`.
 
-    `inducing` is a tensor of points or a count of eigenvectors.
+    Attributes:
+        interdomain: whether u holds the weights of eigenvectors, and not values at inducing points.
     """
 
     def __init__(
@@ -51,31 +57,40 @@ class GraphVariationalStrategy(variational._VariationalStrategy):
         return MultivariateNormal(zeros, DiagLinearOperator(zeros + 1))
 
     def _moments(self) -> tuple[Tensor, Tensor]:
-        """The mean of q(u), and its variances or the triangular root of its covariance."""
+        """The mean of q(u) and its spread: variances shaped like the mean, or a triangular root of the covariance."""
         q = self.variational_distribution
         covariance = q.lazy_covariance_matrix
-        return q.mean, covariance.diagonal() if isinstance(
-            covariance, DiagLinearOperator
-        ) else covariance.root.to_dense()
+        if isinstance(covariance, DiagLinearOperator):
+            return q.mean, covariance.diagonal()
+        return q.mean, covariance.root.to_dense()
 
     def kl_divergence(self) -> Tensor:
-        """Summed over the classes."""
+        """The Kullback-Leibler divergence of q(u) from the prior, summed over the classes."""
         mean, spread = self._moments()
-        diagonal = spread.dim() == mean.dim()
-        trace = spread.sum() if diagonal else spread.square().sum()
-        logdet = (spread if diagonal else spread.diagonal(dim1=-2, dim2=-1).square()).log().sum()
+        if spread.dim() == mean.dim():
+            trace = spread.sum()
+            logdet = spread.log().sum()
+        else:
+            trace = spread.square().sum()
+            logdet = spread.diagonal(dim1=-2, dim2=-1).square().log().sum()
         return (mean.square().sum() + trace - logdet - mean.numel()) / 2
 
     def projections(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """In chunks of x: A, and the variance of the remainder."""
+        """For a few of the points at a time: the (inducing, points) A, and the variances of the remainder."""
+        return self._on_eigenvectors(x) if self.interdomain else self._on_points(x)
+
+    def _on_eigenvectors(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """The weights of eigenvectors are independent, so A is just the scaled eigenvectors."""
         kernel = self.model.covar_module
-        if self.interdomain:  # K_uu is diagonal, so A is just the scaled eigenvectors
-            base, scale = unscaled(kernel)
-            for part in x.split(4096):
-                rows = base.node_numbers(part if kernel.active_dims is None else part[:, kernel.active_dims])
-                projected = (base.features(rows, len(self.inducing_points)).mT * scale.sqrt()[..., None, None]).to(x)
-                yield projected, (evaluate(kernel, part, diag=True) - projected.square().sum(-2)).clamp_min(0)
-            return
+        base, scale = unscaled(kernel)
+        for part in x.split(_POINTS_AT_ONCE):
+            rows = base.node_numbers(part if kernel.active_dims is None else part[:, kernel.active_dims])
+            projected = (base.features(rows, len(self.inducing_points)).mT * scale.sqrt()[..., None, None]).to(x)
+            remainder = evaluate(kernel, part, diag=True) - projected.square().sum(-2)
+            yield projected, remainder.clamp_min(0)
+
+    def _on_points(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        kernel = self.model.covar_module
         points = self.inducing_points.to(x)
         own = evaluate(kernel, points)
         jitter = own.diagonal(dim1=-2, dim2=-1).mean().item() * (1e-10 if x.dtype == torch.float64 else 1e-5)
@@ -86,7 +101,7 @@ class GraphVariationalStrategy(variational._VariationalStrategy):
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Means and variances of q(f), shaped (points,) or (points, classes)."""
         x = x.to(next(self.parameters()))
-        (mean, spread) = self._moments()
+        mean, spread = self._moments()
         means = []
         variances = []
         for projected, remainder in self.projections(x):
@@ -95,12 +110,11 @@ class GraphVariationalStrategy(variational._VariationalStrategy):
                 variances.append(remainder + _times(spread, projected.square()))
             else:
                 variances.append(remainder + (spread.mT @ projected).square().sum(-2))
-        return (torch.cat(means, -1) + self.model.mean_module(x)).movedim(-1, 0), torch.cat(variances, -1).movedim(
-            -1, 0
-        )
+        mean = torch.cat(means, -1) + self.model.mean_module(x)
+        return mean.movedim(-1, 0), torch.cat(variances, -1).movedim(-1, 0)
 
     def _covariance(self, x: Tensor) -> Tensor:
-        """(points, points), or a block for each class."""
+        """The (points, points) covariance of q(f), or with classes one such for each."""
         mean, spread = self._moments()
         _memory.require(4.0 * mean[..., 0].numel() * len(x) ** 2, "The joint covariance", "use .mean and .variance")
         projected = torch.cat([projected for projected, _ in self.projections(x)], dim=-1)
@@ -117,9 +131,8 @@ class GraphVariationalStrategy(variational._VariationalStrategy):
             return MultitaskMultivariateNormal.from_batch_mvn(result.expand(batch)) if batch else result
         mean, variance = self.marginals(x)
         if self.training:
-            return (MultitaskMultivariateNormal if batch else MultivariateNormal)(
-                mean, DiagLinearOperator(variance.flatten())
-            )
+            kind = MultitaskMultivariateNormal if batch else MultivariateNormal
+            return kind(mean, DiagLinearOperator(variance.flatten()))
 
         def multiply(right: Tensor) -> Tensor:
             by_class = right.reshape(*mean.shape, -1).movedim(0, -2)
@@ -133,18 +146,22 @@ class GraphVariationalStrategy(variational._VariationalStrategy):
 
 
 def _times(vectors: Tensor, matrices: Tensor) -> Tensor:
+    """Each class's vector times one shared matrix, or times that class's own."""
     return vectors @ matrices if matrices.dim() == 2 else (vectors.unsqueeze(-2) @ matrices).squeeze(-2)
 
 
 class VariationalGraphGP(gpytorch.models.ApproximateGP):
-    """An SVGP for `VariationalELBO` and any likelihood. In training mode it returns marginals only.
+    """A sparse variational Gaussian process, for any likelihood. Train it with GPyTorch's `VariationalELBO`.
+
+    In training mode it gives each point's mean and variance, and leaves out the covariances between points.
 
     Args:
         kernel: shared by all classes, or with `batch_shape=[num_classes]` one for each.
         inducing: an (m, d) tensor of fixed points, such as the labelled nodes or `greedy_inducing_points`; or a number
             m, for the projections onto the m smoothest eigenvectors, which need no factorisation.
         num_classes: the number of latent functions, or None for a single one.
-        covariance: of q(u): "diagonal", "full", or "natural" (full, for `gpytorch.optim.NGD`).
+        covariance: the form of the inducing variables' covariance: "diagonal", "full", or "natural" (full, for
+            `gpytorch.optim.NGD`).
         mean_module: a GPyTorch mean; zero by default.
 
     Example:

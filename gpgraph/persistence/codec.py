@@ -21,9 +21,8 @@ _COLLECTIONS: dict[str, type[list] | type[tuple] | type[frozenset]] = {
     "tuple": tuple,
     "frozenset": frozenset,
 }
-_AS_TEXT: dict[
-    str, tuple[type, Callable[..., str], Callable[[str], object]]
-] = {  # type, to text, from text; a subclass before its base
+# For each tag: the type, and the functions to and from text. A subclass must come before its base.
+_AS_TEXT: dict[str, tuple[type, Callable[..., str], Callable[[str], object]]] = {
     "timedelta": (datetime.timedelta, lambda value: pd.Timedelta(value).isoformat(), pd.Timedelta),
     "date": (datetime.date, datetime.date.isoformat, datetime.date.fromisoformat),
     "bytes": (bytes, bytes.hex, bytes.fromhex),
@@ -44,9 +43,8 @@ class Encoder:
             value = value.item()
         if value is None or isinstance(value, bool | int | float | str):
             return value
-        if (
-            isinstance(value, Graph | torch.nn.Module) or type(value) in RECORD_OF
-        ):  # stored once, however many refer to it
+        is_stored_once = isinstance(value, Graph | torch.nn.Module) or type(value) in RECORD_OF
+        if is_stored_once:  # and referred to by number after that
             if id(value) in self._shared:
                 return ["shared", self._shared[id(value)][0]]
             number = len(self._shared)
@@ -64,6 +62,7 @@ class Encoder:
 
 
 def _parts(value: Any) -> tuple[object, ...]:
+    """A tag, and the simpler values from which `Decoder` rebuilds this one."""
     if type(value) in RECORD_OF:
         record = RECORD_OF[type(value)]
         return "record", record.saved_as, record.read(value)
@@ -88,13 +87,9 @@ def _parts(value: Any) -> tuple[object, ...]:
     if isinstance(value, pd.Series):
         return "series", pd.Index(value, name=value.name), value.index
     if isinstance(value, pd.DataFrame):
-        plain = all(dtype == np.float64 for dtype in value.dtypes)
-        return (
-            "frame",
-            value.to_numpy(float) if plain else [pd.Index(column) for _, column in value.items()],
-            value.index,
-            value.columns,
-        )
+        is_plain = all(dtype == np.float64 for dtype in value.dtypes)
+        cells = value.to_numpy(float) if is_plain else [pd.Index(column) for _, column in value.items()]
+        return "frame", cells, value.index, value.columns
     if isinstance(value, datetime.datetime):
         return "timestamp", value.isoformat(), getattr(value.tzinfo, "key", None) or getattr(value.tzinfo, "zone", None)
     if isinstance(value, pd.Period):
@@ -112,6 +107,8 @@ def _parts(value: Any) -> tuple[object, ...]:
 
 
 class Decoder:
+    """The inverse of `Encoder`, given its arrays."""
+
     def __init__(self, arrays: dict[str, np.ndarray]) -> None:
         self._arrays = arrays
         self._shared: dict[int, object] = {}

@@ -35,6 +35,7 @@ def _refuse(what: str) -> InputError:
 
 
 def _owner(module: gpytorch.Module) -> gpytorch.Module:
+    """Where the module's own parameters are: a Gaussian likelihood keeps its noise in a submodule."""
     return getattr(module, "noise_covar", module)
 
 
@@ -70,12 +71,13 @@ def _describe_constraint(constraint: constraints.Interval | None) -> Bounds | No
 
 
 def rebuild(name: str, arguments: ByName, settings: ByName, hyperparameters: ByName) -> gpytorch.Module:
+    """The module that `describe` gave these four values for."""
     kind: Any = RECIPES[name].kind
     if issubclass(kind, RootKernel | MatrixKernel):  # the matrix is stored, not the data that it came from
         module = kind.__new__(kind)
-        (RootKernel if issubclass(kind, RootKernel) else MatrixKernel).__init__(
-            module, next(iter(arguments.values())).numpy()
-        )
+        base = RootKernel if issubclass(kind, RootKernel) else MatrixKernel
+        (matrix,) = arguments.values()
+        base.__init__(module, matrix.numpy())
     elif "kernels" in arguments:
         module = kind(*arguments["kernels"])
     elif issubclass(kind, priors.Prior):  # their arguments and attributes are not all named alike

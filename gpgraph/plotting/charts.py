@@ -1,5 +1,6 @@
 """Series with their bands, calibration, covariates' effects and variograms."""
 
+import math
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -10,19 +11,20 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from gpgraph.errors import InputError, check_range
+from gpgraph.errors import InputError, check_range, listing
 
 BLUE = "#2166ac"
 RED = "#c0392b"
 INK = "#222222"
 _Z_95 = 1.96
+_MANY_TIMES = 800  # with more, readings get smaller dots
 _MOST_EFFECTS = 15  # panels in one picture; the covariates with the weakest effects are left out
 _MOST_CATEGORIES = 20
 _MOST_VARIOGRAM_POINTS = 5000
 
 
 def plain(text: object, length: int = 60) -> str:
-    """Shortened text that Matplotlib will not read as mathematics, with no control characters, which SVG forbids."""
+    """Text that is safe to draw: shortened, with no control characters, and with no $ to start mathematics."""
     shown = "".join(character if character.isprintable() else " " for character in str(text)[:length])
     return shown.replace("$", r"\$")
 
@@ -62,6 +64,9 @@ def plot_series(
         The figure.
     """
     check_range("level", level, 0.0, 1.0)
+    unknown = [node for node in nodes if node not in mean]
+    if unknown:
+        raise InputError(f"There is no prediction for {listing(unknown)}: choose among {listing(mean.columns)}.")
     figure, axes = _chart(len(nodes), (10, 0.9 + 2.1 * len(nodes)))
     index = mean.index.to_timestamp() if isinstance(mean.index, pd.PeriodIndex) else mean.index
     times = index if index.dtype.kind in "iufM" else np.arange(len(mean))
@@ -73,32 +78,41 @@ def plot_series(
         seen = readings[node].reindex(mean.index).to_numpy() if node in readings else np.full(len(mean), np.nan)
         ax.fill_between(times, bottom, top, color=BLUE, alpha=0.2, linewidth=0, label=f"{100 * level:g}% band")
         ax.plot(times, centre, color=BLUE, linewidth=0.9, label="mean")
-        if flagged is not None and node in flagged:
-            suspect = flagged[node].reindex(mean.index, fill_value=False).to_numpy(bool)
-        else:
-            suspect = np.zeros(len(mean), dtype=bool)
-        dot = 3 if len(mean) < 800 else 1.5
-        ax.plot(times, np.where(suspect, np.nan, seen), ".", color=INK, markersize=dot, label="readings")
+        suspect = None
         if flagged is not None:
-            # A wild reading is drawn at the edge of the panel, so that it does not flatten the rest.
-            crosses = np.clip(seen[suspect], *ax.get_ylim())
-            ax.plot(times[suspect], crosses, "x", color=RED, markersize=5, label="suspect")
+            suspect = flagged.reindex(index=mean.index, columns=[node], fill_value=False)[node].to_numpy(bool)
+        _draw_readings(ax, times, seen, suspect)
         ax.set_title(plain(node) + (" (never observed)" if np.isnan(seen).all() else ""), loc="left", fontsize=11)
         ax.margins(x=0.01)
         if ax is not axes[-1]:
             ax.sharex(axes[-1])
             ax.tick_params(labelbottom=False)
     if isinstance(times, pd.DatetimeIndex):
-        locator = AutoDateLocator(tz=times.tz)
-        axes[-1].xaxis.set_major_locator(locator)
-        axes[-1].xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=times.tz))
-        for ax in axes[:-1]:
-            ax.xaxis.get_offset_text().set_visible(False)
+        _label_dates(axes, times)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 
+def _draw_readings(ax: Axes, times: pd.Index | np.ndarray, readings: np.ndarray, suspect: np.ndarray | None) -> None:
+    usual = readings if suspect is None else np.where(suspect, np.nan, readings)
+    ax.plot(times, usual, ".", color=INK, markersize=3 if len(times) < _MANY_TIMES else 1.5, label="readings")
+    if suspect is not None:
+        # A wild reading is drawn at the edge of the panel, so that it does not flatten the rest.
+        crosses = np.clip(readings[suspect], *ax.get_ylim())
+        ax.plot(times[suspect], crosses, "x", color=RED, markersize=5, label="suspect")
+
+
+def _label_dates(axes: list[Axes], times: pd.DatetimeIndex) -> None:
+    """Put short dates under the last panel only."""
+    locator = AutoDateLocator(tz=times.tz)
+    axes[-1].xaxis.set_major_locator(locator)
+    axes[-1].xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=times.tz))
+    for ax in axes[:-1]:
+        ax.xaxis.get_offset_text().set_visible(False)
+
+
 def _against_the_diagonal(stated: ArrayLike, found: ArrayLike, count: ArrayLike, what: str) -> tuple[Figure, Axes]:
+    """Found against stated probabilities, with the binomial standard error that perfect calibration would give."""
     figure, (ax,) = _chart(1, (4.8, 4.8))
     probability = np.asarray(stated)
     error = np.sqrt(probability * (1 - probability) / np.asarray(count))
@@ -179,8 +193,8 @@ def plot_effects(effects: pd.DataFrame, spectrum: pd.DataFrame | None = None) ->
     panels = len(curves) + (spectrum is not None)
     if not panels:
         raise InputError("There is no effect and no spectrum to plot: fit with covariates, or with kernel='auto'.")
-    columns = min(panels, 3 if panels in (5, 6, 9) else 4)
-    rows = -(-panels // columns)
+    columns = min(panels, 3 if panels in (5, 6, 9) else 4)  # whichever leaves fewer empty cells
+    rows = math.ceil(panels / columns)
     figure, axes = _chart(rows, (3.2 * columns + 0.4, 2.7 * rows), columns)
     for position, (name, curve) in enumerate(curves):
         ax = axes[position]
@@ -219,6 +233,6 @@ def plot_variogram(variogram: pd.DataFrame) -> Figure:
     positive = variogram.similarity[variogram.similarity > 0]
     if len(positive) and positive.max() > 20 * positive.min():
         ax.set_xscale("symlog", linthresh=positive.min())
-    ax.set(xlabel="similarity", ylabel="correlation, before clipping")
+    ax.set(xlabel="similarity", ylabel="estimated correlation")
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure

@@ -14,7 +14,10 @@ Role = Literal["estimate", "uncertainty", "probability", "class", "reading", "lo
 NO_VALUE = "#d9d9d9"
 _MANY_VALUES = 2000  # with more, the extremes are clipped, so that a few do not take up the whole scale
 _CLIPPED_SHARE = 0.005
-_SKEWED = 0.12  # a median within this lowest share of the range would leave half of the map in one colour
+# Values get a log scale if they span a factor of ten, and their median lies in this lowest share of their range.
+# A linear scale would then leave half of the map in one colour.
+_SKEWED = 0.12
+_LEAST_RATIO = 1.05  # a scale around a reference reaches at least this far, so that tiny differences look tiny
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +27,8 @@ class Layer:
     Attributes:
         name: What the values are, as a reader should see it.
         values: Of shape (places,) or (times, places); NaN where there is none. For classes, positions in `classes`.
-        role: Decides the colours. "lower" and "upper" are the ends of an interval, which the page shows as text.
+        role: One of "estimate", "uncertainty", "probability", "class" and "reading", which decides the colours. Or
+            "lower" or "upper", for the ends of an interval, which the page shows as text.
         classes: The names of the classes, for the role "class".
         reference: For ratios such as a risk, the usual value. Places above it are red, and those below it blue.
 
@@ -38,6 +42,9 @@ class Layer:
     role: Role = "estimate"
     classes: Sequence[str] = ()
     reference: float | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "values", np.asarray(self.values, dtype=float))  # lists and Series are welcome
 
     def scale(self) -> "ColourScale":
         """Choose the colours for these values.
@@ -55,7 +62,7 @@ class Layer:
         clipped = _CLIPPED_SHARE if len(finite) > _MANY_VALUES else 0.0
         low, median, high = np.quantile(finite, [clipped, 0.5, 1 - clipped])
         if self.reference and low > 0:
-            ratio = max(high / self.reference, self.reference / low, 1.05)
+            ratio = max(high / self.reference, self.reference / low, _LEAST_RATIO)
             return ColourScale(colormaps["coolwarm"], self.reference / ratio, self.reference * ratio, True)
         colours = _without_palest("magma_r") if self.role == "uncertainty" else colormaps["viridis"]
         if high - low <= 1e-9 * abs(high):
@@ -91,7 +98,7 @@ class ColourScale:
 
 
 def _without_palest(name: str) -> Colormap:
-    """The palest end of a sequence of colours would vanish on white."""
+    """A colour map less its two ends. The palest colours would vanish on white, and the darkest hide black marks."""
     return ListedColormap(colormaps[name](np.linspace(0.12, 0.92, 256)))
 
 

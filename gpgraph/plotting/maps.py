@@ -1,5 +1,6 @@
 """Predictions drawn on nodes, along lines or over areas."""
 
+import math
 from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
@@ -13,13 +14,13 @@ from matplotlib.path import Path
 from matplotlib.typing import ColorType
 from numpy.typing import ArrayLike
 
-from gpgraph.errors import InputError
+from gpgraph.errors import InputError, listing
 from gpgraph.graphs import Graph
 from gpgraph.graphs.graph import as_graph
 from gpgraph.plotting.charts import INK, plain
-from gpgraph.plotting.layers import NO_VALUE, Layer
-from gpgraph.plotting.shapes import Shapes
-from gpgraph.plotting.shapes import layout as layout
+from gpgraph.plotting.layers import NO_VALUE, ColourScale, Layer
+from gpgraph.plotting.shapes import Shapes, in_node_order
+from gpgraph.plotting.shapes import layout as layout  # programs import it from here too
 
 # Beyond these numbers, a picture's pixels could not tell the marks apart.
 _MOST_LINKS = 30_000
@@ -30,14 +31,14 @@ _MOST_LEGEND_CLASSES = 20
 
 
 def _draw_points(ax: Axes, shapes: Shapes, colours: np.ndarray) -> float:
-    """Returns the area of a dot."""
+    """Draw dots and their links, and return the area of a dot."""
     linked = len(shapes.links) <= _MOST_LINKS
     if linked:
         width = min(0.8, 30 / (len(shapes.links) + 1) ** 0.5)
         ax.add_collection(
             LineCollection(list(shapes.vertices[shapes.links]), colors="0.72", linewidths=width, zorder=1)
         )
-    shown = slice(None, None, -(-len(shapes.vertices) // _MOST_POINTS))
+    shown = slice(None, None, math.ceil(len(shapes.vertices) / _MOST_POINTS))
     points = shapes.vertices[shown]
     total_area = 14_000 if linked else 250_000  # with no edges to show, dots fill the map
     area = float(np.clip(total_area / len(points), 1.0, 70))
@@ -75,7 +76,7 @@ def _draw_polygons(ax: Axes, shapes: Shapes, colours: np.ndarray) -> None:
 def _draw_layer(figure: Figure, ax: Axes, shapes: Shapes, layer: Layer, ringed: np.ndarray) -> None:
     if layer.values.shape != (shapes.count,):
         raise InputError(
-            f"{layer.name!r} has the shape {layer.values.shape}: give one value for each of {shapes.count}."
+            f"{layer.name!r} has the shape {layer.values.shape}: give one value for each of the {shapes.count} places."
         )
     scale = layer.scale()
     mapping = ScalarMappable(scale.norm, scale.colours.with_extremes(bad=NO_VALUE))
@@ -96,13 +97,16 @@ def _draw_layer(figure: Figure, ax: Axes, shapes: Shapes, layer: Layer, ringed: 
     ax.set_aspect("equal", adjustable="datalim")
     ax.set_axis_off()
     if layer.role != "class":
-        bar = figure.colorbar(mapping, ax=ax, location="bottom", shrink=0.6, aspect=30, pad=0.02)
-        bar.outline.set_visible(False)
-        if scale.logarithmic:
-            bar.set_ticks(
-                np.clip(scale.ticks, scale.low, scale.high).tolist(), labels=[f"{tick:g}" for tick in scale.ticks]
-            )
-            bar.minorticks_off()
+        _draw_colour_bar(figure, ax, mapping, scale)
+
+
+def _draw_colour_bar(figure: Figure, ax: Axes, mapping: ScalarMappable, scale: ColourScale) -> None:
+    bar = figure.colorbar(mapping, ax=ax, location="bottom", shrink=0.6, aspect=30, pad=0.02)
+    bar.outline.set_visible(False)
+    if scale.logarithmic:
+        positions = np.clip(scale.ticks, scale.low, scale.high)  # rounding may put the outer ticks off the bar
+        bar.set_ticks(positions.tolist(), labels=[f"{tick:g}" for tick in scale.ticks])
+        bar.minorticks_off()
 
 
 def _legend_dot(colour: ColorType, label: str, edge: str = "none") -> Line2D:
@@ -112,12 +116,14 @@ def _legend_dot(colour: ColorType, label: str, edge: str = "none") -> Line2D:
 def plot_map(shapes: Shapes, layers: Sequence[Layer], observed: ArrayLike = ()) -> Figure:
     """Maps side by side: dots on a graph, coloured lines, or a choropleth.
 
-    Links are left out above 30,000 and rings above 1,500. Points are thinned above 300,000.
+    A picture has too few pixels for more than 30,000 links or 1,500 rings, so beyond those it shows none. Of more
+    than 300,000 points it shows a regular sample.
 
     Args:
         shapes: The places.
         layers: One for each map, with values of shape (places,).
-        observed: The positions of the places that have readings, which get a ring. Areas get none if most have one.
+        observed: The positions of the places that have readings, which are marked with a ring. Polygons are not marked
+            if most of them have readings.
 
     Returns:
         The figure.
@@ -142,7 +148,13 @@ def plot_map(shapes: Shapes, layers: Sequence[Layer], observed: ArrayLike = ()) 
 
 
 def _per_node(graph: Graph, values: ArrayLike) -> np.ndarray:
-    array = np.asarray(values.loc[graph.nodes] if isinstance(values, pd.Series | pd.DataFrame) else values, dtype=float)
+    """The values in the order of `graph.nodes`."""
+    if isinstance(values, pd.Series | pd.DataFrame):
+        lacking = graph.nodes[~graph.nodes.isin(values.index)]
+        if len(lacking):
+            raise InputError(f"There is no value for the nodes {listing(lacking)}: index the values by node label.")
+        values = values.loc[graph.nodes]
+    array = np.asarray(values, dtype=float)
     if len(array) != len(graph):
         raise InputError(f"There are {len(array)} values for {len(graph)} nodes: give one for each of graph.nodes.")
     return array
@@ -155,8 +167,8 @@ def _plot_on_graph(
     coordinates: ArrayLike | None,
     geographic: bool,
 ) -> Figure:
-    if hasattr(coordinates, "geom_type"):
-        shapes = Shapes.from_geometry(coordinates, geographic=geographic or None)  # type: ignore[arg-type]
+    if coordinates is not None and hasattr(coordinates, "geom_type"):
+        shapes = Shapes.from_geometry(in_node_order(graph, coordinates), geographic=geographic or None)
     else:
         shapes = Shapes.from_graph(graph, coordinates, geographic=geographic)
     return plot_map(shapes, layers, graph.positions([] if observed is None else observed))
@@ -177,10 +189,10 @@ def plot_regression(
     Args:
         graph: A `Graph`, or anything that `Graph` accepts.
         mean: Of shape (nodes,), in the order of `graph.nodes`; or a Series indexed by label.
-        std: Likewise.
+        std: The standard deviations, in the same form.
         observed: The labels of the nodes that have readings, which get a ring.
-        coordinates: Of shape (nodes, 2); or a GeoSeries in the order of `graph.nodes`, whose polygons give a
-            choropleth. By default, `layout(graph)`.
+        coordinates: Of shape (nodes, 2); or a GeoSeries, whose polygons give a choropleth. Rows are in the order of
+            `graph.nodes`, unless they are indexed by node label. By default, `layout(graph)`.
         name: What was predicted, for the titles.
         geographic: Whether `coordinates` are longitude and latitude.
 

@@ -1,43 +1,47 @@
 """What a map draws: a point, a line or a polygon for each place, in a plane."""
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import dijkstra
 
-from gpgraph.errors import InputError
+from gpgraph.errors import GPGraphWarning, InputError
 from gpgraph.graphs import Graph
+from gpgraph.graphs.alignment import holds_node_labels, is_shuffled
 from gpgraph.graphs.graph import as_graph
 
 _PIVOTS = 20  # hop distances to this many nodes place all the others
-_LAID_OUT_COMPONENTS = 50  # smaller components than these stay random clusters, as each one costs a search
+_LAID_OUT_COMPONENTS = 50  # only the largest are laid out, as each costs a search; the rest are random clusters
 
 
 def _pivot_positions(links: sp.csr_array, rng: np.random.Generator) -> np.ndarray:
     """Positions for one connected component, about as wide as the square root of its size."""
     size = links.shape[0]
     hops = []
-    nearest_pivot = rng.random(size)
+    nearest_pivot = rng.random(size)  # the first pivot is random, and each later one is farthest from those before it
     for _ in range(min(_PIVOTS, size)):
         hops.append(dijkstra(links, indices=int(np.argmax(nearest_pivot)), unweighted=True))
         nearest_pivot = np.min(hops, axis=0)
     squares = np.square(hops).T
     centred = squares - squares.mean(axis=0) - squares.mean(axis=1, keepdims=True) + squares.mean()
-    leading_axes = np.linalg.eigh(centred.T @ centred)[1][:, :-3:-1]
+    leading_axes = np.linalg.eigh(centred.T @ centred)[1][:, ::-1][:, :2]
     flat = centred @ leading_axes
     return flat * (size**0.5 / np.ptp(flat, axis=0).max())
 
 
 def _component_centres(sizes: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """Components are set out in rows, largest first."""
+    """(components, 2) centres, which set the components out in rows, largest first."""
     widths = sizes[order] ** 0.5 + 1
     row_width = 1.3 * max(widths[0], np.sqrt((widths**2).sum()))
     row_height = widths[0]
     centres = np.empty((len(sizes), 2))
-    x = y = 0.0
+    x = 0.0
+    y = 0.0
     for component, width in zip(order, widths, strict=True):
         if x + width > row_width:
             x = 0.0
@@ -67,6 +71,21 @@ def layout(graph: object) -> np.ndarray:
             members = np.flatnonzero(network.components == component)
             points[members] += _pivot_positions(network.adjacency[members][:, members], rng)
     return points + _component_centres(sizes, order)[network.components]
+
+
+def in_node_order(graph: Graph, coordinates: ArrayLike) -> ArrayLike:
+    """A table indexed by the graph's nodes, in their order. Anything else is left to be matched by position."""
+    if not isinstance(coordinates, pd.Series | pd.DataFrame) or not is_shuffled(coordinates.index, graph.nodes):
+        return coordinates
+    if holds_node_labels(coordinates.index):
+        return coordinates.loc[graph.nodes]
+    warnings.warn(
+        "The coordinates are indexed by the graph's nodes in another order, and are matched by position: pass "
+        "coordinates.loc[graph.nodes], or coordinates.to_numpy() if matching by position is right.",
+        GPGraphWarning,
+        stacklevel=3,
+    )
+    return coordinates
 
 
 def _in_a_plane(points: np.ndarray, geographic: bool) -> np.ndarray:
@@ -116,14 +135,17 @@ class Shapes:
 
         Args:
             graph: A `Graph`, or anything that `Graph` accepts.
-            coordinates: Of shape (nodes, 2); a node with NaN is not drawn. By default, `layout(graph)`.
+            coordinates: Of shape (nodes, 2), in the order of `graph.nodes`; or a DataFrame indexed by label. A node
+                with NaN is not drawn. By default, `layout(graph)`.
             geographic: Whether `coordinates` are longitude and latitude, in degrees.
 
         Returns:
             Points, in the order of `graph.nodes`.
         """
-        network: Graph = as_graph(graph)
-        points = layout(network) if coordinates is None else np.asarray(coordinates, dtype=float)
+        network = as_graph(graph)
+        points = (
+            layout(network) if coordinates is None else np.asarray(in_node_order(network, coordinates), dtype=float)
+        )
         if points.shape != (len(network), 2):
             raise InputError(f"coordinates must have the shape ({len(network)}, 2), not {points.shape}.")
         placed = np.flatnonzero(np.isfinite(points).all(axis=1))
@@ -171,19 +193,26 @@ class Shapes:
         dimension = int(dimensions.max(initial=0))
         parts = parts[dimensions == dimension]
         owners = member_owners[part_members][dimensions == dimension]
-        if dimension < 2:
-            vertices = _in_a_plane(shapely.get_coordinates(parts), bool(geographic))
-            starts = np.concatenate([[0], np.cumsum(shapely.get_num_coordinates(parts))])
-            return cls("lines" if dimension else "points", len(places), vertices, starts, owners)
+        if dimension == 2:
+            return cls._from_polygons(parts, owners, len(places), bool(geographic))
+        vertices = _in_a_plane(shapely.get_coordinates(parts), bool(geographic))
+        starts = np.append(0, np.cumsum(shapely.get_num_coordinates(parts)))
+        return cls("lines" if dimension else "points", len(places), vertices, starts, owners)
+
+    @classmethod
+    def _from_polygons(cls, polygons: np.ndarray, owners: np.ndarray, count: int, geographic: bool) -> "Shapes":
+        """From single polygons, and the number of the place that each belongs to."""
+        import shapely
+
         # Once normalised, holes wind against their outer rings, which is how Matplotlib knows them.
-        rings, ring_parts = shapely.get_rings(shapely.normalize(parts), return_index=True)
-        starts = np.concatenate([[0], np.cumsum(shapely.get_num_coordinates(rings))])
-        largest_last = np.argsort(shapely.area(parts))
-        inside = shapely.point_on_surface(parts[largest_last])
-        points = _in_a_plane(shapely.get_coordinates(np.concatenate([rings, inside])), bool(geographic))
-        interior = np.full((len(places), 2), np.nan)
-        interior[owners[largest_last]] = points[starts[-1] :]
-        return cls("polygons", len(places), points[: starts[-1]], starts, owners[ring_parts], interior=interior)
+        rings, ring_polygons = shapely.get_rings(shapely.normalize(polygons), return_index=True)
+        starts = np.append(0, np.cumsum(shapely.get_num_coordinates(rings)))
+        largest_last = np.argsort(shapely.area(polygons))
+        inside = shapely.point_on_surface(polygons[largest_last])
+        points = _in_a_plane(shapely.get_coordinates(np.concatenate([rings, inside])), geographic)
+        interior = np.full((count, 2), np.nan)
+        interior[owners[largest_last]] = points[starts[-1] :]  # a place's largest polygon is written last, and so wins
+        return cls("polygons", count, points[: starts[-1]], starts, owners[ring_polygons], interior=interior)
 
     def centres(self) -> np.ndarray:
         """Where to put a mark for each place: inside an area, or at the middle vertex of a line.

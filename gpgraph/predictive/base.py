@@ -8,11 +8,17 @@ from scipy import special
 
 from gpgraph._typing import Values
 
-# The normal scores of the quantiles between which the CRPS is integrated piece by piece.
+# These stand in for a spread of zero, which would leave densities undefined.
+LEAST_STD = 1e-150
+LEAST_VARIANCE = 1e-300
+
+# A normal score z stands for the quantile at the level Φ(z). Beyond this one, Φ(z) loses its digits to rounding.
+_LARGEST_SCORE = 7.0
+# The CRPS is integrated piece by piece, between the quantiles at these normal scores.
 _KNOT_SCORES = (-6.0, -4.0, -3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.0, 4.0, 6.0)
 _POINTS_PER_PIECE = 8
-_CELLS_PER_PIECE = 16
-# Bisection ends once its bracket holds this share of the tail's probability. Interpolation then squares the error.
+_CELLS_PER_PIECE = 16  # for counts
+# Bisection ends once its bracket holds this share of the tail's probability. Linear interpolation does the rest.
 _BRACKET_SHARE = 1e-4
 _MOST_HALVINGS = 200
 
@@ -26,11 +32,13 @@ class Distribution(ABC):
 
     @property
     @abstractmethod
-    def mean(self) -> np.ndarray: ...
+    def mean(self) -> np.ndarray:
+        """The expected values."""
 
     @property
     @abstractmethod
-    def variance(self) -> np.ndarray: ...
+    def variance(self) -> np.ndarray:
+        """The variances."""
 
     @abstractmethod
     def cdf(self, y: Values) -> np.ndarray:
@@ -46,11 +54,12 @@ class Distribution(ABC):
 
     @property
     def std(self) -> np.ndarray:
+        """The standard deviations."""
         return np.sqrt(self.variance)
 
     def at_score(self, score: Values) -> np.ndarray:
-        """The quantile at the level Φ(score). Overridden where the level would lose the far tails to rounding."""
-        return self.quantile(special.ndtr(np.clip(score, -7.0, 7.0)))
+        """The quantile at the level Φ(score). Subclasses with a closed form use it, to reach the far tails."""
+        return self.quantile(special.ndtr(np.clip(score, -_LARGEST_SCORE, _LARGEST_SCORE)))
 
     def crps(self, y: Values) -> np.ndarray:
         """The continuous ranked probability score, ∫ (F(x) - [x ≥ y])² dx."""
@@ -58,31 +67,34 @@ class Distribution(ABC):
         edges = np.sort(knots, axis=0)
         total = np.zeros(edges.shape[1:])
         for low, high in zip(edges[:-1], edges[1:], strict=True):
-            for point, width in _whole_cells(low, high) if self.discrete else legendre(low, high, _POINTS_PER_PIECE):
+            rule = _whole_cells(low, high) if self.discrete else legendre(low, high, _POINTS_PER_PIECE)
+            for point, width in rule:
                 total += width * (self.cdf(point) - (low >= y)) ** 2
         return np.where(np.isnan(y), np.nan, total)
 
     def _bisect(self, level: Values, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """The quantile, given that it lies between `low` and `high`."""
-        below = self.cdf(low)
-        above = self.cdf(high)
-        high = np.where(below >= level, low, high)
+        cdf_low = self.cdf(low)
+        cdf_high = self.cdf(high)
+        high = np.where(cdf_low >= level, low, high)
         tolerance = _BRACKET_SHARE * np.minimum(level, 1 - np.asarray(level))
         for _ in range(_MOST_HALVINGS):
             middle = np.floor((low + high) / 2) if self.discrete else (low + high) / 2
-            unsettled = (low < middle) & (middle < high) & (self.discrete | (above - below > tolerance))
+            unsettled = (low < middle) & (middle < high)
+            if not self.discrete:
+                unsettled &= cdf_high - cdf_low > tolerance
             if not unsettled.any():
                 break
-            share = self.cdf(middle)
-            reached = unsettled & (share >= level)
-            short = unsettled & (share < level)
+            cdf_middle = self.cdf(middle)
+            reached = unsettled & (cdf_middle >= level)
+            short = unsettled & (cdf_middle < level)
             high = np.where(reached, middle, high)
-            above = np.where(reached, share, above)
+            cdf_high = np.where(reached, cdf_middle, cdf_high)
             low = np.where(short, middle, low)
-            below = np.where(short, share, below)
+            cdf_low = np.where(short, cdf_middle, cdf_low)
         if self.discrete:
-            return high + 0.0  # never -0.0
-        fraction = (level - below) / np.maximum(above - below, 1e-300)
+            return high + 0.0  # adding zero turns -0.0 into 0.0
+        fraction = (level - cdf_low) / np.maximum(cdf_high - cdf_low, 1e-300)
         return low + (high - low) * fraction.clip(0.0, 1.0)
 
 

@@ -1,22 +1,23 @@
-"""Normal and Student-t distributions, mixtures, and any of them mapped back through a transform."""
+"""Normal distributions, mixtures, and either of them mapped back through a transform."""
 
 from collections.abc import Sequence
 from functools import cached_property, reduce
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from gpgraph._typing import Values
-from gpgraph.predictive.base import Distribution, legendre
+from gpgraph.predictive.base import LEAST_VARIANCE, Distribution, legendre
 from gpgraph.transforms import Affine, Chain, Power, Transform
 
-# Stands in for a variance of zero, which would leave the density undefined.
-_LEAST_VARIANCE = 1e-300
 # Moments are integrated over the normal scores within these limits. The upper one leaves room for a long tail.
 _SCORE_RANGE = (-7.0, 9.0)
 _MOMENT_POINTS = 40
-_HERMITE_POINTS = 120
+# For `copula_covariance`: the terms of its series, and the points of the rule that finds their coefficients.
 _HERMITE_TERMS = 30
+_HERMITE_POINTS = 120
+# A grid of log precisions, in about their standard deviations. It reaches far down, as outliers need small ones.
+_LOG_PRECISION_GRID = 0.6 * np.arange(-80.0, 10.0)
 
 
 class Normal(Distribution):
@@ -35,7 +36,7 @@ class Normal(Distribution):
 
     @cached_property
     def _scale(self) -> np.ndarray:
-        return np.sqrt(np.maximum(self._variance, _LEAST_VARIANCE))
+        return np.sqrt(np.maximum(self._variance, LEAST_VARIANCE))
 
     def cdf(self, y: Values) -> np.ndarray:
         return special.ndtr((y - self._mean) / self._scale)
@@ -55,34 +56,8 @@ class Normal(Distribution):
         return (y - self._mean) * (2 * self.cdf(y) - 1) + self._scale * (2 * density - np.pi**-0.5)
 
 
-class StudentT(Distribution):
-    """Student-t distributions with the given means and variances, and more than two degrees of `freedom`."""
-
-    def __init__(self, mean: Values, variance: Values, freedom: Values) -> None:
-        self._moments = Normal(mean, variance)
-        self._freedom = freedom
-        self._scale = np.sqrt(np.maximum(variance, _LEAST_VARIANCE) * (freedom - 2) / freedom)
-
-    @property
-    def mean(self) -> np.ndarray:
-        return self._moments.mean
-
-    @property
-    def variance(self) -> np.ndarray:
-        return self._moments.variance
-
-    def cdf(self, y: Values) -> np.ndarray:
-        return special.stdtr(self._freedom, (y - self.mean) / self._scale)
-
-    def log_density(self, y: Values) -> np.ndarray:
-        return stats.t.logpdf(y, self._freedom, self.mean, self._scale)
-
-    def quantile(self, level: Values) -> np.ndarray:
-        return self.mean + self._scale * special.stdtrit(self._freedom, level)
-
-
 class Mixture(Distribution):
-    """Components of one shape, with `weights` that sum to 1; by default equal ones."""
+    """A mixture of `components` that have the same shape. The `weights` sum to 1, and by default are equal."""
 
     def __init__(self, components: Sequence[Distribution], weights: Sequence[float] | np.ndarray | None = None) -> None:
         self.components = components
@@ -107,10 +82,9 @@ class Mixture(Distribution):
         return np.minimum(sum(weight * part.cdf(y) for weight, part in self._weighted), 1.0)
 
     def log_density(self, y: Values) -> np.ndarray:
+        terms = (np.log(weight) + part.log_density(y) for weight, part in self._weighted if weight)
         with np.errstate(invalid="ignore"):  # NaN stays NaN
-            return reduce(
-                np.logaddexp, (np.log(weight) + part.log_density(y) for weight, part in self._weighted if weight)
-            )
+            return reduce(np.logaddexp, terms)
 
     def quantile(self, level: Values) -> np.ndarray:
         ends = [part.quantile(level) for part in self.components]
@@ -123,20 +97,23 @@ def mixture(components: Sequence[Distribution], weights: Sequence[float] | np.nd
 
 
 def with_student_noise(signal: Distribution, noise: float, freedom: float) -> Mixture:
-    """A normal signal plus Student-t noise of squared scale `noise`: normal noise whose precision is gamma."""
-    step = 0.6 * (2 / freedom) ** 0.5
-    log_precisions = step * np.arange(-80.0, 10.0)  # far to the left, since outliers need small precisions
+    """A normal signal plus Student-t noise with the squared scale `noise`.
+
+    Such noise is normal with a gamma-distributed precision, so the sum is a mixture over a grid of precisions.
+    """
+    log_precisions = (2 / freedom) ** 0.5 * _LOG_PRECISION_GRID
     weights = special.softmax(freedom / 2 * (log_precisions - np.exp(log_precisions)))
     parts = [Normal(signal.mean, signal.variance + noise / precision) for precision in np.exp(log_precisions)]
     result = Mixture(parts, weights)
-    result.variance = signal.variance + noise * freedom / (freedom - 2)  # exact, where the grid cuts off the tail
+    result.variance = signal.variance + noise * freedom / (freedom - 2)  # the grid would miss some of the tail
     return result
 
 
 class Transformed(Distribution):
     """Readings whose transform has the distribution `base`.
 
-    Whatever `base` puts below the transform's floor is a probability of reading exactly the floor.
+    The transform's floor is the smallest possible reading, such as 0. All the probability that `base` puts below it
+    goes to the floor itself.
     """
 
     def __init__(self, base: Distribution, transform: Transform) -> None:
@@ -156,6 +133,7 @@ class Transformed(Distribution):
 
     @cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance."""
         median = self.at_score(0.0)
         if self._is_plain_log and isinstance(self.base, Normal):
             mean = median * np.exp(self.base.variance / 2)
@@ -165,7 +143,7 @@ class Transformed(Distribution):
         first = self._floor_probability * deviation
         second = self._floor_probability * deviation**2
         start = special.ndtri(self._floor_probability).clip(*_SCORE_RANGE)
-        if (start == _SCORE_RANGE[0]).all():
+        if (start == _SCORE_RANGE[0]).all():  # one rule then serves every entry, which is quicker
             start = np.array(_SCORE_RANGE[0])
         for score, width in legendre(start, np.array(_SCORE_RANGE[1]), _MOMENT_POINTS):
             weight = width * np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi)
@@ -208,7 +186,7 @@ def as_readings(distribution: Distribution, transform: Transform) -> Distributio
     if isinstance(distribution, Mixture):
         result = Mixture([as_readings(part, transform) for part in distribution.components], distribution.weights)
         if isinstance(transform, Affine):
-            result.variance = distribution.variance * transform.scale**2
+            result.variance = distribution.variance * transform.scale**2  # keeps an exact variance, if it has one
         return result
     if isinstance(distribution, Normal) and isinstance(transform, Affine):
         return Normal(transform.inverse(distribution.mean), distribution.variance * transform.scale**2)
@@ -216,12 +194,12 @@ def as_readings(distribution: Distribution, transform: Transform) -> Distributio
 
 
 def copula_covariance(marginals: Distribution, normal_covariance: np.ndarray) -> np.ndarray:
-    """The covariance of values with these marginals, each an increasing function of one of some joint normals.
+    """The (n, n) covariance of values with these marginals, each an increasing function of one of n joint normals.
 
-    Mehler's formula gives it as a power series in the normals' correlation. What the series leaves of each variance
-    goes into a last term, so that the diagonal is exact.
+    Mehler's formula gives it as a power series in the normals' correlation. The part of each variance that the
+    truncated series misses goes into one last term, so that the diagonal is exact.
     """
-    spread = np.sqrt(np.maximum(np.diag(normal_covariance), _LEAST_VARIANCE))
+    spread = np.sqrt(np.maximum(np.diag(normal_covariance), LEAST_VARIANCE))
     correlation = (normal_covariance / spread / spread[:, None]).clip(-1.0, 1.0)
     if isinstance(marginals, Normal):
         return correlation * np.outer(marginals.std, marginals.std)

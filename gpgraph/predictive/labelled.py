@@ -15,11 +15,11 @@ Labelled: TypeAlias = pd.Series | pd.DataFrame
 
 
 class Predictive:
-    """What a model expects at each node, as a whole distribution. `predict_distribution` returns one.
+    """The whole predictive distribution at each node. An estimator's `predict_distribution` returns one.
 
-    Every result is a Series by node, or for readings over time a DataFrame of times by nodes. An argument `y` is one
-    number for all, an array of that same shape, or a Series or DataFrame with those labels. Where `y` is NaN or has
-    no entry, so is the result.
+    Every result is a Series indexed by node. For readings over time it is a DataFrame of times by nodes. An argument
+    `y` may be one number for all, an array of the result's shape, or a Series or DataFrame with the result's labels.
+    The result is NaN wherever `y` is NaN or lacks a label.
 
     Args:
         distribution: the unlabelled distributions. Only the estimators build these.
@@ -52,17 +52,17 @@ class Predictive:
 
     @property
     def median(self) -> Labelled:
-        """The value that is as likely to be exceeded as not. It has the least absolute error."""
+        """The median, which is the prediction with the least expected absolute error."""
         return self._labelled(self._distribution.quantile(0.5), "median")
 
     def quantile(self, level: float) -> Labelled:
         """The value that a reading stays at or below with probability `level`.
 
         Args:
-            level: between 0 and 1.
+            level: a probability, strictly between 0 and 1.
 
         Returns:
-            One value for each prediction.
+            The quantiles, labelled as `mean` is.
         """
         check_range("level", level, 0.0, 1.0)
         return self._labelled(self._distribution.quantile(level), "quantile")
@@ -71,10 +71,10 @@ class Predictive:
         """The central interval that holds a reading with probability `level`, or for counts at least that.
 
         Args:
-            level: between 0 and 1.
+            level: a probability, strictly between 0 and 1.
 
         Returns:
-            The lower ends and the upper ends.
+            The lower ends and the upper ends, each labelled as `mean` is.
         """
         check_range("level", level, 0.0, 1.0)
         return self.quantile(0.5 - level / 2), self.quantile(0.5 + level / 2)
@@ -86,7 +86,7 @@ class Predictive:
             y: a threshold for all predictions, or one for each.
 
         Returns:
-            One probability for each prediction.
+            The probabilities, labelled as `mean` is. `1 - cdf(y)` is the chance of exceeding `y`.
         """
         return self._labelled(self._distribution.cdf(self._aligned(y)), "cdf")
 
@@ -99,7 +99,7 @@ class Predictive:
             y: the readings.
 
         Returns:
-            One log density for each prediction.
+            The log densities, labelled as `mean` is.
         """
         return self._labelled(self._distribution.log_density(self._aligned(y)), "log_density")
 
@@ -110,7 +110,7 @@ class Predictive:
             y: the readings.
 
         Returns:
-            One score for each prediction.
+            The scores, labelled as `mean` is.
         """
         return self._labelled(self._distribution.crps(self._aligned(y)), "crps")
 
@@ -148,13 +148,14 @@ class Predictive:
         return np.broadcast_to(numbers.reshape(given.shape), self._shape)
 
     def _by_label(self, y: Labelled) -> Labelled:
-        """In the predictions' order if the index of `y` holds their labels. If it only numbers rows, as it is."""
+        """`y` in the predictions' order, if its index holds their labels. Row numbers are ignored."""
         labels = self._index
         if "fraction" in labels.names and "fraction" not in y.index.names:  # places on a network, and y by edge
             labels = labels.get_level_values("edge")
             y = y.set_axis(as_labels(y.index).rename(y.index.name))
         is_labelled = holds_node_labels(y.index) and y.index.isin(labels).any()
-        if is_labelled or (len(y) > len(labels) and labels.isin(y.index).all()):
+        covers_more_nodes = len(y) > len(labels) and labels.isin(y.index).all()
+        if is_labelled or covers_more_nodes:
             return _reindexed(y, labels, 0)
         check_order("y", y, labels)
         return y

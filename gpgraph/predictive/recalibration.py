@@ -1,16 +1,16 @@
-"""Giving predictions the shape of their held-out errors, where those are clearly not standard normal."""
+"""Recalibration: if standardised held-out errors are clearly not standard normal, predictions take their shape."""
 
 import numpy as np
 from scipy import optimize
 
-from gpgraph.predictive.base import Distribution
+from gpgraph.predictive.base import LEAST_VARIANCE, Distribution
 from gpgraph.predictive.continuous import Normal, as_readings
 from gpgraph.transforms import Affine, SinhArcsinh, Transform
 
 # A shape has four parameters. It must gain this many nats over the normal: a likelihood ratio test at 1%.
 _DECISIVE_NATS = 6.6
 _FEWEST_RESIDUALS = 30
-# Of the centre, the log scale, the skew and the log tail. They keep ties and wild residuals from extreme shapes.
+# Bounds on the centre, the log scale, the skew and the log tail. Without them, ties and outliers give extreme shapes.
 _BOUNDS = [(-1.0, 1.0), (-2.0, 1.0), (-1.0, 1.0), (-0.9, 0.5)]
 
 
@@ -43,4 +43,4 @@ def recalibrated(mean: np.ndarray, variance: np.ndarray, shape: Transform | None
     if shape is None:
         return Normal(mean, variance)
     standard = Normal(np.zeros(np.shape(mean)), 1.0)
-    return as_readings(standard, Affine(mean, np.sqrt(np.maximum(variance, 1e-300))).then(shape))
+    return as_readings(standard, Affine(mean, np.sqrt(np.maximum(variance, LEAST_VARIANCE))).then(shape))

@@ -4,29 +4,30 @@ import numpy as np
 from scipy import special
 
 from gpgraph._typing import Values
-from gpgraph.predictive.base import Distribution
+from gpgraph.predictive.base import LEAST_STD, Distribution
 from gpgraph.predictive.continuous import Normal
 
 MATCHED_SCORE = 1.96
 """`Skewed.through` matches the median, and the quantiles at this normal score on either side: the 95% interval."""
 
 _MEAN_ROOT = 1.3545308064813155  # E √(1 + z²) for standard normal z
-_MOST_LEAN = 0.9  # of tanh(skew); at 1 the distribution would end abruptly on one side
+_LARGEST_TANH = 0.9  # of the skew; at 1 the distribution would end abruptly on one side
 
 
 class Skewed(Distribution):
     """centre + scale · sinh(asinh z + skew) for standard normal z (Jones and Pewsey, 2009)."""
 
     def __init__(self, centre: Values, scale: Values, skew: Values) -> None:
-        self._centre, self._scale, self._skew = np.broadcast_arrays(centre, np.maximum(scale, 1e-150), skew)
+        self._centre, self._scale, self._skew = np.broadcast_arrays(centre, np.maximum(scale, LEAST_STD), skew)
 
     @classmethod
     def through(cls, lower: np.ndarray, median: np.ndarray, upper: np.ndarray) -> "Skewed":
         """The distribution with these quantiles at the normal scores -`MATCHED_SCORE`, 0 and `MATCHED_SCORE`."""
-        odd = np.maximum((upper - lower) / (2 * MATCHED_SCORE), 1e-150)
-        even = (upper + lower - 2 * median) / (2 * (np.hypot(1, MATCHED_SCORE) - 1))
-        skew = np.arctanh(np.clip(even / odd, -_MOST_LEAN, _MOST_LEAN))
-        scale = odd / np.cosh(skew)
+        # The quantile at z is centre + scale · (z cosh(skew) + √(1 + z²) sinh(skew)).
+        scaled_cosh = np.maximum((upper - lower) / (2 * MATCHED_SCORE), LEAST_STD)
+        scaled_sinh = (upper + lower - 2 * median) / (2 * (np.hypot(1, MATCHED_SCORE) - 1))
+        skew = np.arctanh(np.clip(scaled_sinh / scaled_cosh, -_LARGEST_TANH, _LARGEST_TANH))
+        scale = scaled_cosh / np.cosh(skew)
         return cls(median - scale * np.sinh(skew), scale, skew)
 
     @property

@@ -8,6 +8,7 @@ async function inflate(text) {
   return new Uint8Array(await new Response(stream).arrayBuffer());
 }
 
+// The bytes were regrouped for compression: every number's first byte, then every second byte, and so on.
 async function unpack(text, Type) {
   const planes = await inflate(text);
   const size = Type.BYTES_PER_ELEMENT;
@@ -19,6 +20,7 @@ async function unpack(text, Type) {
   return new Type(bytes.buffer);
 }
 
+// Integers that were stored as differences from the row above, each with its sign in the lowest bit.
 async function unpackSteps(text, columns) {
   const values = await unpack(text, Int32Array);
   for (let i = 0; i < values.length; i++) {

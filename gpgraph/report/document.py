@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import io
+import math
 import numbers
 import warnings
 from html import escape
@@ -52,13 +53,14 @@ def _cell(value: object) -> str:
     if isinstance(value, numbers.Integral):
         return str(value)
     if isinstance(value, float):
-        if value != value:
+        if math.isnan(value):
             return "–"
         return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
     return _text(value)
 
 
 def _table(section: Section, table: pd.DataFrame, first_time: int) -> str:
+    """A row carries its place and time for `page.js`, with times counted from the first that the page holds."""
     kinds = [' class="number"' if dtype.kind in "iuf" else "" for dtype in table.dtypes]
     head = "".join(f"<th{kind}>{_text(name)}</th>" for kind, name in zip(kinds, table.columns, strict=True))
     rows = []

@@ -7,6 +7,7 @@ const SLICE_MS = 25; // of painting, before the browser may handle input again
 const SETTLE_MS = 90; // without movement, before a large map is painted afresh
 const QUICK_PARTS = 5000; // a map with fewer is painted at once
 const MOST_VISIBLE_LINKS = 60000; // more would be a grey blur
+const MOST_ZOOM = 20000; // times the scale at which the whole map fits
 const REACH = 7; // pixels from a point or a line, within which the pointer is on it
 
 class MapView {
@@ -18,7 +19,7 @@ class MapView {
     this.boxes = this.partBoxes();
     this.whole = this.boxOf(() => true);
     this.painting = null;
-    this.paintNumber = 0;
+    this.paintNumber = 0; // a painting in progress is abandoned once this has changed
     this.measure();
     this.view = this.viewOf(this.whole);
   }
@@ -103,7 +104,7 @@ class MapView {
 
   // The point under (x, y) on the screen stays where it is.
   zoom(factor, x = this.width / 2, y = this.height / 2) {
-    const scale = Math.min(Math.max(this.view.scale * factor, this.widestScale / 2), this.widestScale * 20000);
+    const scale = Math.min(Math.max(this.view.scale * factor, this.widestScale / 2), this.widestScale * MOST_ZOOM);
     this.moveTo({
       x: this.mapX(x) - (x - this.width / 2) / scale,
       y: this.mapY(y) + (y - this.height / 2) / scale,

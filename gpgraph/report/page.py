@@ -18,10 +18,10 @@ class Section:
     """A part of the page below the map.
 
     Attributes:
-        title: Its heading.
+        title: The heading.
         text: A few sentences on how to read it.
-        table: Shown without its index.
-        figure: Shown below the table.
+        table: A table, which is shown without its index.
+        figure: A Matplotlib figure, which is shown below the table.
         places: For each row of `table`, the position of its place. A click on the row then shows it on the map.
         times: For each row of `table`, the position of its time, in a history.
         mark: How those places are marked on the map: "suspect" with a cross, "next" with the row's number.
@@ -47,7 +47,7 @@ class Section:
 
 @dataclass(frozen=True, eq=False)
 class Page:
-    """A map that zooms and shows values on hover, above tables and charts. All text is shown as it is written.
+    """A map that zooms and shows values on hover, above tables and charts. Text is never read as HTML.
 
     Attributes:
         title: The heading.

@@ -18,7 +18,8 @@ _MOST_VERTICES = 2_500_000
 _MOST_LINKS = 400_000
 _MOST_HISTORY_CELLS = 1_000_000
 
-_GRID = 2**22  # steps across the map: a centimetre in a city, and a metre across a continent
+# Coordinates are rounded to this many steps across the map: a centimetre in a city, or a metre in a continent.
+_GRID = 2**22
 _COARSEST_GRID = 2**11  # about a step per pixel
 _COLOURS = 64
 _DIGITS = 4  # significant digits of a prediction, beyond those that all its values share
@@ -31,13 +32,13 @@ def _deflated(data: bytes) -> str:
 
 
 def _packed(array: np.ndarray, dtype: str) -> str:
-    """All first bytes, then all second bytes, and so on: like bytes then lie together, and compress well."""
+    """The array as text. Its first bytes all come first, then its second bytes, and so on, which compresses better."""
     flat = np.ascontiguousarray(array, dtype=dtype).ravel()
     return _deflated(flat.view(np.uint8).reshape(-1, flat.itemsize).T.tobytes())
 
 
 def _steps(integers: np.ndarray) -> str:
-    """Differences along the first axis, which are small. The sign goes in the lowest bit, to keep high bytes zero."""
+    """Integers packed as their small differences. The sign goes in the lowest bit, so that high bytes are zero."""
     steps: np.ndarray = np.diff(integers.astype(np.int64), axis=0, prepend=0)
     return _packed((steps << 1) ^ (steps >> 63), "<u4")
 
@@ -76,7 +77,7 @@ def _geometry(shapes: Shapes) -> dict[str, object]:
 
 
 def _digits(layer: Layer) -> int:
-    """Air pressures near 101,325 Pa need more digits than speeds do."""
+    """The significant digits to keep. Those that all values share, as pressures near 101,325 do, are extra."""
     finite = layer.values[np.isfinite(layer.values)]
     shared = 0
     if len(finite) and np.ptp(finite) > 0 and layer.role not in ("uncertainty", "probability"):
@@ -85,13 +86,14 @@ def _digits(layer: Layer) -> int:
 
 
 def _rounded(values: np.ndarray, digits: int) -> np.ndarray:
-    """With zeros in the bits beyond `digits`, which then take no room."""
+    """The values with zeros in the bits beyond `digits`, which compression then removes."""
     bits = int(digits * np.log2(10)) + _SPARE_BITS
     fraction, exponent = np.frexp(values.astype(float))
     return np.ldexp(np.rint(np.ldexp(fraction, bits)), exponent - bits)
 
 
 def _layer(layer: Layer, coloured_as: Layer) -> dict[str, object]:
+    """A layer for the page, with the colours of `coloured_as`, so that readings can share the estimate's."""
     scale = coloured_as.scale()
     count = len(layer.classes) or _COLOURS
     digits = _digits(layer)

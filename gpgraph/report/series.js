@@ -67,7 +67,8 @@ class SeriesView {
     let high = values.reduce((a, b) => Math.max(a, b));
     // Readings may widen the axis, but a wild one is drawn at its edge, so that it does not flatten the rest.
     const span = high - low || Math.abs(high) || 1;
-    const [floor, ceiling] = [low - span / 2, high + span / 2];
+    const floor = low - span / 2;
+    const ceiling = high + span / 2;
     for (const [, value] of readings) {
       low = Math.max(Math.min(low, value), floor);
       high = Math.min(Math.max(high, value), ceiling);
@@ -97,6 +98,7 @@ class SeriesView {
   drawAxes(context, low, high, screenY, height) {
     context.font = "12px system-ui, sans-serif";
     context.textAlign = "right";
+    // Grid lines come at multiples of 1, 2 or 5 times a power of ten, with at most six steps in all.
     const power = 10 ** Math.floor(Math.log10((high - low) / 5));
     const step = power * [1, 2, 5, 10].find((multiple) => (high - low) / (power * multiple) <= 6);
     for (let k = 0; k <= 6; k++) {

@@ -11,7 +11,7 @@ from gpytorch.kernels import ScaleKernel
 import gpgraph
 from gpgraph import GraphGPRegressor, kernels
 from gpgraph.errors import InputError
-from gpgraph.estimators.nodes import assessment
+from gpgraph.estimators.nodes import additive_regression, assessment
 from gpgraph.inference import additive
 from tests import reference
 from tests.reference import close
@@ -39,8 +39,19 @@ def model(request):
     return GraphGPRegressor(GRAPH, "auto", request.param, transform="auto", features=TABLE).fit(TRAIN, Y[TRAIN])
 
 
-def test_it_finds_curves_and_varying_noise(model):
-    assert rmse(model, SIGNAL) < 0.5 * rmse(GraphGPRegressor(GRAPH, features=TABLE).fit(TRAIN, Y[TRAIN]), SIGNAL)
+@pytest.fixture(scope="module")
+def default_model():
+    return GraphGPRegressor(GRAPH, features=TABLE).fit(TRAIN, Y[TRAIN])
+
+
+@pytest.fixture
+def all_terms_kept(monkeypatch):
+    """Skips the comparison with a Matérn field, for tests of how the terms themselves are fitted."""
+    monkeypatch.setattr(additive_regression, "_FEW_READINGS", 0)
+
+
+def test_it_finds_curves_and_varying_noise(model, default_model):
+    assert rmse(model, SIGNAL) < 0.5 * rmse(default_model, SIGNAL)
     table = model.predict_table(TEST)
     assert 0.89 < ((table.lower <= Y[TEST]) & (table.upper >= Y[TEST])).mean() < 0.995
     loud = TABLE.loud[TEST].to_numpy()
@@ -76,7 +87,7 @@ def test_it_survives_saving_and_pickling(model, tmp_path):
         close(restored.terms_, model.terms_)
 
 
-def test_covariates_may_come_in_X_and_be_missing():
+def test_covariates_may_come_in_X_and_be_missing(all_terms_kept):
     table = TABLE.assign(node=range(SIZE))
     table.loc[::9, "wave"] = np.nan
     table.loc[::11, "kind"] = None
@@ -116,7 +127,7 @@ def test_it_is_no_worse_than_matern_where_matern_is_true():
 
 def test_a_plain_field_may_keep_the_varying_noise(monkeypatch, tmp_path):
     verdicts = iter([False, True])
-    monkeypatch.setattr(assessment, "earns_its_place", lambda *_: next(verdicts))
+    monkeypatch.setattr(assessment, "predicts_better", lambda *_: next(verdicts))
     y = FIELD + NOISE * np.random.default_rng(5).normal(size=SIZE) * 2
     fitted = GraphGPRegressor(GRAPH, "auto", features=TABLE[["loud"]]).fit(TRAIN[:150], y[TRAIN[:150]])
     assert list(fitted.terms_.index) == ["linear slopes", "graph field", "noise"] and fitted.likelihood_.slopes[0] > 0.3
@@ -146,16 +157,17 @@ def test_twins_that_repeat_a_reading_do_not_hide_the_noise():
     copied = np.isin(y[others], y[rows])
     assert "twins" in fitted.terms_.index and np.abs(mean - y[others])[copied].max() < 0.3
     assert std[~copied].mean() > 3 * std[copied].mean()
+    assert "signal_std" not in fitted.hyperparameters_ and fitted.hyperparameters_["twins_std"] > 0.5
 
 
-@pytest.mark.parametrize("solver, limit", [("dense", "_DENSE_READINGS"), ("sparse", "PATCH_READINGS")])
-def test_hyperparameters_from_patches_serve_the_whole_graph(solver, limit, monkeypatch):
+@pytest.mark.parametrize("solver, limit", [("dense", "_DENSE_READINGS"), ("sparse", "_SPARSE_READINGS")])
+def test_hyperparameters_from_patches_serve_the_whole_graph(solver, limit, monkeypatch, all_terms_kept):
     monkeypatch.setattr(additive, limit, 110)
     fitted = GraphGPRegressor(GRAPH, "auto", solver, features=TABLE).fit(TRAIN, Y[TRAIN])
     assert any("patches" in note for note in fitted.approximations_) and rmse(fitted, SIGNAL) < 0.4
 
 
-def test_single_precision_finds_the_same_fit(monkeypatch):
+def test_single_precision_finds_the_same_fit(monkeypatch, all_terms_kept):
     fits = []
     for limit in (10, 1000):
         monkeypatch.setattr(additive, "_SINGLE_PRECISION_READINGS", limit)

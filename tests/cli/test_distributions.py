@@ -1,7 +1,7 @@
 """Transforms, exceedances, scores, summaries and pages: the commands as views of a predictive distribution."""
 
-import io
 import os
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from gpgraph.cli.scores import per_reading
 from gpgraph.inference.selection import node_folds
 from gpgraph.predictive import Predictive
 from gpgraph.predictive.counts import Counts
+from tests.cli.common import table
 from tests.cli.pages import layers, text
 from tests.reference import close, python
 
@@ -27,13 +28,9 @@ def files(cli):
     nodes["dust"] = np.exp(nodes.speed / 8 - 6)
     readings.iloc[:, 1:] = np.exp(readings.iloc[:, 1:] / 2 - 5)
     tables = {"edges": edges, "nodes": nodes[::-1], "links": links, "readings": readings}
-    for name, table in tables.items():
-        table.to_csv(f"{name}.csv", index=False)
+    for name, frame in tables.items():
+        frame.to_csv(f"{name}.csv", index=False)
     return tables
-
-
-def table(printed):
-    return pd.read_csv(io.StringIO(printed.out))
 
 
 def test_negative_bounds_bring_advice_and_the_transform_ends_them(cli):
@@ -48,7 +45,7 @@ def test_negative_bounds_bring_advice_and_the_transform_ends_them(cli):
     pd.testing.assert_frame_equal(table(cli("predict model")), out)
 
 
-@pytest.mark.parametrize("command", ["panel", "track --learn 4"])
+@pytest.mark.parametrize("command", ["panel", "track --learn 2"])
 def test_histories_take_a_transform_and_make_a_page(command, cli, files):
     plain = cli(f"{command} links.csv readings.csv")
     assert "--transform auto" in plain.err and "outputscale" not in plain.err
@@ -149,8 +146,21 @@ def test_a_fold_that_cannot_be_fitted_costs_the_page_only_its_scores(cli, files)
     assert "In a fold" in cli(f"{command} --cv 2", status=2).err
 
 
-def test_a_file_that_is_no_model_or_no_history_is_refused_without_torch():
-    lines = ["predict nodes.csv", "suggest nowhere", "fill edges.csv readings.csv"]
+def test_a_bad_model_or_a_bad_file_beside_it_is_refused_without_torch(cli):
+    cli("regress edges.csv nodes.csv --target speed --save model")
+    Path("cut").write_bytes(Path("model").read_bytes()[:-10])
+    Path("ragged.csv").write_text("node,x\nJ1,1\nJ2,2,3,4\nJ3,3\n")
+    lines = [
+        "predict nodes.csv",
+        "predict cut",
+        "predict model ragged.csv",
+        "predict model --features ragged.csv",
+        "suggest nowhere",
+        "suggest model nowhere.csv",
+        "track links.csv readings.csv --resume cut",
+        "fill edges.csv readings.csv",
+        "regress edges.csv nodes.csv --target speed --cv 500",
+    ]
     code = f"import os, sys; os.chdir({os.getcwd()!r}); from gpgraph.cli.app import invoke; "
-    code += f"print([invoke(line.split()) for line in {lines}], 'torch' in sys.modules)"
-    assert python(code).strip() == "[2, 2, 2] False"
+    code += f"print({{invoke(line.split()) for line in {lines}}}, 'torch' in sys.modules)"
+    assert python(code).strip() == "{2} False"

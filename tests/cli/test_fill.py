@@ -80,6 +80,12 @@ def test_features_must_reach_the_forecast(cli, readings):
     assert "does not reach 4 steps" in cli(f"{FILL} --features wind.csv --forecast 4", status=2).err
 
 
+def test_a_wide_table_cannot_be_a_map(cli):
+    pytest.importorskip("geopandas")
+    pd.DataFrame({"node": list("abcde"), "x": range(5), "y": 0}).to_csv("stations.csv", index=False)
+    assert "leave out --wide" in cli(f"{FILL} --nodes stations.csv --wide -o out.gpkg", status=2).err
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [("--kernel matern", "--kernel"), ("--wide --exceeds 3", "no room"), ("--seasons hourly", "not known")],

@@ -1,6 +1,5 @@
 """Counts in areas and readings along streets, from file to map."""
 
-import io
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 import pytest
 
 import gpgraph
+from tests.cli.common import table
 from tests.cli.pages import layers, text
 from tests.reference import close
 
@@ -66,7 +66,7 @@ def test_bym2_rates_go_to_a_gis_file_and_come_back_from_the_saved_model(cli, are
     assert (model.likelihood, model.inference) == ("poisson", "integrated")
     slope = model.coefficient_table().loc["east"]
     assert f"95%: {slope.lower:.3g} to {slope.upper:.3g}" in printed and "rho=" in printed
-    again = pd.read_csv(io.StringIO(cli("predict model").out))
+    again = table(cli("predict model"))
     close(again[["mean", "exceeds"]], out[["mean", "exceeds"]])
 
 
@@ -81,7 +81,7 @@ def test_the_map_of_a_disease_shows_risk_though_the_table_has_counts(cli, areas)
 
 def test_proportions_stay_below_one(cli, areas):
     areas.assign(people=20, cases=np.minimum(20, 8 + 4 * areas.east)).to_file("areas.gpkg")
-    out = pd.read_csv(io.StringIO(cli(f"{COUNTS} --likelihood binomial --rates --cv 2 --report page.html").out))
+    out = table(cli(f"{COUNTS} --likelihood binomial --rates --cv 2 --report page.html"))
     assert out["mean"][:5].max() < 0.6 and out["mean"][-5:].min() > 0.9 and out.upper.max() < 1
 
 
@@ -91,7 +91,7 @@ def test_readings_below_a_limit_are_not_taken_for_the_limit(cli, areas):
     command = "regress areas.gpkg areas.gpkg --target lead"
     assert "--likelihood censored" in cli(command, status=2).err
     printed = cli(f"{command} --likelihood censored --cv 2")
-    assert pd.read_csv(io.StringIO(printed.out))["mean"][:5].max() < 1.2 and "10 readings below" in printed.err
+    assert table(printed)["mean"][:5].max() < 1.2 and "10 readings below" in printed.err
 
 
 @pytest.mark.parametrize(
@@ -117,10 +117,16 @@ def test_points_beside_streets_give_a_row_per_street(cli, streets):
     assert list(out)[:5] == ["edge", "u", "v", "fraction", "mean"] and list(out.observed) == [True] * 30 + [False] * 10
     close(out["mean"][:30], 20 + (streets.centroid.x[:30] - 500_000) / 20, 1.5)
     close(layers("page.html")["speed"] / out["mean"], np.ones(40), 1e-3)
-    suggested = pd.read_csv(io.StringIO(cli("suggest model -n 2").out))
+    suggested = table(cli("suggest model -n 2"))
     assert list(suggested) == ["edge", "fraction", "rank"]
     assert any(f"Street {k} (" in text("page.html").split("measure next")[1] for k in range(30, 40))
-    assert len(pd.read_csv(io.StringIO(cli("predict model counters.csv").out))) == 30
+    assert len(table(cli("predict model counters.csv"))) == 30
+
+
+def test_a_distance_along_a_road_gets_a_note(cli):
+    Path("roads.csv").write_text("edge,source,target,length\np,a,b,4\nq,b,c,5\nr,c,d,3\n")
+    Path("gauges.csv").write_text("edge,chainage,flow\np,1,2.5\nq,0.5,3.1\nq,4,4.2\nr,2,3.9\n")
+    assert "'chainage' says how far along" in cli("regress roads.csv gauges.csv --target flow").err
 
 
 def test_street_counts_on_a_network_too_large_to_refit(cli, streets, monkeypatch):
@@ -128,5 +134,5 @@ def test_street_counts_on_a_network_too_large_to_refit(cli, streets, monkeypatch
     monkeypatch.setattr("gpgraph.cli.regress_maps._JUDGED_PLACES", 10)
     flags = "--likelihood poisson --exposure hours --report page.html --plot map.png"
     printed = cli(f"regress streets.shp counters.csv --target bikes {flags}")
-    assert 20 < pd.read_csv(io.StringIO(printed.out))["mean"].mean() < 36 and "one unit of hours" in printed.err
+    assert 20 < table(printed)["mean"].mean() < 36 and "one unit of hours" in printed.err
     assert "each reading was left out in turn" in text("page.html")

@@ -34,7 +34,7 @@ def simulate(likelihood, seed=0):
     [
         ("gaussian", "diffusion", "chebyshev"),
         ("student-t", "diffusion", "lowrank"),
-        ("poisson", "bym2", "dense"),
+        ("poisson", "diffusion", "dense"),
         ("negative-binomial", "matern", "columns"),
         ("binomial", "bym2", "sparse"),
         ("censored", "matern", "sparse"),
@@ -54,9 +54,10 @@ def test_integration_serves_every_likelihood_and_solver_and_is_saved(likelihood,
     left_out = model.leave_one_out()
     assert 0.5 < left_out.z.std() < 1.5
     model.save(tmp_path / "model")
-    for twin in (gpgraph.load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
+    loaded = gpgraph.load(tmp_path / "model")
+    for twin in (loaded, pickle.loads(pickle.dumps(model))):
         pd.testing.assert_frame_equal(twin.predict_table(latent=True, **given), table)
-    pd.testing.assert_frame_equal(gpgraph.load(tmp_path / "model").leave_one_out(), left_out)
+    pd.testing.assert_frame_equal(loaded.leave_one_out(), left_out)
 
 
 @pytest.mark.parametrize("columns", [6, 30])

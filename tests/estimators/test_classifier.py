@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 from sklearn.model_selection import cross_val_score
 
-from gpgraph import Graph, GraphGPClassifier, InputError, metrics
+from gpgraph import GPGraphWarning, Graph, GraphGPClassifier, InputError, metrics
 from tests.reference import close
 
 LABELS = np.repeat([0, 1, 2], 100)
@@ -86,6 +86,15 @@ def test_cross_validation_and_repeated_nodes(blocks):
 def test_bad_labels(y, message, blocks):
     with pytest.raises(InputError, match=message):
         GraphGPClassifier(blocks).fit([0, 1], y)
+
+
+def test_labels_that_are_measurements_or_covariates_are_announced():
+    model = GraphGPClassifier(nx.path_graph(21), calibrate=False)
+    table = pd.DataFrame({"node": range(21), "kind": list("aab") * 7})
+    with pytest.warns(GPGraphWarning, match="'kind' is the same as y"):
+        model.fit(table, table.kind)
+    with pytest.warns(GPGraphWarning, match="21 distinct numbers"):
+        model.fit(range(21), np.arange(21) + 0.5)
 
 
 def test_far_from_the_labels_the_class_frequencies_hold():

@@ -96,7 +96,7 @@ def test_kriging_equals_the_direct_minimiser(method, name):
     close(variance / variance.sum(), expected / expected.sum(), 1e-6)
 
 
-PENALISED = [gpgraph.KernelRidgeRegressor, gpgraph.MultiKernelRegressor, gpgraph.SemiParametricRegressor]
+PENALISED = [gpgraph.KernelRidgeRegressor, partial(gpgraph.MultiKernelRegressor, cv=2), gpgraph.SemiParametricRegressor]
 PENALISED += [partial(GraphSmoother, method=name) for name in ("tikhonov", "interpolated", "consistency", "spectral")]
 
 
@@ -180,7 +180,7 @@ def test_the_true_kernel_is_picked_out(method):
     graphs = [mesh_graph(150, seed)[0] for seed in range(4)]
     y = draw(matern(graphs[2], 3, 3.0), 0) + np.random.default_rng(0).normal(0, 0.1, 150)
     model = gpgraph.MultiKernelRegressor(
-        graphs[0], [GraphMaternKernel(each, 3, lengthscale=3.0) for each in graphs], method
+        graphs[0], [GraphMaternKernel(each, 3, lengthscale=3.0) for each in graphs], method, cv=2
     )
     weights = model.fit(range(110), y[:110]).weights_
     assert weights[2] > 2 * np.delete(weights, 2).max()
@@ -219,7 +219,7 @@ def test_the_insensitive_loss_resists_outliers(size):
     rows, y, signal = readings(graph, 110)
     y[:8] += size
     squared, robust = (
-        gpgraph.SemiParametricRegressor(graph, loss).fit(rows, y).predict()
+        gpgraph.SemiParametricRegressor(graph, loss, cv=3).fit(rows, y).predict()
         for loss in ("squared", "epsilon-insensitive")
     )
     assert metrics.rmse(signal, robust) < 0.5 * min(metrics.rmse(signal, squared), 1.2)

@@ -2,6 +2,7 @@
 
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
 import networkx as nx
 import numpy as np
@@ -27,24 +28,31 @@ KINDS = [
 ]
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_the_older_methods_are_views_of_the_distribution(kind, graph):
+@pytest.fixture(scope="module", params=KINDS)
+def fitted(request):
+    """A fit on `random_graph(30, 1)`, with its rows, its readings and the true signal."""
+    graph = random_graph(30, 1)
     rows, y, signal = readings(graph, 20)
-    model = kind(graph).fit(rows, y)
+    return request.param(graph).fit(rows, y), rows, y, signal
+
+
+def test_the_other_methods_are_views_of_the_distribution(fitted):
+    model, _, _, signal = fitted
     predictive, (mean, std) = model.predict_distribution(), model.predict(return_std=True)
-    assert predictive.mean.index.equals(graph.nodes)
+    assert predictive.mean.index.equals(model.graph_.nodes)
     close([predictive.mean, predictive.std, model.predict()], [mean, std, mean])
     close(predictive.quantile(0.975), model.predict_table().upper)
     close(predictive.log_density(signal), stats.norm.logpdf(signal, mean, std))
     close(list(metrics.scores(signal, predictive).values()), list(metrics.scores(signal, mean, std).values()))
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_the_order_of_the_rows_and_inference_mode_do_not_matter(kind):
-    (rows, y, _), order = readings(random_graph(40, 1), 25), np.random.default_rng(0).permutation(25)
-    expected = kind(random_graph(40, 1)).fit(rows, y).predict(return_std=True)
+def test_the_order_of_the_rows_and_inference_mode_do_not_matter(fitted):
+    model, rows, y, _ = fitted
+    kind = type(model)
+    order = np.random.default_rng(0).permutation(len(rows))
+    expected = model.predict(return_std=True)
     with torch.inference_mode():
-        graph = random_graph(40, 1)
+        graph = random_graph(30, 1)
         close(kind(graph).fit(rows[order], y[order]).predict(return_std=True), expected, 1e-5)
     close(kind(graph).fit(rows, y).predict(return_std=True), expected, 1e-5)
 
@@ -114,6 +122,7 @@ def test_a_transform_that_cannot_apply(options, message, graph):
         GraphGPRegressor(graph, **options).fit([0, 1], [-1.0, 2.0])
 
 
+@cache
 def with_islands(seed):
     """Roads, a few hamlets of three nodes and some lone nodes, and a field of variance 1 on each part."""
     parts = [road_graph(240, seed)[0], *[Graph(nx.path_graph(3))] * 10, *[Graph(nx.empty_graph(1))] * 30]
@@ -216,14 +225,14 @@ def test_features_are_covariates_that_are_looked_up(graph):
         GraphGPRegressor(graph, features=X[:29]).fit(rows, y)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_seeded_draws_do_not_depend_on_the_eigenvectors_signs(kind, monkeypatch):
-    rows, y, _ = readings(random_graph(20, 0), 12)
-    expected, eigh = kind(random_graph(20, 0)).fit(rows, y).sample(n_samples=2), torch.linalg.eigh
+def test_seeded_draws_do_not_depend_on_the_eigenvectors_signs(fitted, monkeypatch):
+    model, rows, y, _ = fitted
+    expected = model.sample(n_samples=2)
+    eigh = torch.linalg.eigh
 
     def flipped(matrix):
         values, vectors = eigh(matrix)
         return values, vectors * (-1.0) ** torch.arange(len(values))
 
     monkeypatch.setattr(dense.torch.linalg, "eigh", flipped)
-    close(kind(random_graph(20, 0)).fit(rows, y).sample(n_samples=2), expected, 1e-5)
+    close(type(model)(random_graph(30, 1)).fit(rows, y).sample(n_samples=2), expected, 1e-5)

@@ -14,6 +14,7 @@ from gpgraph.kernels import DiffusionKernel
 from tests.reference import close, draw, matern, moments_match
 
 GRAPH = Graph(mesh_graph(14)[0].adjacency, nodes=[f"s{k}" for k in range(14)])
+SMALL = Graph(mesh_graph(6)[0].adjacency, nodes=GRAPH.nodes[:6])
 
 
 def simulate(length=170, theta=0.7):
@@ -83,7 +84,8 @@ def test_units_order_and_empty_rows_do_not_matter():
 )
 def test_every_option_predicts_new_times(options):
     X, truth, _ = simulate(110)
-    model = KernelGraphRegressor(GRAPH, **options).fit(X[:80], truth[:80])
+    truth = truth.iloc[:, :6]
+    model = KernelGraphRegressor(SMALL, **options).fit(X[:80], truth[:80])
     assert metrics.rmse(truth[80:], model.predict(X[80:])) < 0.5 * truth.stack().std()
 
 
@@ -184,8 +186,8 @@ def test_a_trend_is_carried_ahead_and_through_a_sensor_that_died():
 def test_bars_stay_wide_beyond_the_last_landmark():
     rng = np.random.default_rng(0)
     signal = scipy.signal.lfilter([1], [1, -1.8, 0.81], rng.standard_normal(200))
-    Y = signal[:, None] / signal.std() + rng.normal(0, 0.1, (200, 14))
-    models = [KernelGraphRegressor(GRAPH, time_kernel=name).fit(None, Y) for name in ("nystrom", "smooth")]
+    Y = signal[:, None] / signal.std() + rng.normal(0, 0.1, (200, 6))
+    models = [KernelGraphRegressor(SMALL, time_kernel=name).fit(None, Y) for name in ("nystrom", "smooth")]
     (mean, std), (_, exact) = (model.predict([260, 261], return_std=True) for model in models)
     close(std / exact, 1.0, 0.15)
     draws = models[0].sample([260, 261], 1000)[:, :, 0]

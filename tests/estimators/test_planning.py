@@ -1,4 +1,3 @@
-import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -9,7 +8,14 @@ from gpgraph.estimators.kernels import make_kernel
 from gpgraph.inference import markov
 from gpgraph.inference.planning import Planner
 from gpgraph.kernels import GraphMaternKernel
-from tests.reference import close, draw, matern, readings
+from tests.reference import close, laplacian, readings
+
+
+def with_hubs(n, links):
+    """Each node links to `links` earlier ones, the earliest most often, which gives degrees like a social network's."""
+    newer = np.repeat(np.arange(1, n), links)
+    older = (newer * np.random.default_rng(0).random(len(newer)) ** 2).astype(int)
+    return sp.csr_array((np.ones(len(newer)), (newer, older)), shape=(n, n)).sign()
 
 
 @pytest.fixture(scope="module")
@@ -17,7 +23,7 @@ def graphs():
     return {
         "small": road_graph(300)[0],
         "road": road_graph(13_000)[0],
-        "social": Graph(nx.barabasi_albert_graph(40_000, 6, seed=0)),
+        "social": Graph(with_hubs(40_000, 6)),
     }
 
 
@@ -47,10 +53,19 @@ def test_a_job_that_cannot_fit_is_refused(solver, message, graphs, monkeypatch):
         GraphGPRegressor(graphs["social"], solver=solver).fit(range(2000), np.arange(2000.0))
 
 
-@pytest.mark.parametrize("nu", [1, 2, 3])
-def test_nu_is_chosen_by_likelihood(nu):
+@pytest.fixture(scope="module")
+def road_with_eigenpairs():
     graph = road_graph(1400)[0]
-    y = draw(matern(graph, nu, 6.0), nu) + np.random.default_rng(0).normal(0, 0.03, 1400)
+    return graph, *np.linalg.eigh(laplacian(graph))
+
+
+@pytest.mark.parametrize("nu", [1, 2, 3])
+def test_nu_is_chosen_by_likelihood(nu, road_with_eigenpairs):
+    graph, values, vectors = road_with_eigenpairs
+    spectrum = (2 * nu / 6.0**2 + values) ** -nu
+    white = np.random.default_rng(nu).standard_normal(1400)
+    signal = vectors @ (np.sqrt(spectrum / spectrum.mean()) * (vectors.T @ white))
+    y = signal + np.random.default_rng(0).normal(0, 0.03, 1400)
     close(GraphGPRegressor(graph, solver="sparse").fit(range(1400), y).hyperparameters_["nu"], nu)
     given = GraphGPRegressor(graph, GraphMaternKernel(graph, nu=2), "sparse").fit(range(1400), y)
     close(given.hyperparameters_["nu"], 2)
@@ -67,7 +82,7 @@ def test_a_rehearsal_reaches_the_same_fit(monkeypatch):
     rehearsals, rehearse = [], markov._rehearsal
     monkeypatch.setattr(markov, "_rehearsal", lambda model: rehearsals.append(rehearse(model)) or rehearsals[-1])
     close(GraphGPRegressor(graph).fit(rows, y[rows]).predict(return_std=True), direct, 0.03)
-    assert rehearsals[0] is not None
+    assert not rehearsals[0].covar_module.base_kernel.scale_components  # patches of one component are not islands
     assert 0.94 < metrics.coverage(*(np.delete(part, rows) for part in (y, *direct))) < 0.96
 
 

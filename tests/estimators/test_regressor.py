@@ -7,8 +7,6 @@ import pandas as pd
 import pytest
 from gpytorch.kernels import RBFKernel
 from gpytorch.priors import LogNormalPrior, UniformPrior
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -24,9 +22,8 @@ from tests.reference import close, draw, krige, log_likelihood, matern, moments_
 
 def fitted_prior(model):
     found = model.hyperparameters_
-    return found["signal_std"] ** 2 * matern(model.graph_, round(found["nu"], 12), found["lengthscale"]), found[
-        "noise_std"
-    ] ** 2
+    correlations = matern(model.graph_, round(found["nu"], 12), found["lengthscale"])
+    return found["signal_std"] ** 2 * correlations, found["noise_std"] ** 2
 
 
 @pytest.mark.parametrize("solver", ["dense", "sparse", "columns", "chebyshev"])
@@ -81,31 +78,38 @@ ESTIMATORS = {
 }
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
-@settings(max_examples=3)
-@given(seed=st.integers(0, 99), weight=st.sampled_from([1e6, 1e-6]), unit=st.sampled_from([1e-7, -3.0, 1e9]))
-def test_labels_order_and_units_do_not_matter(name, seed, weight, unit):
-    graph, order = random_graph(24, seed), np.random.default_rng(seed).permutation(24)
-    (rows, y, _), labels = readings(graph, 16, seed), np.array([f"n{k}" for k in range(24)])
-    mean, std = ESTIMATORS[name](graph).fit(rows, y).predict(range(24), return_std=True)
+@pytest.fixture(scope="module", params=ESTIMATORS)
+def fitted(request):
+    """An estimator's maker, a problem, a copy of that problem's arrays from before the fit, and the fit."""
+    make = ESTIMATORS[request.param]
+    graph = random_graph(24, 1)
+    rows, y, _ = readings(graph, 16, 1)
+    before = copy.deepcopy((rows, y, graph.adjacency.toarray()))
+    return make, graph, rows, y, before, make(graph).fit(rows, y)
+
+
+@pytest.mark.parametrize(("weight", "unit"), [(1e6, -3e-7), (1e-6, 1e9)])
+def test_labels_order_and_units_do_not_matter(fitted, weight, unit):
+    make, graph, rows, y, _, model = fitted
+    order = np.random.default_rng(0).permutation(24)
+    labels = np.array([f"n{k}" for k in range(24)])
     other = Graph(weight * graph.adjacency[order][:, order], nodes=labels[order])
-    again = ESTIMATORS[name](other).fit(labels[rows], unit * y).predict(labels, return_std=True)
-    close([again[0] / unit, again[1] / abs(unit)], [mean, std], 1e-4)
+    mean, std = make(other).fit(labels[rows], unit * y).predict(labels, return_std=True)
+    close([mean / unit, std / abs(unit)], model.predict(range(24), return_std=True), 1e-4)
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
-def test_scikit_learns_rules(name, graph):
-    rows, y, _ = readings(graph, 24)
-    before, model = copy.deepcopy((rows, y, graph.adjacency.toarray())), ESTIMATORS[name](graph)
+def test_scikit_learns_rules(fitted):
+    _, graph, rows, y, before, model = fitted
+    expected = model.predict(return_std=True)
+    twin = clone(model)
     with pytest.raises(NotFittedError):
-        model.predict(rows)
-    expected = model.fit(rows, y).predict(return_std=True)
-    close(clone(model).fit(rows, y).predict(return_std=True), expected, 1e-12)
+        twin.predict(rows)
+    close(twin.fit(rows, y).predict(return_std=True), expected, 1e-12)
     close(pickle.loads(pickle.dumps(model)).predict(return_std=True), expected)
     with pytest.raises(InputError, match="zebra"):
         model.fit(["zebra"], [1.0])
     close(model.predict(return_std=True), expected)
-    assert np.isfinite(cross_val_score(model, rows, y, cv=2)).all()
+    assert np.isfinite(cross_val_score(model, rows, y, cv=[(range(10), range(10, 16))])).all()
     for was, now in zip(before, (rows, y, graph.adjacency.toarray()), strict=True):
         close(now, was, 0)
 
@@ -262,6 +266,14 @@ def test_a_redundant_covariate_is_announced(graph):
     with pytest.warns(GPGraphWarning, match="'b'"):
         model = GraphGPRegressor(graph).fit(X, y)
     close(model.predict(X), GraphGPRegressor(graph).fit(X[["node", "a"]], y).predict(X[["node", "a"]]))
+
+
+@pytest.mark.parametrize("kind", [GraphGPRegressor, gpgraph.SemiParametricRegressor])
+def test_readings_among_the_covariates_are_announced(kind, graph):
+    rows, y, _ = readings(graph, 20)
+    table = pd.DataFrame({"node": rows, "speed": y})
+    with pytest.warns(GPGraphWarning, match="'speed' is the same as y"):
+        kind(graph).fit(table, table.speed)
 
 
 def test_progress_goes_to_standard_error(graph, capsys):

@@ -83,6 +83,12 @@ def test_bad_places_are_named(X, message):
         MetricGraph(ROADS, length="km").locate(X)
 
 
+def test_a_distance_along_an_edge_is_not_ignored_in_silence():
+    with pytest.warns(GPGraphWarning, match="'Offset' says how far along"):
+        places = MetricGraph(ROADS, length="km").locate(pd.DataFrame({"edge": ["p", "q"], "Offset": [0.1, 1.7]}))
+    assert places.fractions.tolist() == [0.5, 0.5]
+
+
 def test_bad_and_blank_lengths():
     for table, length, message in [
         (ROADS, None, "no lengths"),
@@ -90,6 +96,7 @@ def test_bad_and_blank_lengths():
         (ROADS.assign(km=[1, -2, 3, 4]), "km", "'q' has the length -2"),
         (ROADS.assign(edge="p"), "km", "repeated"),
         (ROADS.iloc[:0], "km", "no edges"),
+        ("streets.graphml", None, "read the file first"),
     ]:
         with pytest.raises(InputError, match=message):
             MetricGraph(table, length)
@@ -101,7 +108,8 @@ def test_bad_and_blank_lengths():
 def test_a_two_way_street_is_one_road_in_every_osmnx_form(form, tmp_path):
     ox = pytest.importorskip("osmnx")
     graph = streets()
-    ox.save_graphml(graph, tmp_path / "streets.graphml")
+    if form == "graphml":
+        ox.save_graphml(graph, tmp_path / "streets.graphml")
     edges = ox.graph_to_gdfs(graph, nodes=False)
     source = {
         "graph": lambda: graph,
@@ -159,6 +167,14 @@ def test_a_line_in_pieces_and_a_polygon():
         MetricGraph(gpd.GeoDataFrame(geometry=[shapely.box(0, 0, 1, 1)]))
 
 
+@pytest.mark.parametrize("column", ["km", "length"])
+def test_the_pieces_of_a_line_share_its_stated_length(column):
+    pieces = shapely.MultiLineString([[(0, 0), (100, 0)], [(500, 0), (800, 0)]])
+    table = gpd.GeoDataFrame({column: [0.4, 9.0, 0.7]}, geometry=[pieces, None, Line([(100, 0), (100, 50)])])
+    with pytest.warns(GPGraphWarning, match="separate pieces|no geometry"):
+        assert MetricGraph(table, column).lengths == pytest.approx([0.1, 0.3, 0.7])
+
+
 def test_a_water_network():
     model = pytest.importorskip("wntr").network.WaterNetworkModel()
     for k, name in enumerate("abc"):
@@ -169,3 +185,7 @@ def test_a_water_network():
     network = MetricGraph(model)
     assert dict(zip(network.edges, network.lengths, strict=True)) == {"main": 120, "valve": 0}
     np.testing.assert_allclose(network.coordinates(["main"]), [[5, 5]])
+    for name in "bc":
+        model.get_node(name).coordinates = (0.0, 0.0)  # as in a file with no coordinates
+    placed = MetricGraph(model, nodes={"a": (0, 0), "b": (4, 0), "c": (4, 2)})
+    np.testing.assert_allclose(placed.coordinates(), [[2, 0], [4, 1]])

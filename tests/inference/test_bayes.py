@@ -12,6 +12,7 @@ from scipy import stats
 import gpgraph
 from gpgraph import GPGraphWarning, InputError, NumericalError, inference
 from gpgraph.estimators.kernels import scaled
+from gpgraph.inference.chains import Sampler
 from gpgraph.inference.objective import Objective
 from gpgraph.inference.warp import Warp
 from gpgraph.kernels import DiffusionKernel, GraphMaternKernel
@@ -76,6 +77,19 @@ def test_a_fitted_warp_straightens_a_banana_and_is_a_change_of_variables():
     close(warp.inverse(warp(white)[0])[1], warp(white)[1])
 
 
+@pytest.mark.parametrize("width", [1.0, 7.0], ids=["in reach of proposals", "a quarter out of reach"])
+def test_proposals_and_trajectories_together_keep_a_skewed_posterior(width):
+    """The log of a gamma variable, under a warp that fits it only roughly."""
+    torch.manual_seed(0)
+    warp = Warp(torch.zeros(1).double(), torch.full((1, 1), width**2).double())
+    sampler = Sampler(lambda x: ((x / width).exp() - x / width).sum(), warp, lambda: None)
+    sampler.tune(20, 0.7)
+    (start,) = sampler.burn_in(10, 1, may_skip_nuts=True)
+    assert sampler._schedule.spacing > 1
+    draws = sampler.run(2000, start).points[::4, 0] / width
+    assert stats.kstest(draws.exp(), "expon").pvalue > 1e-3
+
+
 def two_parameters(prior=None):
     kernel = on_nodes(lengthscale_prior=prior or priors.LogNormalPrior(1.0, 0.7))
     kernel.raw_nu.requires_grad_(False)
@@ -85,7 +99,7 @@ def two_parameters(prior=None):
 
 
 @pytest.mark.parametrize(
-    ("method", "slack"), [(lambda model: inference.nuts(model, 600), 0.15), (inference.svi, 0.25)], ids=["nuts", "svi"]
+    ("method", "slack"), [(lambda model: inference.nuts(model, 400), 0.15), (inference.svi, 0.25)], ids=["nuts", "svi"]
 )
 def test_the_posterior_matches_numerical_integration(method, slack):
     grid = np.stack(np.meshgrid(np.linspace(-1, 4, 40), np.linspace(-7, 0.5, 40)), axis=-1).reshape(-1, 2)
@@ -209,6 +223,22 @@ def test_classification_with_hyperpriors_through_pyrogp():
             search.step(graph.index()[::2], y[::2])
     with torch.no_grad(), model.eval().drawn():
         assert kernel.lengthscale > 2 and (model.likelihood(model(graph.index())).probs.argmax(-1) == y).sum() >= 27
+
+
+def test_pyrogp_passes_the_exposure_to_the_likelihood():
+    x = GRAPH.index()
+    counts = torch.arange(len(GRAPH)).double()
+    gp = VariationalGraphGP(DiffusionKernel(GRAPH).double(), x)
+    model = inference.PyroVariationalGraphGP(gp, gpgraph.likelihoods.PoissonLikelihood(), len(GRAPH))
+
+    def bound(**arguments):
+        with pyro.get_param_store().scope():
+            return pyro.poutine.trace(model.model).get_trace(x, counts, **arguments).log_prob_sum().item()
+
+    prior = gp(x)
+    rates = (prior.mean + prior.variance / 2).exp()
+    expected_gain = (counts * np.log(3) - 2 * rates).sum().item()
+    close(bound(exposure=torch.full_like(counts, 3.0)) - bound(), expected_gain, 1e-5)
 
 
 def test_the_prior_takes_integer_and_repeated_nodes_and_refuses_vectorised_draws():

@@ -111,7 +111,9 @@ def test_propagation_is_exact_for_one_reading_below_its_limit():
 def test_binomial_predictions_match_a_fine_grid(centre, std, trials):
     scores = np.linspace(-8, 8, 2001)[:, None]
     counts = np.arange(trials + 1)
-    chances = stats.binom.pmf(counts, trials, special.expit(centre + std * scores))
+    log_odds = centre + std * scores
+    log_ways = stats.binom.logpmf(counts, trials, 0.5) + trials * np.log(2)
+    chances = np.exp(log_ways + counts * log_odds + trials * special.log_expit(-log_odds))
     exact = (special.softmax(-(scores**2) / 2) * chances).sum(0)
     found = Successes(Normal([centre], std**2), trials)
     likely = exact > 1e-8

@@ -6,6 +6,7 @@ import pytest
 
 from gpgraph.cli import loading, series
 from gpgraph.cli.jobs import Panel, Regress
+from gpgraph.io import values
 
 
 class Summary(list):
@@ -46,8 +47,8 @@ def load(write):
         job = Regress(edges=str(edges), nodes=nodes, target=target).model_copy(update=flags)
 
         def read(summary):
-            data = loading.load_places(job, summary, [target])
-            y = loading.values.readings(data.table, [data.table.require(target, "--target")])[:, 0]
+            data = loading.match_rows(job, summary, loading.read_nodes_file(job))
+            y = values.readings(data.table, [data.table.require(target, "--target")])[:, 0]
             if isinstance(data, loading.EdgeData):
                 return {"data": data, "y": list(y)}
             known = {str(node): value for node, value in zip(data.X.node, y, strict=False) if value == value}
@@ -66,8 +67,8 @@ def history(write):
         job = Panel(edges=edges, readings=readings, **flags)
 
         def read(summary):
-            graph, Y = series.load_history(job, summary)
-            return {"Y": Y, "links": links(graph)}
+            found = series.read_history(job, summary)
+            return {"Y": found.Y, "links": links(found.sites.domain)}
 
         return _loaded(read)
 

@@ -2,8 +2,8 @@
 
 import csv
 import gzip
-import io
 import warnings
+from itertools import islice
 from pathlib import Path
 
 import networkx as nx
@@ -15,9 +15,9 @@ import scipy.sparse as sp
 
 from gpgraph import InputError, read_graph
 from gpgraph.io.formats.delimited import regular_cells, tokenize
-from gpgraph.io.readings import read_nodes, read_readings
-from gpgraph.io.stream import stream_readings
+from gpgraph.io.readings import read_nodes
 from gpgraph.io.text import FileOptions
+from tests.io.reading import read_readings, stream
 
 TABLES = {
     "csv": lambda frame, name: frame.to_csv(name),
@@ -162,13 +162,12 @@ def mutated(content, rng):
 
 
 def read_every_way(name, rng):
-    options = FileOptions(timezone=rng.choice([None, "Europe/Berlin"]))
-    source = io.BufferedReader(io.BytesIO(Path(name).read_bytes()))
+    zone = rng.choice([None, "Europe/Berlin"])
     ways = [
         lambda: read_graph(name, distance=rng.choice([None, None, "weight"])),
-        lambda: read_nodes(name, options, None),
-        lambda: read_readings(name, options, None, None, None, lenient=rng.random() < 0.5),
-        lambda: list(stream_readings(source, options, None, None, None)),
+        lambda: read_nodes(name, FileOptions(timezone=zone), None),
+        lambda: read_readings(name, lenient=rng.random() < 0.5, timezone=zone),
+        lambda: list(islice(stream(Path(name).read_bytes(), timezone=zone), 10)),  # binary files have many lines
     ]
     for read in ways if name.endswith((".csv", ".xlsx", ".parquet", ".gz")) else ways[:1]:
         try:

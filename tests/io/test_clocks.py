@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 
 from gpgraph import InputError
-from gpgraph.io.stream import stream_readings
-from gpgraph.io.text import FileOptions
+from tests.io.reading import streamed
 
 AB = "source,target / a,b"
 AUTUMN = pd.date_range("2024-10-27 01:00", periods=8, freq="30min", tz="Europe/Berlin")
@@ -39,8 +38,7 @@ def test_both_showings_of_an_hour_are_kept(layout, form, write, history):
 
 @pytest.mark.parametrize("layout", ["wide", "by time"])
 def test_and_in_a_stream(layout):
-    source = io.BufferedReader(io.BytesIO(autumn(layout).encode()))
-    Y = pd.concat(stream_readings(source, FileOptions(timezone="Europe/Berlin"), None, None, None))
+    Y = streamed(autumn(layout).encode(), timezone="Europe/Berlin")
     assert list(Y.index) == list(AUTUMN) and list(Y.b) == list(range(10, 18))
 
 

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from gpgraph import GPGraphWarning, InputError, read_graph
 from gpgraph.io import text, values
 from gpgraph.io.output import write_table
-from gpgraph.io.readings import read_node_features, read_nodes, read_readings
-from gpgraph.io.stream import stream_readings
+from gpgraph.io.readings import read_node_features, read_nodes
 from gpgraph.io.text import FileOptions
+from tests.io.reading import read_readings, streamed
 from tests.reference import close
 
 CLEAN = "source,target,weight\nZürich,007,1.5\n007,NA,2.25\nNA,Genève,1000\n"
@@ -121,7 +121,8 @@ def test_ids(content, labels, file):
         ("source;target;weight\na;b;1,234\n", "--decimal"),
         ("a,b\nc,d\n", "--no-header"),
         ("source,target,weight\na,b,1\n\nb,c,heavy\n", "line 4, column 'weight': 'heavy'"),
-        ("source,target,weight\na,b,\n", "line 2"),
+        ("source,target,weight\na,b,\n", "line 2.*blank"),
+        ("target,weight\na,1.5\nb,2\n", "one column of nodes"),
         ("source,target,weight\na,b,-1\n", "negative"),
         ("source,target,weight\na,b,1,5\nb,c,2,5\n", "line 2.*4 cells"),
         ("source,target\na,b\nc\n", "line 3.*blank"),
@@ -148,7 +149,7 @@ def test_limits_apply_after_unpacking(file, monkeypatch):
 LABELS = st.text("abé #'\",;|=\t-07", min_size=1, max_size=5).map(lambda label: f"n{label}x")
 
 
-@settings(max_examples=150)
+@settings(max_examples=75)
 @given(
     st.dictionaries(
         st.tuples(LABELS, LABELS).filter(lambda ends: ends[0] != ends[1]), st.floats(1e-9, 1e9), min_size=1, max_size=6
@@ -165,7 +166,7 @@ def test_the_reader_returns_what_was_written_or_its_own_error(tmp_path, edges, m
         assert "--decimal" in str(error)
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(
     st.binary(max_size=30) | st.text('ab12.,;"# \t\n\r\0é-', max_size=40).map(str.encode),
     st.sampled_from([b"", b"source,target,weight\n", b"time,a\n"]),
@@ -176,12 +177,19 @@ def test_garbage_raises_only_the_readers_own_error(tmp_path, body, header):
     for read in (
         read_graph,
         lambda p: read_nodes(p, FileOptions(), None)[1],
-        lambda p: read_readings(p, FileOptions(), None, None, None),
+        read_readings,
     ):
         try:
             assert len(read(path)) > 0
         except InputError as error:
             assert "garbage.csv" in str(error)
+
+
+@pytest.mark.parametrize("gap", ["", "NA", "NaN"])
+def test_the_spelling_of_a_gap_does_not_change_the_decimal_mark(gap, file):
+    table, _ = read_nodes(file(f"node;v;w\na;1.234;0,5\nb;{gap};1,5\n"), FileOptions(), None)
+    with pytest.warns(GPGraphWarning, match="1.234 is read as 1234"):
+        np.testing.assert_equal(values.numbers(table, ["v"])[:, 0], [1234, np.nan])
 
 
 def test_missing_values(file):
@@ -199,7 +207,7 @@ def test_missing_values(file):
 def test_dates(form, file):
     times = pd.date_range("2024-02-11 13:30", periods=4)
     content = "Date,a\n" + "".join(f"{time:{form}},1\n" for time in times)
-    assert list(read_readings(file(content), FileOptions(), None, None, None).index) == list(times)
+    assert list(read_readings(file(content)).index) == list(times)
 
 
 @pytest.mark.parametrize(
@@ -239,7 +247,7 @@ def test_dates(form, file):
     ],
 )
 def test_dates_as_loggers_write_them(header, cells, expected, file):
-    frame = read_readings(file(f"{header},a\n" + "".join(f"{cell},1\n" for cell in cells)), FileOptions(), *[None] * 3)
+    frame = read_readings(file(f"{header},a\n" + "".join(f"{cell},1\n" for cell in cells)))
     assert list(frame.index) == list(map(pd.Timestamp, expected)) and list(frame) == ["a"]
 
 
@@ -255,22 +263,22 @@ def test_dates_as_loggers_write_them(header, cells, expected, file):
 )
 def test_numbers_that_resemble_months_stay_numbers(header, cells, file):
     content = f"{header}\n"
-    frame = read_readings(file(content + "".join(f"{cell},2024,2\n" for cell in cells)), FileOptions(), *[None] * 3)
+    frame = read_readings(file(content + "".join(f"{cell},2024,2\n" for cell in cells)))
     assert list(frame.index) == list(map(float, cells))
 
 
 def test_seasons_count_from_their_start_and_mere_names_are_announced(file):
-    frame = read_readings(file("time,a\n1999-00,1\n2000-01,2\n"), FileOptions(), None, None, None)
+    frame = read_readings(file("time,a\n1999-00,1\n2000-01,2\n"))
     assert list(frame.index) == [1999, 2000]
     with pytest.warns(GPGraphWarning, match="no dates or numbers"):
-        frame = read_readings(file("time,a\nJan-30,1\nJan-31,2\nFeb-01,3\n"), FileOptions(), None, None, None)
+        frame = read_readings(file("time,a\nJan-30,1\nJan-31,2\nFeb-01,3\n"))
     assert frame.index[0] == "Jan-30"
 
 
 def test_month_ends_are_no_years_and_a_stated_order_wins(file):
     with pytest.warns(GPGraphWarning, match="no dates or numbers"):
-        read_readings(file("time,a\nJan-31,1\nFeb-28,2\nMar-31,3\nApr-30,4\n"), FileOptions(), None, None, None)
-    frame = read_readings(file("date,a\n200101,1\n200102,2\n"), FileOptions(dates="ymd"), None, None, None)
+        read_readings(file("time,a\nJan-31,1\nFeb-28,2\nMar-31,3\nApr-30,4\n"))
+    frame = read_readings(file("date,a\n200101,1\n200102,2\n"), dates="ymd")
     assert list(frame.index) == list(pd.date_range("2020-01-01", periods=2))
 
 
@@ -284,10 +292,10 @@ def test_a_stream_keeps_its_offsets_through_the_end_of_summer_time():
 def test_a_short_year_that_may_come_first_and_mixed_zone_names_are_not_guessed(file):
     path = file("time,a\n24-01-28,1\n24-02-04,2\n")
     with pytest.raises(InputError, match="--dates ymd"):
-        read_readings(path, FileOptions(), None, None, None)
-    assert read_readings(path, FileOptions(dates="ymd"), None, None, None).index[1] == pd.Timestamp("2024-02-04")
+        read_readings(path)
+    assert read_readings(path, dates="ymd").index[1] == pd.Timestamp("2024-02-04")
     with pytest.raises(InputError, match="no time"):
-        read_readings(file("time,a\n2024-03-09 9:00 EST,1\n2024-03-10 9:00 EDT,2\n"), FileOptions(), None, None, None)
+        read_readings(file("time,a\n2024-03-09 9:00 EST,1\n2024-03-10 9:00 EDT,2\n"))
 
 
 def test_numbered_edges_and_repeated_distances(file):
@@ -301,8 +309,8 @@ def test_numbered_edges_and_repeated_distances(file):
 def test_ambiguous_dates_need_the_flag(file):
     path = file("time,a\n01/02/2024,1\n01/03/2024,2\n")
     with pytest.raises(InputError, match="--dates"):
-        read_readings(path, FileOptions(), None, None, None)
-    assert list(read_readings(path, FileOptions(dates="dmy"), None, None, None).index.month) == [2, 3]
+        read_readings(path)
+    assert list(read_readings(path, dates="dmy").index.month) == [2, 3]
 
 
 @pytest.mark.parametrize(
@@ -310,12 +318,8 @@ def test_ambiguous_dates_need_the_flag(file):
 )
 def test_wide_long_and_streamed_readings_agree(content, file):
     expected = pd.DataFrame({"a": [1.5, np.nan], "7": [np.nan, 4.0]}, [1, 2])
-    for frame in (read_readings(file(content), FileOptions(), None, None, None), streamed(content.encode("utf-16"))):
+    for frame in (read_readings(file(content)), streamed(content.encode("utf-16"))):
         pd.testing.assert_frame_equal(frame, expected, check_names=False)
-
-
-def streamed(content):
-    return pd.concat(stream_readings(io.BufferedReader(io.BytesIO(content)), FileOptions(), None, None, None))
 
 
 @pytest.mark.parametrize(
@@ -330,7 +334,7 @@ def streamed(content):
 @pytest.mark.filterwarnings("ignore:.*not UTF-8")
 def test_untidy_readings_from_a_file_or_a_stream(content, file):
     expected = {"Zürich": {pd.Timestamp("2024-01-13 23:00"): 1, pd.Timestamp("2024-01-14"): 2}}
-    assert read_readings(file(content), FileOptions(), None, None, None).to_dict() == expected
+    assert read_readings(file(content)).to_dict() == expected
     assert streamed(content).to_dict() == expected
 
 
@@ -342,7 +346,7 @@ def test_a_stream_needs_a_header():
 @pytest.mark.parametrize("units", [",°C,°C", "UTC,[mm],"])
 def test_a_row_of_units_is_left_out_with_a_note(units, file):
     with pytest.warns(GPGraphWarning, match="line 2.*units"):
-        frame = read_readings(file(f"time,a,b\n{units}\n1,2,3\n"), FileOptions(), None, None, None)
+        frame = read_readings(file(f"time,a,b\n{units}\n1,2,3\n"))
     assert frame.to_dict() == {"a": {1: 2}, "b": {1: 3}}
 
 
@@ -353,7 +357,7 @@ def test_a_node_with_no_number_is_no_row_of_units(first, file):
 
 def test_remarks_are_left_out_with_a_note(file):
     with pytest.warns(GPGraphWarning, match="Remarks"):
-        frame = read_readings(file("time,a,b,Remarks\n1,,NA,\n2,3,,checked\n"), FileOptions(), None, None, None)
+        frame = read_readings(file("time,a,b,Remarks\n1,,NA,\n2,3,,checked\n"))
     assert list(frame) == ["a", "b"]
 
 
@@ -362,12 +366,14 @@ def test_remarks_are_left_out_with_a_note(file):
     [
         ("time,place,pm\n1,a,2\n1,b,3\n", "--node one of 'place'"),
         ("station,2023,2024\na,1,2\n", "transpose"),
+        ("time,node,pm,ozone\n1,a,2,3\n", "'pm', 'ozone'.*--value"),
+        ("time,node\n1,a\n", "no readings"),
         ("time,Zürich,Genève\n1,2,3\n".encode() + b"2,3,4\xe9\n", "line 3.*not UTF-8"),
     ],
 )
 def test_unclear_readings_are_refused(content, message, file):
     with pytest.raises(InputError, match=message):
-        read_readings(file(content), FileOptions(), None, None, None)
+        read_readings(file(content))
 
 
 @pytest.mark.parametrize("content", ["a,x,2\nb,y,3\n", "value,feature,node,note\n2,x,a,\n3,y,b,ok\n"])

@@ -49,9 +49,9 @@ def test_polygons_as_edges_nodes_or_both(name, write, load):
     for files in ((name, name), (name, table), (edges, name)):
         found = load(*files)
         assert found.y == VALUES and set(found.links) == QUEEN and not found.notes
-        shape = found.data.shapes(["b"])
+        shape = found.data.joined.shapes(["b"])
         assert shape.crs == "EPSG:27700" and shape.iloc[0].equals(squares().geometry[1])
-        close(found.data.coordinates[found.data.graph.positions("b")], [[301_500, 500_500]])
+        close(found.data.joined.positions.points[found.data.graph.positions("b")], [[301_500, 500_500]])
     assert set(links(read_graph(name, contiguity="rook"))) == ROOK
 
 
@@ -77,7 +77,10 @@ def test_contiguity_agrees_with_libpysal(contiguity):
 
 def test_ids_that_only_one_column_of_the_map_has(write, load):
     saved(squares().assign(POLYID=[2, 1, 4, 3], NEIG=[4, 3, 1, 2]), "map.gpkg")
-    assert load("map.gpkg", write("n.csv", "neig,v / 1,5 / 2,6 / 3,7 / 4,8")).data.shapes([4]).iloc[0].bounds[0] == 3e5
+    assert (
+        load("map.gpkg", write("n.csv", "neig,v / 1,5 / 2,6 / 3,7 / 4,8")).data.joined.shapes([4]).iloc[0].bounds[0]
+        == 3e5
+    )
     with pytest.raises(InputError, match="'POLYID' or in 'NEIG'"):
         load("map.gpkg", write("n.csv", "district,v / 1,5 / 2,6 / 3,7 / 4,8"))
     gal = write("map.gal", "0 4 map NEIG / 1 1 / 2 / 2 1 / 1 / 3 1 / 4 / 4 1 / 3")
@@ -91,7 +94,7 @@ def test_layers_a_missing_crs_and_a_missing_extra(write, load, monkeypatch):
         read_graph("map.gpkg")
     assert read_graph("map.gpkg", layer="towns").num_edges == 6
     found = load(write("map.geojson", squares(crs=None).to_json()), "map.geojson", node="code")
-    assert found.data.geometry.crs is None and not found.data.geographic
+    assert found.data.joined.geometry.crs is None and not found.data.joined.positions.geographic
     monkeypatch.setitem(sys.modules, "geopandas", None)
     with pytest.raises(InputError, match=r"geo extra"):
         read_graph("map.geojson")
@@ -144,12 +147,12 @@ def test_readings_on_the_streets_of_osmnx(name, write, load):
         assert list(data.X.edge) == [(1, 2, 0), (2, 3, 1)] and list(data.X.lanes) == [2, 1]
         close(data.X.fraction, [0.25, 0.5], 1e-3)
         assert list(data.network.lengths) == [111, 111, 120] and list(data.wanted.lanes) == [2, 2, 1]
-        assert len(data.shapes(data.X.edge).iloc[1].coords) == 3
+        assert len(data.network.geometry.iloc[data.network.locate(data.X[["edge"]]).edges].iloc[1].coords) == 3
     assert list(load(name, write("n.csv", 'edge,v / "(2, 3, 1)",5')).data.X.edge) == [(2, 3, 1)]
     if "graphml" in name:
         found = load(name, write("n.csv", "osmid,v / 3,7 / 1,5"), distance="length", plot=Path("map.png"))
-        assert found.links["2", "3"] == 1 / 111 and found.data.geographic
-        close(found.data.coordinates[found.data.graph.positions([1, 2, 3])][:, 0], [10, 10.002, 10.004])
+        assert found.links["2", "3"] == 1 / 111 and found.data.joined.positions.geographic
+        close(found.data.joined.positions.points[found.data.graph.positions([1, 2, 3])][:, 0], [10, 10.002, 10.004])
         assert Graph(osmnx.graph_to_gdfs(streets(), nodes=False), weight=None).num_edges == 2
 
 
@@ -173,7 +176,7 @@ def test_an_edge_table_with_lengths_and_junctions(write, load):
     junctions = write("j.csv", "node,longitude,latitude / 3,2,50 / 1,0,50 / 2,1,50")
     found = load(roads, write("n.csv", "edge,fraction,v / 3,0.25,40 / 1,1,50"), junctions=junctions)
     assert found.data.X.to_dict("list") == {"edge": [3, 1], "fraction": [0.25, 1]}
-    assert list(found.data.network.lengths) == [0.5, 1.5, 2] and found.data.geometry[1].coords[0] == (0, 50)
+    assert list(found.data.network.lengths) == [0.5, 1.5, 2] and found.data.network.geometry[1].coords[0] == (0, 50)
     assert list(load(roads, write("n.csv", "edge,v / 3,40 / 1,50")).data.X.edge) == [3, 1]
     with pytest.raises(InputError, match="line 2, column 'fraction'"):
         load(roads, write("n.csv", "edge,fraction,v / 3,25,40"))
@@ -192,6 +195,6 @@ def test_a_water_network(write, load):
     wntr.network.write_inpfile(model, "net.inp", units="LPS")
     found = load("net.inp", write("n.csv", "junction,v / 1,5 / 2,6"), plot=Path("map.png"))
     assert found.links == {("1", "2"): 1 / 100, ("2", "3"): 1 / 300, ("3", "4"): 5} and "length 0" in found.notes
-    assert found.data.coordinates.tolist() == [[1, 1], [2, 4], [3, 9], [4, 16]]
+    assert found.data.joined.positions.points.tolist() == [[1, 1], [2, 4], [3, 9], [4, 16]]
     data = load("net.inp", write("n.csv", "pipe,v / 1,5 / 2,6")).data
     assert list(data.network.lengths[data.network.locate(data.X).edges]) == [300, 100]

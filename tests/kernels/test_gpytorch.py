@@ -139,6 +139,11 @@ def test_float32_cannot_number_huge_graphs(graph):
         kernel(torch.tensor([[2.0**24]]))
 
 
+def test_a_node_that_is_listed_twice_has_one_draw(graph):
+    draws = kernels.IdentityKernel(graph).sample(torch.tensor([4, 1, 4]), 5, None)
+    assert torch.equal(draws[0], draws[2]) and not torch.equal(draws[0], draws[1])
+
+
 def test_covariance_follows_labels():
     graph, table = (
         Graph(np.ones((2, 2)), nodes=["a", "b"]),

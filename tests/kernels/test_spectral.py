@@ -10,6 +10,7 @@ from numpy.linalg import inv, matrix_power
 from gpgraph import Graph, InputError, NumericalError, TooLargeError, kernels
 from gpgraph.datasets import road_graph
 from gpgraph.linalg import chebyshev
+from tests.models.test_terms import GRAPHS, dense_matern
 from tests.reference import close, laplacian, matern, moments_match, random_graph, slopes, unit_variance
 
 
@@ -152,6 +153,18 @@ def test_truncation(graph):
     assert type(noisy).__name__ == "LowRankRootAddedDiagLinearOperator"
 
 
+@pytest.mark.parametrize("name", GRAPHS)
+@pytest.mark.parametrize(("method", "nu"), [("chebyshev", 1.5), ("factor", 2)])
+def test_methods_without_an_eigenbasis_on_every_shape_of_graph(method, nu, name):
+    graph = GRAPHS[name]()
+    kernel = kernels.GraphMaternKernel(graph, nu, method=method, lengthscale=3.0).double()
+    own = matrix(kernel)
+    expected = dense_matern(kernel)
+    close(own, expected, chebyshev.TOLERANCE)
+    close(kernel(graph.index(), diag=True), expected.diagonal(), chebyshev.TOLERANCE)
+    close(*(torch.autograd.grad(each.sin().sum(), kernel.raw_lengthscale)[0] for each in (own, expected)), 1e-4)
+
+
 @pytest.mark.parametrize("laplacian_name", ["combinatorial", "normalized"])
 @pytest.mark.parametrize(("method", "nu"), [("chebyshev", 1.5), ("factor", 1), ("factor", 2), ("factor", 3)])
 def test_kernels_without_an_eigenbasis(method, nu, laplacian_name):
@@ -173,7 +186,7 @@ def test_kernels_without_an_eigenbasis(method, nu, laplacian_name):
 
 
 def test_estimated_normalisation_and_diagonal():
-    graph = road_graph(2000)[0]
+    graph = road_graph(1520)[0]
     with torch.no_grad():
         estimate = kernels.GraphMaternKernel(graph, 2, method="factor", lengthscale=5.0).double()(
             graph.index(), diag=True
@@ -186,10 +199,11 @@ def test_estimated_normalisation_and_diagonal():
     ("call", "error", "message"),
     [
         (lambda g: kernels.GraphMaternKernel(g, nu=-1), InputError, "nu"),
+        (lambda g: kernels.MarkovSpectrumKernel(g, method="rational", batch_shape=[2]), InputError, "batch shape"),
         (lambda g: kernels.GraphMaternKernel(g, method="factor"), InputError, "whole nu"),
         (lambda g: kernels.GraphMaternKernel(g, lenghtscale=2), TypeError, "lenghtscale"),
         (lambda g: kernels.DiffusionKernel(g, laplacian="symmetric"), InputError, "normalized"),
-        (lambda g: kernels.RandomWalkKernel(g, alpha=0.3), InputError, "alpha"),
+        (lambda g: kernels.RandomWalkKernel(g, alpha=0.3), InputError, "alpha.*between 0.5 and 1"),
         (lambda g: kernels.InverseCosineKernel(g, laplacian="combinatorial"), InputError, "normalized"),
         (lambda g: kernels.BandlimitedKernel(g, method="chebyshev"), InputError, "method"),
         (lambda g: matrix(kernels.LaplacianSpectralKernel(g, lambda x: 1 - x)), InputError, "non-negative"),

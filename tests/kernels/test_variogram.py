@@ -1,4 +1,6 @@
+import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 
 from gpgraph import Graph
@@ -52,3 +54,16 @@ def test_the_spline_follows_a_smooth_curve():
     geometry = variogram.Geometry(random_graph(60, 0), similarity)
     fitted = variogram.Variogram(geometry, np.arange(60), y)
     close(fitted.correlation(np.array([0.2, 0.5, 0.9]), 1.0, 0.1), 1.1 + np.log([0.2, 0.5, 0.9]), 0.03)
+
+
+@pytest.mark.parametrize("form", ["networkx", "edge table", "square table"])
+def test_a_similarity_is_matched_to_the_graph_by_its_labels(form):
+    rng = np.random.default_rng(0)
+    labels = list("abcdefgh")
+    graph = Graph(np.eye(8, k=1), nodes=labels)
+    upper = np.triu(rng.integers(1, 4, (8, 8)), 1)
+    table = pd.DataFrame(upper + upper.T, labels, labels)
+    order = list(rng.permutation(labels))
+    network = nx.from_pandas_adjacency(table.loc[order, order], nx.DiGraph)
+    given = {"networkx": network, "edge table": nx.to_pandas_edgelist(network), "square table": table.loc[order]}
+    close(variogram.Geometry(graph, given[form]).similarity.toarray(), table)

@@ -4,8 +4,10 @@ import networkx as nx
 import numpy as np
 import pytest
 import qdldl
+import scipy.linalg
 import scipy.sparse as sp
 import torch
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from gpgraph import GPGraphWarning, Graph, NumericalError, TooLargeError
 from gpgraph.datasets import mesh_graph, road_graph
@@ -36,17 +38,25 @@ def test_factor_against_dense(name, library):
     if library == "cholmod":
         pytest.importorskip("sksparse", reason="the cholmod extra is not installed")
     graph = GRAPHS[name]()
-    n, matrix, pencil = len(graph), torch.tensor(laplacian(graph)), Pencil(graph, False, 2, library)
+    n = len(graph)
+    matrix = torch.tensor(laplacian(graph))
+    pencil = Pencil(graph, False, 2, library)
     for weights in ([0.3, 1.0, 0.7], [2.0, 0.1, 0.2]):  # the second reuses the analysis
-        a, d = torch.tensor(weights).double().requires_grad_(), torch.rand(n).double().requires_grad_()
+        a = torch.tensor(weights).double().requires_grad_()
+        d = torch.rand(n).double().requires_grad_()
         dense = torch.diag(a[0] + d) + a[1] * matrix + a[2] * matrix @ matrix
-        own, expected = pencil.log_determinant(a, d), dense.logdet()
+        entries = pencil.entries(a).index_add(0, torch.from_numpy(pencil.pattern.diagonal), d)
+        own = pencil.pattern.log_determinant(entries)
+        expected = dense.logdet()
         close(own, expected)
         for pair in zip(torch.autograd.grad(own, (a, d)), torch.autograd.grad(expected, (a, d)), strict=True):
             close(*pair)
-        factor, inverse = pencil.factor(a, d), dense.inverse()
+        factor = pencil.factor(a, d)
+        inverse = dense.inverse()
         close(factor.solve(np.eye(n)), inverse)
-        close(factor.colour(np.eye(n)) @ factor.colour(np.eye(n)).T, inverse)
+        close(factor.variances, inverse.diagonal())
+        root = factor.colour(np.eye(n))
+        close(root @ root.T, inverse)
 
 
 @pytest.mark.parametrize("threads", [1, 2, 5])
@@ -126,6 +136,14 @@ def test_long_path_eigenvalues():
     )
 
 
+def smallest_eigenvalues(matrix, count):
+    """By LAPACK's routine for band matrices, which is exact and far quicker than the dense one."""
+    order = reverse_cuthill_mckee(sp.csr_matrix(matrix), symmetric_mode=True)
+    matrix = matrix[np.ix_(order, order)]
+    bands = [np.pad(matrix.diagonal(-k), (0, k)) for k in range(scipy.linalg.bandwidth(matrix)[0] + 1)]
+    return scipy.linalg.eigvals_banded(np.array(bands), lower=True, select="i", select_range=(0, count - 1))
+
+
 def _barbell():
     network = nx.disjoint_union(nx.grid_2d_graph(30, 35), nx.grid_2d_graph(31, 33))
     network.add_edge(0, 1500, weight=1e-6)
@@ -139,7 +157,7 @@ def _barbell():
 def test_sparse_eigensolver(make, normalized):
     graph = Graph(make())
     basis, matrix = Eigenbasis.of(graph, normalized, 18), laplacian(graph, normalized)
-    close(basis.values, np.linalg.eigvalsh(matrix)[:18])
+    close(basis.values, smallest_eigenvalues(matrix, 18))
     close(matrix @ basis.vectors.numpy(), basis.vectors * basis.values)
     close(basis.vectors.T @ basis.vectors, np.eye(18))
 

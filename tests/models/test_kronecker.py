@@ -23,10 +23,13 @@ TIME_KERNELS = {
 }
 
 
-def problem(time="rbf", theta=0.5, node_noise="graph", missing=True, uneven=False, length=11, graph=None):
+def problem(
+    time="rbf", theta=0.5, node_noise="graph", missing=True, uneven=False, length=11, graph=None, read=(4, 0, 2, 3)
+):
     """The model, and inputs and stamps that run three steps past its training times."""
     graph = graph or Graph(nx.star_graph(5))  # repeated eigenvalues
-    x, y = torch.randn(length + 3, 2).double(), torch.randn(length, 4).double()
+    x = torch.randn(length + 3, 2).double()
+    y = torch.randn(length, len(read)).double()
     times = (torch.rand(length + 3).double() * 2 + 0.3).cumsum(0) if uneven else torch.arange(length + 3.0).double()
     if missing:
         y[2, 1] = y[5] = y[6:8, 0] = torch.nan
@@ -34,13 +37,13 @@ def problem(time="rbf", theta=0.5, node_noise="graph", missing=True, uneven=Fals
         y[:, 3] = torch.nan
     shared = stock.ScaleKernel(DiffusionKernel(graph)) if node_noise == "graph" else None
     likelihood = MatrixNormalLikelihood(
-        4, "iid" if theta is None else "ar1", node_noise.replace("graph", "diagonal"), shared
+        len(read), "iid" if theta is None else "ar1", node_noise.replace("graph", "diagonal"), shared
     ).double()
     for parameter in likelihood.parameters():
         parameter.data += 0.2 * torch.randn_like(parameter)
     if theta is not None:
         likelihood.theta = theta
-    kernel = GraphMultitaskKernel(TIME_KERNELS[time](), GraphMaternKernel(graph), graph.index([4, 0, 2, 3]))
+    kernel = GraphMultitaskKernel(TIME_KERNELS[time](), GraphMaternKernel(graph), graph.index(list(read)))
     return KroneckerGraphGP(x[:length], y, kernel, likelihood, times[:length]), x, times
 
 
@@ -85,14 +88,15 @@ CASES = [
     {"time": "linear", "missing": False, "uneven": True, "node_noise": "diagonal"},
     {"time": "nystrom"},
     {"time": "compact"},
-    {"length": 810},
+    {"length": 810, "graph": Graph(nx.path_graph(3)), "read": (2, 0)},  # above 800, GPyTorch would approximate
 ]
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_against_the_dense_gp(case):
     model, x, times = problem(**case)
-    y, n = model.train_y, 6
+    y = model.train_y
+    n = model.covar_module.graph_kernel.num_nodes
     signal, noise, cells = dense(model, x, times)
     expected = torch.distributions.MultivariateNormal(
         torch.zeros(len(cells)).double(), (signal + noise)[cells][:, cells]

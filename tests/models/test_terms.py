@@ -13,9 +13,10 @@ from gpytorch.kernels import ConstantKernel, LinearKernel, RBFKernel, ScaleKerne
 
 from gpgraph import Graph, GraphGPRegressor, InputError
 from gpgraph.datasets import road_graph
+from gpgraph.graphs.structure import log_degrees
 from gpgraph.inference import markov
 from gpgraph.inference.patches import on_patches
-from gpgraph.kernels import GraphMaternKernel, IdentityKernel
+from gpgraph.kernels import GraphMaternKernel, IdentityKernel, MarkovSpectrumKernel, TwinKernel
 from gpgraph.kernels.evaluation import evaluate, prior_samples
 from gpgraph.kernels.fields import MarkovField, Observation, intrinsic_field, intrinsic_variances
 from gpgraph.kernels.terms import Term
@@ -35,6 +36,8 @@ GRAPHS = {
     ),
     "weighted": lambda: random_graph(40, 0),
 }
+
+LIBRARIES = ["qdldl", "supernodal"]
 
 
 def parameter(value):
@@ -140,7 +143,28 @@ def interpolated(graph):
     return term + field, lambda x: term.dense(x[:, 1:]) + at(dense_matern(field), x)
 
 
-MODELS = [by_degree, additive, convolution, interpolated]
+def markov_spectrum(graph):
+    """A learned polynomial, scaled by degree, plus what twins and single nodes have of their own."""
+    field = MarkovSpectrumKernel(graph, normalize=False)
+    field.ratios = [0.2, 1.5]
+    twins = ScaleKernel(TwinKernel(graph))
+    half = torch.tensor(laplacian(graph, True)) / 2
+    identity = torch.eye(len(graph)).double()
+    linked = graph.adjacency.toarray() > 0
+    are_twins = (linked[:, None] == linked).all(-1) & linked.any(-1) | np.eye(len(graph), dtype=bool)
+
+    def dense(x):
+        first, second = field.ratios
+        rest = identity - half
+        precision = first * second * rest @ rest + 2 * second * half @ rest + half @ half
+        scales = (field.degree_exponent * torch.tensor(log_degrees(graph))).exp()
+        own = precision.inverse() * torch.outer(scales, scales)
+        return at(own + twins.outputscale * torch.tensor(are_twins) + identity, x)
+
+    return field + twins + IdentityKernel(graph), dense
+
+
+MODELS = [by_degree, additive, convolution, interpolated, markov_spectrum]
 
 
 def problem(make, graph):
@@ -154,12 +178,12 @@ def problem(make, graph):
     return kernel, dense, x, right, noise
 
 
+@pytest.mark.parametrize("library", LIBRARIES)
 @pytest.mark.parametrize("name", GRAPHS)
 @pytest.mark.parametrize("make", MODELS)
-def test_solver_against_dense(make, name, monkeypatch):
+def test_solver_against_dense(make, name, library, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    if name in ("tree", "pieces"):
-        monkeypatch.setenv("GPGRAPH_FACTORIZATION", "supernodal")
+    monkeypatch.setenv("GPGRAPH_FACTORIZATION", library)
     kernel, dense, x, right, noise = problem(make, GRAPHS[name]())
     free = [noise.requires_grad_(), right.requires_grad_(), *(p for p in kernel.parameters() if p.requires_grad)]
     prior = dense(x)
@@ -235,6 +259,23 @@ def test_a_dense_summand_is_refused(graph):
     assert not is_markov(kernel) and not is_markov(LinearKernel())
     with pytest.raises(InputError, match="ExactGraphGP"):
         MarkovGraphGP(graph.index(), torch.zeros(len(graph)), kernel, known_noise=torch.ones(len(graph)))
+
+
+def test_a_truncated_spectrum_keeps_its_truncation(graph):
+    kernel = MarkovSpectrumKernel(graph, num_eigenpairs=5).double()
+    expected = evaluate(kernel, graph.index())
+    total = kernel + IdentityKernel(graph)
+    MarkovGraphGP(graph.index(), torch.zeros(len(graph)), total, known_noise=torch.ones(len(graph)))
+    close(evaluate(kernel, graph.index()), expected)
+
+
+def test_a_basis_that_is_not_declared_is_refused():
+    class Slope(Term):
+        def basis(self, x):
+            return x
+
+    with pytest.raises(InputError, match="has_basis = True"):
+        Slope()(torch.ones(2, 1)).to_dense()
 
 
 def test_a_term_takes_batches_of_inputs():

@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from scipy.stats import norm
 
-from gpgraph import InputError, plotting
+from gpgraph import GPGraphWarning, InputError, plotting
 from gpgraph.plotting import Layer, Shapes
 
 
@@ -38,13 +38,27 @@ def test_lines_take_their_own_colours_though_one_has_no_shape():
     assert colours_at(figure, [(1, 0), (1, 1)]) == pytest.approx(colormaps["viridis"]([0.0, 1.0]), abs=0.01)
 
 
+def test_labelled_coordinates_follow_their_labels():
+    geopandas = pytest.importorskip("geopandas")
+    graph = nx.path_graph(["a", "b", "c"])
+    table = pd.DataFrame({"x": [2.0, 0, 1], "y": 0.0}, ["c", "a", "b"])
+    assert Shapes.from_graph(graph, table).vertices[:, 0].tolist() == [0, 1, 2]
+    areas = geopandas.GeoSeries.from_xy(table.x, table.y).buffer(0.4)
+    figure = plotting.plot_regression(graph, table.x, [1, 1, 1], coordinates=areas)
+    assert colours_at(figure, [(0, 0), (2, 0)]) == pytest.approx(colormaps["viridis"]([0.0, 1.0]), abs=0.01)
+    with pytest.warns(GPGraphWarning, match="another order"):
+        Shapes.from_graph(nx.path_graph(3), table.set_axis([2, 0, 1]))
+    with pytest.raises(InputError, match="no value for the nodes 'c'"):
+        plotting.plot_regression(graph, table.x[1:], [1, 1, 1])
+
+
 def test_degrees_keep_their_proportions_across_the_date_line():
     shapes = Shapes.from_segments([[179, 59.5]], [[-179, 60.5]], geographic=True)
     assert np.ptp(shapes.vertices, axis=0) == pytest.approx([1, 1])
 
 
 def test_ratios_are_centred_and_skewed_values_get_a_log_scale():
-    assert Layer("risk", np.array([0.8, 3.0]), reference=1.0).scale().norm(1.0) == pytest.approx(0.5)
+    assert Layer("risk", [0.8, 3.0], reference=1.0).scale().norm(1.0) == pytest.approx(0.5)
     assert Layer("count", np.geomspace(1, 1e4, 50)).scale().logarithmic
     assert not Layer("speed", np.linspace(1, 70, 50)).scale().logarithmic
 

@@ -7,7 +7,7 @@ from scipy import integrate, special, stats
 
 from gpgraph import GPGraphWarning, InputError
 from gpgraph.predictive import Predictive
-from gpgraph.predictive.continuous import Mixture, Normal, StudentT, as_readings, with_student_noise
+from gpgraph.predictive.continuous import Mixture, Normal, as_readings, with_student_noise
 from gpgraph.predictive.counts import Counts
 from gpgraph.predictive.recalibration import learn_shape, recalibrated
 from gpgraph.transforms import Affine, Power, SinhArcsinh, YeoJohnson, candidates, choose_transform
@@ -24,7 +24,6 @@ def normal(rng):
 
 CASES = {
     "normal": (SIGNAL, normal),
-    "student": (StudentT(MEAN, STD**2, 8.0), lambda rng: MEAN + STD * 0.75**0.5 * rng.standard_t(8, SIZE)),
     "student-noise": (with_student_noise(SIGNAL, 0.25, 7.0), lambda rng: normal(rng) + 0.5 * rng.standard_t(7, SIZE)),
     "mixture": (
         Mixture([SIGNAL, Normal(MEAN + 2, STD**2)], [0.7, 0.3]),

@@ -1,5 +1,6 @@
 """`GraphGPClassifier`: a few labelled nodes in, class probabilities at every node out."""
 
+import warnings
 from collections.abc import Hashable, Iterable
 from typing import Self
 
@@ -15,10 +16,11 @@ from torch import Tensor
 from gpgraph._typing import GraphLike, Nodes, RandomState
 from gpgraph.data.locations import locate, with_features
 from gpgraph.data.readings import learn_covariates
-from gpgraph.errors import InputError, check_choice, check_count, listing
+from gpgraph.errors import GPGraphWarning, InputError, check_choice, check_count, listing
 from gpgraph.estimators.estimator import as_seed, hyperparameters, with_gradients
+from gpgraph.estimators.kernels import is_auto
 from gpgraph.estimators.nodes.additive_classification import covariate_table, fit_auto
-from gpgraph.estimators.nodes.base import NodeEstimator
+from gpgraph.estimators.nodes.base import FEWEST_EQUAL, NodeEstimator
 from gpgraph.estimators.nodes.classification import LIKELIHOODS, Classification
 from gpgraph.estimators.nodes.classifier_fit import ClassifierFit
 from gpgraph.graphs.alignment import check_order
@@ -26,12 +28,14 @@ from gpgraph.graphs.graph import as_graph
 from gpgraph.graphs.sources import as_labels
 from gpgraph.models import MarkovGraphGP, VariationalGraphGP
 
+_MOST_FRACTIONAL_CLASSES = 20  # more distinct fractions than this are probably measurements
+
 
 class GraphGPClassifier(ClassifierMixin, NodeEstimator[ClassifierFit]):
     """Variational Gaussian process classification, with one latent function per class and a shared kernel.
 
-    Few labels are fitted by L-BFGS with the labelled nodes inducing. Many labels are fitted on the sparse precision
-    where that is cheap, and otherwise in minibatches. Covariates in `X` add a linear kernel.
+    Up to 600 labels are fitted all at once, with an inducing variable at each labelled node. More are fitted on the
+    sparse precision where that is cheap, and otherwise in minibatches. Covariates in `X` add a linear kernel.
 
     Args:
         graph: a `Graph`, or anything that `Graph` accepts.
@@ -41,15 +45,17 @@ class GraphGPClassifier(ClassifierMixin, NodeEstimator[ClassifierFit]):
         features: a dense or sparse matrix with a row for each node of `graph.nodes`, or a DataFrame indexed by label.
             They are smoothed over the graph and add a linear kernel. With `kernel="auto"`, a table of up to 50 columns
             also gets smooth effects, and may hold categories and missing values.
-        likelihood: "robust-max" or "softmax". The sparse solver needs softmax, and "auto" picks it only there.
+        likelihood: "robust-max" takes the label to be the class with the largest latent function, but for rare errors.
+            "softmax" draws it at random, and suits noisy labels. "auto" is softmax on the sparse solver, which needs
+            it, and otherwise robust-max.
         laplacian: for a kernel given by name; "normalized" by default, since it keeps hubs from dominating.
-        num_eigenpairs: the rank of the "lowrank" solver.
+        num_eigenpairs: how many of the smoothest eigenvectors the "lowrank" solver keeps. It selects that solver.
         num_inducing: the number of inducing variables. Giving it asks for minibatch training.
         batch_size: the labels in a minibatch. Giving it asks for minibatch training.
         calibrate: fit the sharpness of the probabilities to the labels, each left out in turn. If False, they are the
             likelihood's own.
         random_state: the seed of the minibatches.
-        progress: show a bar: always, never, or by default only on a terminal.
+        progress: whether to show a progress bar. By default, only on a terminal.
 
     Example:
         >>> import gpgraph, networkx as nx
@@ -103,15 +109,18 @@ class GraphGPClassifier(ClassifierMixin, NodeEstimator[ClassifierFit]):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
         graph = as_graph(self.graph)
-        is_additive = isinstance(self.kernel, str) and self.kernel == "auto"
+        is_additive = is_auto(self.kernel)
         table = covariate_table(graph, self.features) if is_additive else None
         points, given = locate(graph, X)
-        points, encoder = learn_covariates(points, with_features(given, table, points), allow_gaps=is_additive)
+        covariates = with_features(given, table, points)
+        points, encoder = learn_covariates(points, covariates, allow_gaps=is_additive)
         check_order("y", y, points.labels, X)
         classes, labels = _number_classes(y, points.labels)
+        _warn_if_misread(classes, labels, covariates)
         classification = Classification(
             points=points,
             encoder=encoder,
+            features=table,
             classes=classes,
             labels=labels,
             solver=self.solver,
@@ -125,7 +134,7 @@ class GraphGPClassifier(ClassifierMixin, NodeEstimator[ClassifierFit]):
             progress=self.progress,
         )
         if is_additive:
-            return self._keep(fit_auto(classification, table, self.features))
+            return self._keep(fit_auto(classification, self.features))
         return self._keep(classification.fit_kernel(self.kernel, self.features))
 
     @property
@@ -144,13 +153,15 @@ class GraphGPClassifier(ClassifierMixin, NodeEstimator[ClassifierFit]):
         return hyperparameters(covar_module=self.kernel_)
 
     def predict_proba(self, X: Nodes = None) -> np.ndarray:
-        """The probability of each class. A component with no labels gets the class frequencies.
+        """The probability of each class.
+
+        A component with no labels gets about the class frequencies, or with `calibrate=False` equal probabilities.
 
         Args:
             X: node labels, or a DataFrame with a `node` column and the covariates. None means every node.
 
         Returns:
-            A (rows, classes) array whose rows sum to 1.
+            A (rows, classes) array whose rows sum to 1. Its columns follow `classes_`.
         """
         return self._fitted.probabilities(self._fitted.points(X))
 
@@ -188,7 +199,8 @@ class GraphGPClassifier(ClassifierMixin, NodeEstimator[ClassifierFit]):
         for row in ranked:
             if not near_chosen[row]:
                 chosen.append(row)
-                near_chosen[adjacency.indices[adjacency.indptr[row] : adjacency.indptr[row + 1]]] = True
+                neighbours = adjacency.indices[adjacency.indptr[row] : adjacency.indptr[row + 1]]
+                near_chosen[neighbours] = True
             if len(chosen) == n:
                 break
         others = ranked[~np.isin(ranked, chosen)]
@@ -207,6 +219,25 @@ def _number_classes(y: Iterable[Hashable], nodes: pd.Index) -> tuple[np.ndarray,
         raise InputError(f"Every label is {listing(distinct)}: classification needs at least two classes.")
     try:
         classes = as_labels(sorted(distinct))
-    except TypeError:
+    except TypeError:  # labels of several types
         classes = as_labels(sorted(distinct, key=repr))
     return classes.to_numpy(), torch.from_numpy(classes.get_indexer(given))
+
+
+def _warn_if_misread(classes: np.ndarray, labels: Tensor, covariates: pd.DataFrame) -> None:
+    """Warn if `y` looks like measurements, or is also among the covariates."""
+    problems = []
+    if classes.dtype.kind == "f" and np.count_nonzero(classes % 1) > _MOST_FRACTIONAL_CLASSES:
+        problems.append(
+            f"y has {len(classes):,} distinct numbers, and each is taken for a class: if they are measurements, use "
+            "GraphGPRegressor."
+        )
+    y = classes[labels.numpy()].tolist()
+    for name, column in covariates.items():
+        if len(y) >= FEWEST_EQUAL and column.notna().all() and column.tolist() == y:
+            problems.append(
+                f"The covariate {name!r} is the same as y, so the model only learns to copy it: leave that column out "
+                "of X and features."
+            )
+    for problem in problems:
+        warnings.warn(problem, GPGraphWarning, stacklevel=4)

@@ -14,7 +14,7 @@ from gpgraph.inference.calibration import Calibration
 from gpgraph.inference.self_training import SelfTrained
 from gpgraph.models import MarkovGraphGP, VariationalGraphGP
 
-_CHUNK = 50_000  # probabilities at a time, since each takes a quadrature
+_PROBABILITIES_AT_ONCE = 50_000  # each takes a quadrature, so this bounds the memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,8 @@ class ClassifierFit(NodeFit):
     """One latent function for each of `classes`.
 
     Attributes:
-        calibration: replaces the likelihood's link, if there is one.
+        posterior: pseudo-readings on the sparse solver, and otherwise inducing variables.
+        calibration: turns the latent functions into probabilities in place of the likelihood, or None.
         offsets: (components, classes) constants that are added to the latent functions, or None.
         self_trained: what the unlabelled nodes add to the calibrated probabilities, or None.
     """
@@ -76,8 +77,9 @@ class ClassifierFit(NodeFit):
         """The (points, classes) means and variances of the latent functions."""
         x = self.inputs(points)
         if isinstance(self.model, MarkovGraphGP):
-            mean, variance = self.model.posterior().marginals(x, x[:, :0])
-            variance = variance.unsqueeze(-1).expand_as(mean)
+            no_trend = x[:, :0]
+            mean, shared_variance = self.model.posterior().marginals(x, no_trend)
+            variance = shared_variance.unsqueeze(-1).expand_as(mean)
         else:
             mean, variance = self.model.marginals(x)
         if self.offsets is not None:
@@ -91,11 +93,12 @@ class ClassifierFit(NodeFit):
         if self.calibration is not None:
             logs = self.calibration(mean, variance).numpy()
             return np.exp(logs) if self.self_trained is None else self.self_trained.combine(logs, points.rows)
-        size = max(1, _CHUNK // len(self.classes))
-        parts = zip(mean.split(size), variance.clamp_min(1e-12).sqrt().split(size), strict=True)
+        std = variance.clamp_min(1e-12).sqrt()
+        size = max(1, _PROBABILITIES_AT_ONCE // len(self.classes))
+        parts = zip(mean.split(size), std.split(size), strict=True)
         return torch.cat([self.likelihood.probabilities(*part) for part in parts]).numpy()
 
 
 def variational_parameters(model: VariationalGraphGP) -> list[Tensor]:
-    """Those of the distribution of the inducing variables, in its own order."""
+    """The parameters of the inducing variables' distribution, in its own order."""
     return list(model.variational_strategy._variational_distribution.parameters())

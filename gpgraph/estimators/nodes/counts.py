@@ -23,13 +23,17 @@ from gpgraph.predictive.counts import Counts, LogRate, log_normal
 from gpgraph.predictive.proportions import LogOdds, Successes
 from gpgraph.transforms import Affine, Power, Transform
 
+# A log rate with a larger variance, given the other readings, is uncertain by over a factor of 30 either way.
+_WIDE_VARIANCE = 3.0
+_PRIOR_COUNT = 0.5  # what Jeffreys' prior adds
+_EXTRA_SITE_VARIANCE = 0.1  # keeps the starting pseudo-readings of large counts from being too confident
+
 
 class LogRateCounts(Observations):
     """Counts whose expected value is the exposure times the exponential of the signal."""
 
     takes_exposure = True
     is_log_concave = True
-    _ROUGH_VARIANCE = 3.0  # of a log rate given the other readings: a factor of 30 either way
 
     def __init__(self, kind: type[Likelihood]) -> None:
         self._kind = kind
@@ -55,14 +59,15 @@ class LogRateCounts(Observations):
         notes = []
         for name, rows in readings.encoder.groups(readings.points.covariates):
             if not readings.y[rows].any():
-                y = y + 0.5 * rows * exposure / exposure[rows].sum()
+                y = y + _PRIOR_COUNT * rows * exposure / exposure[rows].sum()
                 notes.append(f"every count is zero where {name}, so those readings share half a count")
         return y, notes
 
     def sites(self, y: np.ndarray, given: Measurements) -> tuple[np.ndarray, np.ndarray]:
+        """Each reading's own log rate, with one event added at the pooled rate so that a zero has a logarithm."""
         exposure = _exposure(given, len(y))
         pooled_rate = y.sum() / exposure.sum()
-        return np.log((y + 1) / (exposure + 1 / pooled_rate)), 1 / (y + 1) + 0.1
+        return np.log((y + 1) / (exposure + 1 / pooled_rate)), 1 / (y + 1) + _EXTRA_SITE_VARIANCE
 
     def expectation(self, likelihood: Likelihood, y: np.ndarray, given: Measurements) -> PerReading:
         exposure = torch.from_numpy(_exposure(given, len(y)))
@@ -73,20 +78,21 @@ class LogRateCounts(Observations):
         return likelihood.log_prob(torch.from_numpy(y), torch.from_numpy(f), exposure).numpy()
 
     def train(self, sites: SiteModel, planner: Planner, optimize: bool, progress: bool | None) -> Trained:
-        """An island's unscaled prior variance can be hundreds of times the mainland's, which exp would make absurd."""
+        """Give every component the prior variance of the largest, and then fit.
+
+        Otherwise an island's variance can be hundreds of times the mainland's, and its rate is barely smoothed.
+        """
         spectral = [part for part in sites.covar_module.modules() if isinstance(part, LaplacianSpectralKernel)]
         for part in spectral:
             part.scale_components = True
         trained = super().train(sites, planner, optimize, progress)
-        if spectral:
-            components = planner.graph.components
-            if len(np.unique(components[sites.model.train_x[:, 0].long().numpy()])) <= components.max():
-                trained.approximations.append("components with no readings get the largest one's prior variance")
+        if spectral and _has_unread_component(sites.model, planner.graph.components):
+            trained.approximations.append("components with no readings get the largest one's prior variance")
         return trained
 
     def warn_if_misleading(self, model: ExactGraphGP, likelihood: Likelihood, y: np.ndarray) -> None:
-        given_others = 1 / model.posterior().precisions().clamp_min(1e-12) - model.known_noise
-        if given_others.median() > self._ROUGH_VARIANCE:
+        variance_given_others = 1 / model.posterior().precisions().clamp_min(1e-12) - model.known_noise
+        if variance_given_others.median() > _WIDE_VARIANCE:
             warnings.warn(
                 "Neighbouring rates differ by orders of magnitude, as when zeros sit beside large counts. Means and "
                 "stds away from the readings then reflect the far tail: rely on the intervals, or model log(1 + y).",
@@ -154,22 +160,23 @@ class LogOddsCounts(LogRateCounts):
         return super().scalings(readings, transformed)
 
     def with_prior_readings(self, readings: Readings, y: np.ndarray) -> tuple[np.ndarray, list[str]]:
-        """A category with no failures is treated as one with no successes is."""
+        """A category with no successes shares half a success, and one with no failures shares half a failure."""
         y, notes = super().with_prior_readings(readings, y)
         trials = _exposure(readings.measurements, len(y))
         for name, rows in readings.encoder.groups(readings.points.covariates):
             if (readings.y == trials)[rows].all():
-                y = y - 0.5 * rows * trials / trials[rows].sum()
+                y = y - _PRIOR_COUNT * rows * trials / trials[rows].sum()
                 notes.append(f"every trial is a success where {name}, so those readings share half a failure")
         return y, notes
 
     def sites(self, y: np.ndarray, given: Measurements) -> tuple[np.ndarray, np.ndarray]:
-        """Each reading's own odds, with one success or one failure added in the pooled proportions."""
+        """Each reading's own log odds, after adding enough trials at the pooled rate to expect one of each outcome."""
         trials = _exposure(given, len(y))
         pooled = y.sum() / trials.sum()
         added = 1 / min(pooled, 1 - pooled)
         chance = (y + added * pooled) / (trials + added)
-        return special.logit(chance), 1 / (trials * chance * (1 - chance) + 0.2) + 0.1
+        information = trials * chance * (1 - chance) + 0.2  # about one more trial's worth, so that it is never 0
+        return special.logit(chance), 1 / information + _EXTRA_SITE_VARIANCE
 
     def warn_if_misleading(self, model: ExactGraphGP, likelihood: Likelihood, y: np.ndarray) -> None:
         """A proportion is bounded, so a wide posterior does not distort its mean."""
@@ -192,6 +199,11 @@ class LogOddsCounts(LogRateCounts):
         trials = _exposure(given, signal.shape[1])
         chance = special.expit(signal)
         return trials * chance if latent else rng.binomial(trials.astype(np.int64), chance).astype(float)
+
+
+def _has_unread_component(model: ExactGraphGP, components: np.ndarray) -> bool:
+    read_nodes = model.train_x[:, 0].long().numpy()
+    return len(np.unique(components[read_nodes])) < components.max() + 1
 
 
 def _with_same_rate(signal: Distribution) -> Normal:

@@ -40,24 +40,22 @@ def _name(kernel: Kernel) -> str:
     return next((name for kind, name in _NAMES.items() if isinstance(kernel, kind)), type(kernel).__name__)
 
 
-def _unit(fit: RegressionFit) -> float:
-    """One unit of the model's scale, in those of the transformed readings."""
-    return float(fit.scaling.scale * fit.transform.conventional_scale.scale)
-
-
 def _fitted_values(summand: Summand, x: Tensor, weights: Tensor, sparse: bool) -> list[tuple[str, Tensor]]:
-    """A term's posterior mean at the readings, K_term α. An `InteractionKernel` is three terms."""
+    """A term's name and its posterior mean at the readings, K_term @ weights. An `InteractionKernel` is three terms."""
     kernel = summand.kernel
     own = summand.select(x)
     basis = basis_columns(summand, x)
     total = torch.zeros_like(weights) if basis is None else basis @ (basis.mT @ weights)
     if sparse:
         for field in summand.fields_at(x):
-            matrix = design_of([field], x).matrix
-            solved = field.family.factor(field.coefficients).solve(matrix.T @ weights.numpy()[:, None])
-            total = total + torch.from_numpy(matrix @ solved)[:, 0]
-    if sparse or (basis is not None and not summand.has_fields):
+            design = design_of([field], x).matrix
+            solved = field.family.factor(field.coefficients).solve(design.T @ weights.numpy()[:, None])
+            total = total + torch.from_numpy(design @ solved)[:, 0]
+    is_only_a_basis = basis is not None and not summand.has_fields
+    if sparse or is_only_a_basis:
         return [(_name(kernel), total)]
+
+    # Any other term is multiplied out, a few rows at a time.
     chunks = [own[part] for part in slices(len(x), _CELLS_AT_ONCE // len(x))]
     if isinstance(kernel, kernels.InteractionKernel):
         names = [_name(kernel.first), _name(kernel.second), "interaction"]
@@ -83,13 +81,14 @@ def term_table(fit: RegressionFit) -> pd.DataFrame:
     for summand in summands(fit.kernel):
         parts += _fitted_values(summand, model.train_x, weights, isinstance(model, MarkovGraphGP))
     # A pseudo-reading that says nothing has a huge variance, and must not dominate.
-    trust = torch.ones_like(weights) if fit.observations is None else 1 / (model.noise + model.noise.median())
-    trust = trust / trust.sum()
-    fitted = torch.stack([values - trust @ values for _, values in parts])
-    noise = (trust @ model.noise).unsqueeze(0)
-    explained = torch.cat([(fitted @ (trust * model.train_y)).clamp_min(0), noise])
-    variances = torch.cat([fitted.square() @ trust, noise])
-    table = {"share": (explained / explained.sum()).numpy(), "std": variances.sqrt().numpy() * _unit(fit)}
+    emphasis = torch.ones_like(weights) if fit.observations is None else 1 / (model.noise + model.noise.median())
+    emphasis = emphasis / emphasis.sum()
+    centred = torch.stack([values - emphasis @ values for _, values in parts])
+    noise = (emphasis @ model.noise).unsqueeze(0)
+    covariances = centred @ (emphasis * model.train_y)
+    explained = torch.cat([covariances.clamp_min(0), noise])
+    variances = torch.cat([centred.square() @ emphasis, noise])
+    table = {"share": (explained / explained.sum()).numpy(), "std": variances.sqrt().numpy() * fit.unit}
     return pd.DataFrame(table, index=pd.Index([*_numbered([name for name, _ in parts]), "noise"], name="term"))
 
 
@@ -99,39 +98,44 @@ def _numbered(names: list[str]) -> list[str]:
     return [f"{name} {names[: k + 1].count(name)}" if totals[name] > 1 else name for k, name in enumerate(names)]
 
 
-def _settings(rule: Numeric | Categorical, encoded: np.ndarray) -> tuple[list[object], np.ndarray]:
-    """Values of a covariate over the range of its (readings, columns) `encoded` ones, and their encodings."""
-    if isinstance(rule, Categorical):
-        return list(rule.levels), np.eye(len(rule.levels), encoded.shape[1], -1)
-    known = encoded[encoded[:, 1] == 0, 0] if rule.has_gaps else encoded[:, 0]
+def _grid(covariate: Numeric | Categorical, encoded: np.ndarray) -> tuple[list[object], np.ndarray]:
+    """Values that span a covariate's range, and their encodings, given its (readings, columns) training encodings."""
+    width = encoded.shape[1]
+    if isinstance(covariate, Categorical):
+        return list(covariate.levels), np.eye(len(covariate.levels), width, -1)  # the first level is all zeros
+    known = encoded[encoded[:, 1] == 0, 0] if covariate.has_gaps else encoded[:, 0]
     grid = np.unique(known)
     if len(grid) > _VALUES:
         low, high = np.quantile(known, [0.01, 0.99])
         grid = np.linspace(low, high, _VALUES) if low < high else np.linspace(grid[0], grid[-1], _VALUES)
-    return (rule.centre + rule.scale * grid).tolist(), np.outer(grid, np.eye(encoded.shape[1])[0])
+    encodings = np.zeros((len(grid), width))
+    encodings[:, 0] = grid
+    return (covariate.centre + covariate.scale * grid).tolist(), encodings
 
 
 @torch.no_grad()
 def effect_table(fit: RegressionFit) -> pd.DataFrame:
     """The partial dependence (Friedman, 2001) of the signal on each covariate, centred, with its posterior `std`."""
     observed = fit.observed
-    order = np.lexsort((*observed.covariates.T, *observed.coordinates.T))
-    reference = observed[order[np.random.RandomState(0).permutation(len(order))[:_REFERENCE_READINGS]]]
+    order = np.lexsort((*observed.covariates.T, *observed.coordinates.T))  # whatever order the rows came in
+    reference = observed[np.random.RandomState(0).permutation(order)[:_REFERENCE_READINGS]]
     rows = []
-    for rule, span in zip(fit.encoder.covariates, fit.encoder.spans, strict=True):
-        values, encodings = _settings(rule, observed.covariates[:, span])
+    for covariate, span in zip(fit.encoder.covariates, fit.encoder.spans, strict=True):
+        values, encodings = _grid(covariate, observed.covariates[:, span])
         if not values:
             continue
+        # Every reference point is given each value in turn.
         points = reference[np.tile(np.arange(len(reference)), len(values))]
         covariates = points.covariates.copy()
         covariates[:, span] = encodings.repeat(len(reference), axis=0)
         inputs = fit.inputs(replace(points, covariates=covariates))
+        # A contrast is the average at one value, less the average at all of them.
         centring = np.eye(len(values)) - 1 / len(values)
-        contrasts = centring.repeat(len(reference), axis=1) * (_unit(fit) / len(reference))
+        contrasts = centring.repeat(len(reference), axis=1) * (fit.unit / len(reference))
         effects = contrasts @ fit.posterior.mean(*inputs).numpy()
         variances = ((contrasts @ fit.posterior.covariance(*inputs, *inputs).numpy()) * contrasts).sum(axis=1)
         stds = np.sqrt(variances.clip(0) * fit.variance_factor)
-        rows += [(rule.name, *row) for row in zip(values, effects, stds, strict=True)]
+        rows += [(covariate.name, *row) for row in zip(values, effects, stds, strict=True)]
     return pd.DataFrame(rows, columns=["covariate", "value", "effect", "std"])
 
 

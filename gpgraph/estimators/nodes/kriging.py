@@ -28,9 +28,11 @@ class KrigingEstimator(RegressorMixin, NodeEstimator[F]):
         """The GPyTorch model underneath, on standardised readings, or pseudo-readings if they are not Gaussian."""
         return self._fitted.model
 
-    def _new_readings(self, X: Nodes, latent: bool, **given: "Numbers | None") -> tuple[Points, Measurements]:
+    def _new_readings(
+        self, X: Nodes, latent: bool, noise_std: "Numbers | None", exposure: "Numbers | None"
+    ) -> tuple[Points, Measurements]:
         points = self._fitted.points(X)
-        measurements = Measurements.read(X, points.labels, **given)
+        measurements = Measurements.read(X, points.labels, noise_std=noise_std, exposure=exposure)
         self._fitted.check(measurements, latent)
         return points, measurements
 
@@ -47,13 +49,14 @@ class KrigingEstimator(RegressorMixin, NodeEstimator[F]):
         Args:
             X: node labels, or a DataFrame with a `node` column and the covariates. None means every node.
             latent: describe the noiseless signal, or for counts the expected count, and not a new reading.
-            noise_std: each new reading's known standard error. By default, that of the median training reading.
+            noise_std: each new reading's known standard error, on top of the noise common to all. By default, the
+                median of those given to `fit`, if any were.
             exposure: for counts, each new reading's exposure. With `latent` and no exposure, the result is the rate.
 
         Returns:
             A `Predictive` with an entry for each row of `X`, labelled by node.
         """
-        points, given = self._new_readings(X, latent, noise_std=noise_std, exposure=exposure)
+        points, given = self._new_readings(X, latent, noise_std, exposure)
         return Predictive(self._fitted.distribution(points, given, latent), points.labels)
 
     def predict(
@@ -73,13 +76,13 @@ class KrigingEstimator(RegressorMixin, NodeEstimator[F]):
             return_std: also return the standard deviations.
             return_cov: also return the covariance matrix. The likelihood must be Gaussian.
             latent: describe the noiseless signal, and not a new reading.
-            noise_std: as for `predict_distribution`.
-            exposure: as for `predict_distribution`.
+            noise_std: each new reading's known standard error, on top of the noise common to all.
+            exposure: for counts, each new reading's population, time at risk or number of trials.
 
         Returns:
             The (rows,) means, alone or in a pair with (rows,) standard deviations or a (rows, rows) covariance.
         """
-        points, given = self._new_readings(X, latent, noise_std=noise_std, exposure=exposure)
+        points, given = self._new_readings(X, latent, noise_std, exposure)
         if return_std and return_cov:
             raise InputError("Ask for return_std or return_cov, not both.")
         if return_cov:
@@ -104,8 +107,8 @@ class KrigingEstimator(RegressorMixin, NodeEstimator[F]):
             X: node labels, or a DataFrame with a `node` column and the covariates. None means every node.
             level: the probability of the central interval.
             latent: describe the noiseless signal, and not a new reading.
-            noise_std: as for `predict_distribution`.
-            exposure: as for `predict_distribution`.
+            noise_std: each new reading's known standard error, on top of the noise common to all.
+            exposure: for counts, each new reading's population, time at risk or number of trials.
 
         Returns:
             The columns `mean`, `std`, `lower` and `upper`, indexed by node.
@@ -122,13 +125,13 @@ class KrigingEstimator(RegressorMixin, NodeEstimator[F]):
         Args:
             X: node labels, or a DataFrame with a `node` column and the covariates.
             y: one reading for each row of `X`.
-            noise_std: as for `predict_distribution`.
-            exposure: as for `predict_distribution`.
+            noise_std: each new reading's known standard error, on top of the noise common to all.
+            exposure: for counts, each new reading's population, time at risk or number of trials.
 
         Returns:
             The (rows,) log densities, or for counts log probabilities.
         """
-        points, given = self._new_readings(X, False, noise_std=noise_std, exposure=exposure)
+        points, given = self._new_readings(X, False, noise_std, exposure)
         values = row_values("y", y, X, points.labels)
         return self._fitted.distribution(points, given, latent=False).log_density(values)
 
@@ -149,14 +152,14 @@ class KrigingEstimator(RegressorMixin, NodeEstimator[F]):
             n_samples: the number of draws.
             latent: draw the noiseless signal.
             random_state: a seed. By default the estimator's own, so that each call gives the same draws.
-            noise_std: as for `predict_distribution`.
-            exposure: as for `predict_distribution`.
+            noise_std: each new reading's known standard error, on top of the noise common to all.
+            exposure: for counts, each new reading's population, time at risk or number of trials.
 
         Returns:
             An (n_samples, rows) array.
         """
         check_count("n_samples", n_samples)
-        points, given = self._new_readings(X, latent, noise_std=noise_std, exposure=exposure)
+        points, given = self._new_readings(X, latent, noise_std, exposure)
         return self._fitted.draw(points, given, latent, n_samples, self._fitted.generator(random_state))
 
     def leave_one_out_distribution(self) -> Predictive:
@@ -190,7 +193,7 @@ class KrigingEstimator(RegressorMixin, NodeEstimator[F]):
         """
         check_range("level", level, 0.0, 1.0)
         table = self.leave_one_out()
-        limit = stats.norm.isf(level / 2 / len(table))
+        limit = stats.norm.isf(level / 2 / len(table))  # two-sided, with Bonferroni's correction
         return table[table.z.abs() > limit].sort_values("z", key=lambda z: -z.abs())
 
     def coefficient_table(self, level: float = 0.95) -> pd.DataFrame:
@@ -256,7 +259,9 @@ class KrigingEstimator(RegressorMixin, NodeEstimator[F]):
         generator = fit.generator(random_state)
         if strategy == "thompson":
             draws = fit.draw(points[allowed], Measurements(), True, n, generator)
-            return points.labels[allowed[design.distinct_maxima(torch.from_numpy(draws)).numpy()]]
+            maxima = design.distinct_maxima(torch.from_numpy(draws)).numpy()
+            return points.labels[allowed[maxima]]
+        # The greedy search takes all new readings to be equally noisy, and uses the most probable hyperparameters.
         at_mode = Component(1.0, fit.posterior, fit.likelihood)
         noise = float(np.median(fit.noise(at_mode, points, np.zeros(len(points)), Measurements())))
         x, basis = fit.inputs(points)

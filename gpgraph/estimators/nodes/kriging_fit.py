@@ -1,4 +1,8 @@
-"""The fit of a regressor, and the path from it to distributions and draws. Everything here takes `Points`."""
+"""The fit of a regressor, and how distributions and draws are made from it.
+
+Throughout, `points` are where to predict, `given` holds the exposures or known noise of new readings there, and
+`latent` asks for the noiseless signal in place of a new reading.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -40,7 +44,9 @@ class Component(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class KrigingFit(NodeFit):
-    """scaling(transform(reading)) = trend + Gaussian process + normal noise.
+    """The model scaling(transform(reading)) = trend + Gaussian process + normal noise.
+
+    The left side is called the model's scale.
 
     Attributes:
         y: the readings.
@@ -74,28 +80,39 @@ class KrigingFit(NodeFit):
         scaling = Affine(centre[points.rows], self.scaling.scale) if isinstance(centre, np.ndarray) else self.scaling
         return self.transform.then(scaling)
 
+    @property
+    def scaled_y(self) -> np.ndarray:
+        """The readings on the model's scale."""
+        return self.to_model_scale(self.observed).forward(self.y)
+
+    @property
+    def unit(self) -> float:
+        """The size of one unit of the model's scale, in the units of the transformed readings."""
+        return float(self.scaling.scale * self.transform.conventional_scale.scale)
+
     @cached_property
     def model(self) -> ExactGraphGP:
+        """The GPyTorch model of the targets."""
         x, basis = self.inputs(self.observed)
         return ExactGraphGP(x, torch.tensor(self.targets), self.kernel, self.likelihood, basis)
 
     @cached_property
     def posterior(self) -> Posterior:
-        """At the fitted hyperparameters."""
+        """The posterior at the fitted hyperparameters."""
         return self.model.posterior()
 
     def components(self) -> Iterator[Component]:
-        """One at a time, since each may hold a large factor."""
+        """The parts of the mixture. They are made one at a time, since each may hold a large factor."""
         yield Component(1.0, self.posterior, self.likelihood)
 
     @property
     def weights(self) -> np.ndarray:
-        """Of the components, in order."""
+        """The weights of the components, in order."""
         return np.ones(1)
 
     @property
     def is_gaussian(self) -> bool:
-        """Whether the likelihood is. Others are fitted through pseudo-readings, whose model has no likelihood."""
+        """Whether the likelihood is Gaussian. Others are fitted through pseudo-readings, whose model has none."""
         return self.model.likelihood is not None
 
     @property
@@ -109,26 +126,31 @@ class KrigingFit(NodeFit):
             raise InputError("exposure needs a likelihood for counts: leave it out.")
 
     def noise(self, component: Component, points: Points, mean: np.ndarray, given: Measurements) -> np.ndarray:
-        """The noise variances of new readings, on the model's scale. Unless told, one is as noisy as the median."""
+        """The noise variances of new readings, on the model's scale, where the signal is `mean`.
+
+        A new reading's own noise is added to the common noise. If it is not given, it is the training readings' median.
+        """
         common = noise_at(component.likelihood, self.inputs(points)[0]).detach().numpy()
         if given.noise_std is None:
             return common + (0.0 if self.known_noise is None else np.median(self.known_noise))
         scale = self.to_model_scale(points)
         return common + scaled_noise(scale, scale.inverse(mean), given.noise_std)
 
+    def signal(self, component: Component, points: Points) -> Distribution:
+        """One component's posterior of the signal at each point, on the model's scale."""
+        mean, variance = component.posterior.marginals(*self.inputs(points))
+        return Normal(mean.numpy(), variance.numpy())
+
     @torch.no_grad()
     def distribution(self, points: Points, given: Measurements, latent: bool) -> Distribution:
-        """Of a new reading at each point or, if `latent`, of the signal there."""
-        parts = []
-        for component in self.components():
-            mean, variance = component.posterior.marginals(*self.inputs(points))
-            parts.append(self.observe(component, points, Normal(mean.numpy(), variance.numpy()), given, latent))
+        """The predictive distribution at each point, in the readings' units."""
+        parts = [self.observe(part, points, self.signal(part, points), given, latent) for part in self.components()]
         return mixture(parts, self.weights)
 
     def observe(
-        self, component: Component, points: Points, signal: Normal, given: Measurements, latent: bool
+        self, component: Component, points: Points, signal: Distribution, given: Measurements, latent: bool
     ) -> Distribution:
-        """From the signal on the model's scale to the readings."""
+        """The distribution of readings, given that of the signal on the model's scale."""
         noise = 0.0 if latent else self.noise(component, points, signal.mean, given)
         return self._as_readings(points, signal.mean, signal.variance + noise, latent)
 
@@ -146,7 +168,7 @@ class KrigingFit(NodeFit):
 
     @torch.no_grad()
     def joint(self, points: Points, given: Measurements, latent: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the covariance matrix."""
+        """The (points,) means and the (points, points) covariance, in the readings' units."""
         if not self.is_gaussian:
             raise InputError("return_cov needs the Gaussian likelihood: use sample.")
         count = len(points)
@@ -164,7 +186,8 @@ class KrigingFit(NodeFit):
             means.append(marginals.mean)
             within += component.weight * copula_covariance(marginals, covariance)
         mean = self.weights @ np.array(means)
-        between = ((means - mean).T * self.weights) @ (means - mean)
+        deviations = np.array(means) - mean
+        between = (deviations.T * self.weights) @ deviations
         return mean, within + between
 
     @torch.no_grad()
@@ -174,12 +197,12 @@ class KrigingFit(NodeFit):
         """(count, points) joint draws from `distribution`."""
         _memory.require(4.0 * count * (len(points) + len(self.y)), "Sampling", "ask for fewer samples at a time")
         draws = np.empty((count, len(points)))
-        drawn_from = torch.multinomial(torch.tensor(self.weights), count, replacement=True, generator=generator).numpy()
+        chosen = torch.multinomial(torch.tensor(self.weights), count, replacement=True, generator=generator).numpy()
         for number, component in enumerate(self.components()):
-            share = drawn_from == number
-            if share.any():
-                signal = component.posterior.sample(*self.inputs(points), int(share.sum()), generator).numpy()
-                draws[share] = self.observe_draws(component, points, signal, given, latent, generator)
+            is_own = chosen == number
+            if is_own.any():
+                signal = component.posterior.sample(*self.inputs(points), int(is_own.sum()), generator).numpy()
+                draws[is_own] = self.observe_draws(component, points, signal, given, latent, generator)
         return draws
 
     def observe_draws(
@@ -198,7 +221,7 @@ class KrigingFit(NodeFit):
             noise = self.noise(component, points, mean, given)
             errors += np.sqrt(noise) * randn(generator, *signal.shape).numpy()
             if self.residual_shape is not None:
-                std = np.sqrt(component.posterior.marginals(*self.inputs(points))[1].numpy() + noise)
+                std = np.sqrt(self.signal(component, points).variance + noise)
                 errors = std * self.residual_shape.inverse(errors / std)
         return self.to_model_scale(points).inverse(mean + errors * self.variance_factor**0.5)
 
@@ -208,8 +231,7 @@ class KrigingFit(NodeFit):
         parts = [self.left_out_of(component) for component in self.components()]
         readings = [self._as_readings(self.observed, part.mean, part.variance, latent=False) for part in parts]
         pooled = mixture(parts, self.weights)
-        errors = self.to_model_scale(self.observed).forward(self.y) - pooled.mean
-        scores = errors / np.sqrt(pooled.variance * self.variance_factor)
+        scores = (self.scaled_y - pooled.mean) / np.sqrt(pooled.variance * self.variance_factor)
         if self.residual_shape is not None:
             scores = self.residual_shape.forward(scores)
         return mixture(readings, self.weights), scores
@@ -221,17 +243,20 @@ class KrigingFit(NodeFit):
 
     @torch.no_grad()
     def coefficients(self) -> tuple[list[str], Distribution]:
-        """The trend in the user's units: the constant, where all numeric covariates are 0, and then the slopes."""
+        """The names and the posterior of the trend's coefficients, in the user's units.
+
+        The constant comes first, and holds where all numeric covariates are 0. The slopes follow.
+        """
         slopes = self.trend_columns[self.trend_columns > 0] - 1
         names = [self.encoder.columns[column] for column in slopes]
-        units = self.transform.conventional_scale
-        scale = self.scaling.scale * units.scale
-        to_user = np.diag(scale / self.encoder.units[slopes])
+        # The user's coefficients are shift + to_user @ the model's.
+        to_user = np.diag(self.unit / self.encoder.units[slopes])
         shift = np.zeros(len(slopes))
         if 0 in self.trend_columns:
-            constant = np.append(scale, -self.encoder.centres[slopes] @ to_user)
-            to_user = np.vstack([constant, np.pad(to_user, ((0, 0), (1, 0)))])
-            shift = np.append(units.inverse(self.scaling.centre), shift)
+            constant_row = np.append(self.unit, -self.encoder.centres[slopes] @ to_user)
+            slope_rows = np.column_stack([np.zeros(len(slopes)), to_user])
+            to_user = np.vstack([constant_row, slope_rows])
+            shift = np.append(self.transform.conventional_scale.inverse(self.scaling.centre), shift)
             names = ["constant", *names]
         parts = []
         for component in self.components():

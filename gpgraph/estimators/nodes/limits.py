@@ -12,22 +12,21 @@ from gpgraph.errors import GPGraphWarning, InputError, listing
 from gpgraph.estimators.nodes.observations import Observations
 from gpgraph.inference.evidence import PropagatedSites, SiteModel
 from gpgraph.inference.lbfgs import LBFGS, FitResult
-from gpgraph.inference.markov import fit_markov
-from gpgraph.inference.network import fit_along_edges, is_along_edges
 from gpgraph.inference.objective import Objective, set_default_priors
 from gpgraph.inference.planning import Planner
 from gpgraph.inference.progress import progress_bar
 from gpgraph.inference.sites import Marginals, PerReading
-from gpgraph.inference.training import Trained
+from gpgraph.inference.training import Trained, search_with_sites
 from gpgraph.likelihoods import CensoredLikelihood
-from gpgraph.models import ExactGraphGP, MarkovGraphGP
+from gpgraph.models import ExactGraphGP
 from gpgraph.predictive.base import Distribution
 from gpgraph.predictive.continuous import Normal, as_readings
 from gpgraph.transforms import Affine, Transform, candidates, choose_transform, standardisation
 
 _MOST_BELOW = 0.8  # beyond this share, only the tail of the readings has been seen
-_USUAL_POWERS = (0, 0.5, 1)
-_TOLERANCE = 3e-3  # nats; above the error that settled sites leave in the objective
+_USUAL_POWERS = (0, 0.5, 1)  # the logarithm, the square root and no transform
+_MOST_STEPS = 500
+_TOLERANCE = 3e-3  # nats; it must exceed the objective's own error, as pseudo-readings converge only roughly
 
 
 class DetectionLimits(Observations):
@@ -38,52 +37,29 @@ class DetectionLimits(Observations):
     is_log_concave = True
 
     def transforms(self, name: str | None, readings: Readings) -> list[Transform]:
-        """Each takes a whole fit, so only the usual powers are tried, and the best one for independent readings."""
+        """The usual powers, and the one that is best for independent readings. Each costs a whole fit."""
         below = _below(readings.measurements, len(readings.y))
-        if below.all():
-            raise InputError("Every reading is below its limit, which sets no scale: at least one must be above.")
-        if below.mean() > _MOST_BELOW:
-            warnings.warn(
-                f"Only {(~below).sum():,} of the {len(below):,} readings are above their limits, so predictions below "
-                "the limits are extrapolations whose intervals may be too narrow. Rely on the chance of exceeding one.",
-                GPGraphWarning,
-                stacklevel=6,
-            )
-        at_zero = below & (readings.y <= 0)
-        if name is not None and at_zero.any() and readings.y.min() >= 0:
-            raise InputError(
-                f"The limit at {listing(readings.points.labels[at_zero], 1)} is 0, and under a transform nothing lies "
-                "below 0: give the instrument's limit as y, or leave the transform out."
-            )
+        _check_limits(readings, below, is_transformed=name is not None)
         guess = choose_transform(name, readings.y, lambda values: _tobit(values, below)[1], has_density=~below)
         usual = [each for each in candidates(name, readings.y) if getattr(each, "power", 1) in _USUAL_POWERS]
         return usual if str(guess) in map(str, usual) else [*usual, guess]
 
     def scalings(self, readings: Readings, transformed: np.ndarray) -> list[Affine]:
-        return [_tobit(transformed, _below(readings.measurements, len(transformed)))[0]]
+        """The mean and scale of independent normal readings, allowing for the limits."""
+        scaling, _ = _tobit(transformed, _below(readings.measurements, len(transformed)))
+        return [scaling]
 
     def likelihood(self, y: np.ndarray) -> Likelihood:
         return CensoredLikelihood().double()
 
-    def with_prior_readings(self, readings: Readings, y: np.ndarray) -> tuple[np.ndarray, list[str]]:
-        """Under a flat prior, nothing would bound from below a category whose readings are all limits."""
-        below = _below(readings.measurements, len(y))
-        for name, rows in readings.encoder.groups(readings.points.covariates):
-            if below[rows].all():
-                raise InputError(
-                    f"Every reading is below its limit where {name}, so nothing says how low that category is: "
-                    "merge it with another, or leave the covariate out."
-                )
-        return y, []
-
     def sites(self, y: np.ndarray, given: Measurements) -> tuple[np.ndarray, np.ndarray]:
-        """A limit starts as the mean of a standard normal reading below it."""
+        """A limit starts as the mean of a standard normal reading below it, and is trusted less than a measurement."""
         below = _below(given, len(y))
         mean_below = -np.exp(Normal(0.0, 1.0).log_density(y) - special.log_ndtr(y))
         return np.where(below, mean_below, y), np.where(below, 0.6, 0.2)
 
     def expectation(self, likelihood: Likelihood, y: np.ndarray, given: Measurements) -> PerReading:
-        """Expectation propagation takes the logarithm after the expectation."""
+        """The log of each reading's expected likelihood: expectation propagation takes the logarithm last."""
         below = torch.from_numpy(_below(given, len(y)))
         return lambda marginals: likelihood.log_marginal(torch.from_numpy(y), marginals, below_limit=below)
 
@@ -95,26 +71,22 @@ class DetectionLimits(Observations):
         return PropagatedSites(model, likelihood, self.expectation(likelihood, y, given))
 
     def train(self, sites: SiteModel, planner: Planner, optimize: bool, progress: bool | None) -> Trained:
-        model = sites.model
+        """Maximise the marginal likelihood that expectation propagation gives."""
         notes = ["the posterior is a normal one with the same moments (expectation propagation)"]
         set_default_priors(sites)
         with progress_bar("Fitting", progress) as tick:
 
             def search(_: object = None) -> FitResult:
-                result = LBFGS(tick=tick).run(Objective(sites), _TOLERANCE, max_steps=500 * optimize)
+                result = LBFGS(tick=tick).run(Objective(sites), _TOLERANCE, max_steps=_MOST_STEPS if optimize else 0)
                 sites.settle()
                 return result
 
-            if optimize and is_along_edges(model):
-                result = fit_along_edges(model, sites.likelihood, search, tick)
+            if optimize:
+                result, skipped = search_with_sites(sites.model, sites.likelihood, search, planner, tick)
+                result.warn_unless_converged()
+                notes += skipped
             else:
                 result = search()
-            if optimize and isinstance(model, MarkovGraphGP) and planner.chooses_nu:
-                skipped = fit_markov(model, True, planner.most_flops, tick)[1]
-                notes += [f"nu={nu} was not tried, because its factor would fill in" for nu in skipped]
-                result = search()
-        if optimize:
-            result.warn_unless_converged()
         return Trained(result.log_posterior, notes)
 
     def distribution(
@@ -136,12 +108,37 @@ class DetectionLimits(Observations):
         return scale.inverse(signal + size * rng.standard_normal(signal.shape))
 
 
+def _check_limits(readings: Readings, below: np.ndarray, is_transformed: bool) -> None:
+    """Refuse limits that leave the model undetermined, and warn if few readings are above them."""
+    if below.all():
+        raise InputError("Every reading is below its limit, which sets no scale: at least one must be above.")
+    if below.mean() > _MOST_BELOW:
+        warnings.warn(
+            f"Only {(~below).sum():,} of the {len(below):,} readings are above their limits, so predictions below "
+            "the limits are extrapolations whose intervals may be too narrow. Rely on the chance of exceeding one.",
+            GPGraphWarning,
+            stacklevel=7,
+        )
+    at_zero = below & (readings.y <= 0)
+    if is_transformed and at_zero.any() and readings.y.min() >= 0:
+        raise InputError(
+            f"The limit at {listing(readings.points.labels[at_zero], 1)} is 0, and under a transform nothing lies "
+            "below 0: give the instrument's limit as y, or leave the transform out."
+        )
+    for name, rows in readings.encoder.groups(readings.points.covariates):
+        if below[rows].all():  # under a flat prior, nothing would bound its coefficient from below
+            raise InputError(
+                f"Every reading is below its limit where {name}, so nothing says how low that category is: "
+                "merge it with another, or leave the covariate out."
+            )
+
+
 def _below(given: Measurements, count: int) -> np.ndarray:
     return np.zeros(count, dtype=bool) if given.below_limit is None else given.below_limit
 
 
 def _tobit(values: np.ndarray, below: np.ndarray) -> tuple[Affine, float]:
-    """The mean and scale of independent normal readings, of which those `below` are limits, and their likelihood."""
+    """The mean and scale of independent normal readings, of which those `below` are limits, and the log likelihood."""
     rough = standardisation(values)
     scores = rough.forward(values)
 
@@ -150,6 +147,9 @@ def _tobit(values: np.ndarray, below: np.ndarray) -> tuple[Affine, float]:
         z = (scores - centre) / np.exp(log_scale)
         return float((z[~below] ** 2 / 2 + log_scale).sum() - special.log_ndtr(z[below]).sum())
 
+    # With few measurements the likelihood is nearly flat, so the search stays within reach of the rough values.
     best = optimize.minimize(misfit, np.zeros(2), bounds=[(-30, 30), (-1, 3)])
-    scaling = Affine(float(rough.inverse(best.x[0])), rough.scale * float(np.exp(best.x[1])))
-    return scaling, -best.fun - (~below).sum() * float(np.log(rough.scale))
+    centre, log_scale = best.x
+    scaling = Affine(float(rough.inverse(centre)), rough.scale * float(np.exp(log_scale)))
+    log_jacobian = -(~below).sum() * float(np.log(rough.scale))
+    return scaling, log_jacobian - best.fun

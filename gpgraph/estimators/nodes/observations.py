@@ -24,13 +24,15 @@ from gpgraph.transforms import Affine, Transform, standardisation
 
 
 class Observations(ABC):
-    """How readings arise from the signal. `y` is always on the model's scale.
+    """How readings arise from the signal.
+
+    In every method, `y` holds the readings on the model's scale, and `given` their exposures or detection limits.
 
     Attributes:
         takes_exposure: whether `exposure=` has a meaning.
-        takes_transform: whether `transform=` has one.
+        takes_transform: whether `transform=` has a meaning.
         takes_limits: whether a reading may be a detection limit.
-        is_log_concave: whether the likelihood is, so that each signal's posterior has one peak.
+        is_log_concave: whether the log likelihood is concave, so that the signal's posterior has one peak.
     """
 
     takes_exposure = False
@@ -66,7 +68,7 @@ class Observations(ABC):
         """Each reading's expected log likelihood, as a function of the signal's means and variances."""
 
     def log_likelihood(self, likelihood: Likelihood, y: np.ndarray, given: Measurements, f: np.ndarray) -> np.ndarray:
-        """Of each reading, given the (..., readings) signal `f`."""
+        """The log likelihood of each reading, given the (..., readings) signal `f`."""
         return likelihood(torch.from_numpy(f)).log_prob(torch.from_numpy(y)).numpy()
 
     def site_model(self, model: ExactGraphGP, likelihood: Likelihood, y: np.ndarray, given: Measurements) -> SiteModel:
@@ -84,7 +86,10 @@ class Observations(ABC):
     def distribution(
         self, likelihood: Likelihood, signal: Distribution, scale: Transform, given: Measurements, latent: bool
     ) -> Distribution:
-        """Of new readings or, if `latent`, of their expected values. `scale` maps readings to the model's scale."""
+        """The distribution of new readings or, if `latent`, of their expected values.
+
+        `signal` is on the model's scale, and `scale` maps readings to that scale.
+        """
 
     @abstractmethod
     def draw(
@@ -105,10 +110,11 @@ class StudentNoise(Observations):
     _OUTLIER_SCALES = 6  # robust standard deviations from the median
     _REGION_SHARE = 0.03  # more outliers than this may be a region with a level of its own
     _IGNORED_SCALES = 10  # of the noise; a reading this far off has almost no weight
-    _IGNORED_SHARE = 0.1
+    _IGNORED_SHARE = 0.1  # to ignore more of the readings than this is worth a warning
+    _FEWEST_DEGREES = 2.1  # of freedom; with 2 or fewer, the noise has no variance
 
     def scalings(self, readings: Readings, transformed: np.ndarray) -> list[Affine]:
-        """Outliers must not set the scale. But many of them may be a region, and then both views are tried."""
+        """A scale that outliers do not affect. If they are many they may be real, and the usual scale is tried too."""
         plain = standardisation(transformed)
         spread = float(median_abs_deviation(transformed, scale="normal"))
         robust = Affine(float(np.median(transformed)), spread or plain.scale)
@@ -119,13 +125,17 @@ class StudentNoise(Observations):
         """For rounded readings the noise is at least the rounding's, or it would collapse onto their ties."""
         steps = np.diff(np.unique(y.round(9)))
         is_rounded = 0 < len(steps) < len(y) / 2
-        floor = max(1e-6, steps.min() ** 2 / 12 if is_rounded else 0.0)
-        likelihood = StudentTLikelihood(deg_free_constraint=GreaterThan(2.1), noise_constraint=positive(floor)).double()
+        rounding_variance = steps.min() ** 2 / 12 if is_rounded else 0.0
+        floor = max(1e-6, rounding_variance)
+        likelihood = StudentTLikelihood(
+            deg_free_constraint=GreaterThan(self._FEWEST_DEGREES), noise_constraint=positive(floor)
+        ).double()
         Slot(likelihood, "noise").set(max(0.2, 2 * floor))
         Slot(likelihood, "deg_free").set(4.0)
         return likelihood
 
     def sites(self, y: np.ndarray, given: Measurements) -> tuple[np.ndarray, np.ndarray]:
+        """The further a reading is from the centre, the less it is trusted at the start."""
         return y, 0.3 + 0.25 * y**2
 
     def expectation(self, likelihood: Likelihood, y: np.ndarray, given: Measurements) -> PerReading:

@@ -31,7 +31,7 @@ class Companion:
 
     @classmethod
     def start(cls, kernel: Kernel) -> "Companion":
-        """From a scaled kernel or a sum of them. Only those outer amplitudes, and the noise, will be learned."""
+        """A companion for a scaled kernel or a sum of them. Only the outer amplitudes and the noise will be learned."""
         kernel = copy.deepcopy(kernel)
         for part in kernel.kernels if isinstance(kernel, AdditiveKernel) else [kernel]:
             part.base_kernel.requires_grad_(False)
@@ -46,12 +46,14 @@ class PenalisedFit(KrigingFit):
 
     @property
     def shares_trend(self) -> bool:
+        """Whether the companion has this fit's trend. If there is none, the companion fits a constant."""
         return bool(len(self.trend_columns))
 
     @cached_property
     def companion_model(self) -> ExactGraphGP:
+        """The companion's GPyTorch model of the readings."""
         x, basis = self.inputs(self.observed)
-        y = torch.from_numpy(self.to_model_scale(self.observed).forward(self.y))
+        y = torch.from_numpy(self.scaled_y)
         trend = basis if self.shares_trend else "constant"
         return ExactGraphGP(x, y, self.companion.kernel, self.companion.likelihood, trend)
 

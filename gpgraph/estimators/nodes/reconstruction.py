@@ -19,7 +19,8 @@ from gpgraph._typing import GraphLike, Nodes, Numbers, RandomState
 from gpgraph.data.readings import Readings
 from gpgraph.errors import InputError, check_choice, check_count, check_range
 from gpgraph.estimators.estimator import as_seed, with_gradients
-from gpgraph.estimators.kernels import diffusion_dictionary, kernel_inputs, make_kernels, reach, scaled, widen
+from gpgraph.estimators.kernels import diffusion_dictionary, kernel_inputs, make_kernels, reach, scaled, span_gaps
+from gpgraph.estimators.nodes.base import warn_if_y_is_a_covariate
 from gpgraph.estimators.nodes.kriging import KrigingEstimator
 from gpgraph.estimators.nodes.kriging_fit import NO_TREND, trend_basis, trend_columns
 from gpgraph.estimators.nodes.penalised import Companion, PenalisedFit
@@ -35,7 +36,7 @@ from gpgraph.transforms import Affine, standardisation
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ReconstructionFit(PenalisedFit):
-    """With the weight `mu` of the penalty, and the weight of each kernel in the dictionary."""
+    """A penalised fit, with the weight `mu` of its penalty and the weight of each of its kernels."""
 
     mu: float
     kernel_weights: np.ndarray
@@ -50,8 +51,12 @@ class _Reconstruction(KrigingEstimator[ReconstructionFit]):
     center: bool
     _has_trend = False
 
-    def _dictionary(self, readings: Readings) -> Sequence[str | Kernel]:
+    def _kernels(self, readings: Readings) -> Sequence[str | Kernel]:
         return [self.kernel]
+
+    @property
+    def _chooses_lengthscale(self) -> bool:
+        return self.mu is None and isinstance(self.kernel, str)
 
     def _penalty(self, basis: np.ndarray, y: np.ndarray) -> penalties.Ridge:
         return penalties.Ridge()
@@ -75,6 +80,7 @@ class _Reconstruction(KrigingEstimator[ReconstructionFit]):
         readings = Readings.read(graph, X, y)
         if readings.encoder and not self._has_trend:
             raise InputError(f"{type(self).__name__} takes no covariates: use SemiParametricRegressor.")
+        warn_if_y_is_a_covariate(readings.y, readings.points, readings.encoder)
         points = readings.points
         columns = trend_columns(readings) if self._has_trend else NO_TREND
         basis = trend_basis(points)[:, columns]
@@ -84,25 +90,25 @@ class _Reconstruction(KrigingEstimator[ReconstructionFit]):
         targets = scaling.forward(readings.y)
         penalty = self._penalty(basis, targets)
 
-        kernels = make_kernels(self._dictionary(readings), graph)
-        _memory.require(
-            (2.0 * len(kernels) + 6) * len(points) ** 2, f"{len(points):,} readings", "use GraphGPRegressor"
-        )
+        kernels = make_kernels(self._kernels(readings), graph)
+        matrices_held = 2.0 * len(kernels) + 6  # each kernel's and its copy in a fold, and those of one solve
+        _memory.require(matrices_held * len(points) ** 2, f"{len(points):,} readings", "use GraphGPRegressor")
         whole = AdditiveKernel(*kernels)
         solver, notes = Planner(graph, whole, len(points), markov=False).prepare("auto", None)
         x = kernel_inputs(whole, points.coordinates, points.covariates)
         search = penalties.Search(penalty, basis, targets, node_folds(points.labels, self.cv, seed, readings.y))
         with torch.no_grad(), threadpool_limits(1, "blas"):  # SciPy's threads and torch's would take turns idling
-            if self.mu is None and isinstance(getattr(self, "kernel", None), str) and kernels[0].has_lengthscale:
-                widen(kernels[0], reach(graph, points.rows))
-                search.stretch(kernels[0], x)
+            if self._chooses_lengthscale and kernels[0].has_lengthscale:
+                span_gaps(kernels[0], points)
+                search.lengthen(kernels[0], x)
             matrices = np.stack([evaluate(kernel, x).numpy() for kernel in kernels])
             mu = search.best_mu(matrices) if self.mu is None else float(self.mu)
             solution = penalty.solve(matrices, basis, targets, mu)
 
         used = [scaled(kernel, weight) for kernel, weight in zip(kernels, solution.weights, strict=True) if weight > 0]
+        # If the penalty has switched every kernel off, the mean is constant, but the error bars still need a kernel.
         combined = AdditiveKernel(*(used or [scaled(kernels[0], 1e-300)]))
-        variance = float(np.einsum("m,mii->", solution.weights, matrices)) / len(points)
+        variance = float(solution.weights @ np.diagonal(matrices, axis1=1, axis2=2).mean(axis=1))
         fit = ReconstructionFit(
             graph=graph,
             seed=seed,
@@ -178,8 +184,8 @@ class MultiKernelRegressor(_Reconstruction):
     Args:
         graph: a `Graph`, or anything that `Graph` accepts.
         kernels: a list of kernels or names. By default, six diffusion kernels from very local to very wide.
-        method: "superposition" minimises |y - Σ f_m|²/S + μ Σ |f_m|, which switches kernels off. "combination"
-            minimises |y - f|²/S + μ |f|²_K + `penalty` · |θ|² over K = Σ θ_m K_m with θ ≥ 0.
+        method: for S readings, "superposition" minimises |y - Σ f_m|²/S + μ Σ |f_m|, which switches kernels off.
+            "combination" minimises |y - f|²/S + μ |f|²_K + `penalty` · |θ|² over K = Σ θ_m K_m with θ ≥ 0.
         mu: the weight μ. By default it is chosen by cross-validation.
         penalty: keeps the weights θ of "combination" bounded.
         center: remove the readings' mean first.
@@ -214,7 +220,11 @@ class MultiKernelRegressor(_Reconstruction):
         self.cv = cv
         self.random_state = random_state
 
-    def _dictionary(self, readings: Readings) -> Sequence[str | Kernel]:
+    @property
+    def _chooses_lengthscale(self) -> bool:
+        return False
+
+    def _kernels(self, readings: Readings) -> Sequence[str | Kernel]:
         if self.kernels is not None:
             return self.kernels
         graph = as_graph(readings.points.graph)
@@ -227,7 +237,7 @@ class MultiKernelRegressor(_Reconstruction):
 
 
 class SemiParametricRegressor(_Reconstruction):
-    """Minimises Σ loss(y - Bβ - f)/S + μ |f|²_K, where B holds a constant and the covariates of `X`.
+    """Minimises Σ loss(y - Bβ - f)/S + μ |f|²_K over S readings, where B holds a constant and the covariates of `X`.
 
     Args:
         graph: a `Graph`, or anything that `Graph` accepts.

@@ -1,10 +1,8 @@
 """The fit of `GraphGPRegressor`: kriging on any solver, under any likelihood, averaged over hyperparameters."""
 
-import copy
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Self
 
 import numpy as np
 import torch
@@ -14,16 +12,12 @@ from scipy import special
 
 from gpgraph.data.locations import Domain, Points
 from gpgraph.data.readings import Measurements, Readings
-from gpgraph.errors import InputError, counted
+from gpgraph.errors import InputError
 from gpgraph.estimators.nodes.counts import LogOddsCounts, LogRateCounts
 from gpgraph.estimators.nodes.kriging_fit import Component, KrigingFit
 from gpgraph.estimators.nodes.limits import DetectionLimits
 from gpgraph.estimators.nodes.observations import Observations, StudentNoise
 from gpgraph.inference.draws import Draws
-from gpgraph.inference.evidence import SiteModel
-from gpgraph.inference.integrated import MOST_COMPOSITE, integrate
-from gpgraph.inference.objective import Objective, short_names
-from gpgraph.inference.progress import progress_bar
 from gpgraph.inference.tilting import tilted
 from gpgraph.likelihoods import NegativeBinomialLikelihood, PoissonLikelihood
 from gpgraph.models import ExactGraphGP, MarkovGraphGP
@@ -39,10 +33,10 @@ OBSERVATIONS: dict[str, Observations] = {
     "censored": DetectionLimits(),
 }
 
-# A reading that only a slope of its own explains has no prediction from the others. It gets this variance.
+# A reading that only a slope of its own explains, such as the one reading of a category, cannot be predicted from the
+# others. Its signal then gets this variance, which is vague for standardised readings and for log rates alike.
 _UNINFORMED_VARIANCE = 25.0
-# More hyperparameters than this would take over 33 design points, and as many factorisations at every prediction.
-_MOST_INTEGRATED = 31
+_TAIL = 1e-15  # probabilities are kept this far from 0 and 1, so that their normal scores are finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +52,10 @@ class Setting:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class RegressionFit(KrigingFit):
-    """If the likelihood is not Gaussian, `targets` are pseudo-readings and `known_noise` is their variances.
+    """A `KrigingFit` that may have another likelihood, and may average over its hyperparameters.
+
+    If the likelihood is not Gaussian, `targets` are pseudo-readings and `known_noise` is their variances: a Gaussian
+    regression on them has the posterior that approximates the true one.
 
     Attributes:
         graph: may be a `MetricGraph`.
@@ -76,10 +73,11 @@ class RegressionFit(KrigingFit):
 
     @property
     def observations(self) -> Observations | None:
-        """None for the Gaussian likelihood."""
+        """How the readings arise, or None if they are Gaussian."""
         return OBSERVATIONS.get(self.likelihood_name)
 
     def model_at(self, setting: Setting) -> ExactGraphGP:
+        """The GPyTorch model at one setting of the hyperparameters."""
         kind = MarkovGraphGP if self.solver == "sparse" else ExactGraphGP
         x, basis = self.inputs(self.observed)
         likelihood = setting.likelihood if self.observations is None else None
@@ -110,68 +108,35 @@ class RegressionFit(KrigingFit):
     @cached_property
     def modelled_y(self) -> np.ndarray:
         """The readings as the likelihood takes them: on the model's scale, with any prior in the form of data."""
-        y = self.to_model_scale(self.observed).forward(self.y)
+        y = self.scaled_y
+        if self.observations is None:
+            return y
         readings = Readings(self.observed, self.encoder, self.y, self.measurements)
-        return y if self.observations is None else self.observations.with_prior_readings(readings, y)[0]
-
-    def integrated(self, progress: bool | None = None) -> Self:
-        """This fit, averaged over a design of hyperparameters around its own."""
-        kernel, likelihood = copy.deepcopy((self.kernel, self.likelihood))
-        model = self.model_at(Setting(1.0, kernel, likelihood, self.targets, self.known_noise))
-        whole: ExactGraphGP | SiteModel = model
-        if self.observations is not None:
-            whole = self.observations.site_model(model, likelihood, self.modelled_y, self.measurements)
-        notes = _hold_vectors(whole)
-        with progress_bar("Integrating", progress) as tick:
-            design = integrate(whole, tick)
-        objective = Objective(whole)
-        settings = []
-        for point in design:
-            objective.assign(point.z)
-            sites = (self.targets, self.known_noise) if whole is model else (point.targets.numpy(), point.noise.numpy())
-            settings.append(Setting(point.weight, *copy.deepcopy((kernel, likelihood)), *sites))
-        kind = "central composite" if len(design[0].z) <= MOST_COMPOSITE else "two-level"
-        note = f"the hyperparameters are integrated over a {kind} design of {counted(len(design), 'point')}"
-        centre = settings[0]
-        return replace(
-            self,
-            kernel=centre.kernel,
-            likelihood=centre.likelihood,
-            targets=centre.targets,
-            known_noise=centre.known_noise,
-            settings=tuple(settings),
-            approximations=(*self.approximations, note, *notes),
-        )
+        return self.observations.with_prior_readings(readings, y)[0]
 
     def signal(self, component: Component, points: Points) -> Distribution:
         """After integration, the posterior at a place with readings has the skew of their likelihood."""
-        normal = _normal_signal(component, self.inputs(points))
-        setting = self._skewing(component)
+        normal = super().signal(component, points)
+        setting = self._skewed_setting(component)
         if setting is None or setting.known_noise is None or self.observations is None:
             return normal
+        # Points with the same inputs are one place, and get the same number.
         both = self.observed.followed_by(points)
         places = np.unique(np.hstack([both.coordinates, both.covariates]), axis=0, return_inverse=True)[1].ravel()
-        count = len(self.observed)
+        read_places, new_places = np.split(places, [len(self.observed)])
         sites = Normal(setting.targets, setting.known_noise)
         exact = partial(self.observations.log_likelihood, setting.likelihood, self.modelled_y, self.measurements)
-        return tilted(normal, places[count:], places[:count], sites, exact)
+        return tilted(Normal(normal.mean, normal.variance), new_places, read_places, sites, exact)
 
-    def _skewing(self, component: Component) -> Setting | None:
-        """The component's setting, if its marginals are corrected for skew."""
+    def _skewed_setting(self, component: Component) -> Setting | None:
+        """The component's setting if its marginals are corrected for skew, and otherwise None."""
         if self.observations is None or not self.observations.is_log_concave:
             return None
         return next((setting for setting in self.settings if setting.likelihood is component.likelihood), None)
 
     @torch.no_grad()
-    def distribution(self, points: Points, given: Measurements, latent: bool) -> Distribution:
-        if self.observations is None:
-            return super().distribution(points, given, latent)
-        parts = [self.observe(part, points, self.signal(part, points), given, latent) for part in self.components()]
-        return mixture(parts, self.weights)
-
-    @torch.no_grad()
     def profile_log_likelihood(self, values: np.ndarray) -> float:
-        """Of other values at the same points under this fit's correlations, at their best trend and scale."""
+        """The log likelihood of other values at the same points, with this fit's correlations and their best scale."""
         targets = torch.from_numpy(values - values.mean())
         misfit = targets @ Kriging(self.posterior.solver, targets, self.model.basis).weights()
         return -len(values) / 2 * float(misfit.clamp_min(1e-300).log())
@@ -194,7 +159,7 @@ class RegressionFit(KrigingFit):
         self, component: Component, points: Points, signal: Distribution, given: Measurements, latent: bool
     ) -> Distribution:
         if self.observations is None:
-            return super().observe(component, points, Normal(signal.mean, signal.variance), given, latent)
+            return super().observe(component, points, signal, given, latent)
         return self.observations.distribution(component.likelihood, signal, self.to_model_scale(points), given, latent)
 
     def observe_draws(
@@ -208,9 +173,10 @@ class RegressionFit(KrigingFit):
     ) -> np.ndarray:
         if self.observations is None:
             return super().observe_draws(component, points, signal, given, latent, generator)
-        if self._skewing(component) is not None:
-            normal = _normal_signal(component, self.inputs(points))
-            signal = self.signal(component, points).at_score((signal - normal.mean) / normal.std.clip(1e-150))
+        if self._skewed_setting(component) is not None:  # each draw keeps its quantile
+            normal = super().signal(component, points)
+            scores = (signal - normal.mean) / normal.std.clip(1e-150)
+            signal = self.signal(component, points).at_score(scores)
         rng = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
         return self.observations.draw(component.likelihood, signal, self.to_model_scale(points), given, latent, rng)
 
@@ -230,32 +196,23 @@ class RegressionFit(KrigingFit):
             variance = np.where(informed, (target.variance - site_variance).clip(1e-12), _UNINFORMED_VARIANCE)
             parts.append(self.observe(component, self.observed, Normal(mean, variance), self.measurements, False))
         distribution = mixture(parts, self.weights)
+        return distribution, self._normal_scores(distribution)
+
+    def _normal_scores(self, distribution: Distribution) -> np.ndarray:
+        """Where each reading lies in its distribution, as a standard normal quantile.
+
+        A count or a detection limit stands for a range of probabilities, and gets the middle of that range.
+        """
         share_below = distribution.cdf(self.y)
         if distribution.discrete:
             share_below = (share_below + distribution.cdf(self.y - 1)) / 2
-        if self.measurements.below_limit is not None:  # the middle of what the limit allows
+        if self.measurements.below_limit is not None:
             share_below = np.where(self.measurements.below_limit, share_below / 2, share_below)
-        return distribution, special.ndtri(share_below.clip(1e-15, 1 - 1e-15))
-
-
-def _hold_vectors(model: torch.nn.Module) -> list[str]:
-    """Where there are very many hyperparameters, fix those that come as vectors at their mode, and say so."""
-    free = {name: slot.raw for name, slot in short_names(model).items() if slot.raw.requires_grad}
-    vectors = {name: raw for name, raw in free.items() if raw.numel() > 1}
-    if not vectors or sum(raw.numel() for raw in free.values()) <= _MOST_INTEGRATED:
-        return []
-    for raw in vectors.values():
-        raw.requires_grad_(False)
-    return [f"of the many hyperparameters, these vectors stay at their mode: {', '.join(vectors)}"]
-
-
-def _normal_signal(component: Component, inputs: tuple[torch.Tensor, torch.Tensor]) -> Normal:
-    mean, variance = component.posterior.marginals(*inputs)
-    return Normal(mean.numpy(), variance.numpy())
+        return special.ndtri(share_below.clip(_TAIL, 1 - _TAIL))
 
 
 def check_measurements(observations: Observations | None, given: Measurements) -> None:
-    """Refuse what is said about the readings if the likelihood has no use for it."""
+    """Refuse exposures, known noise or detection limits where the likelihood has no use for them."""
     if given.exposure is not None and not (observations and observations.takes_exposure):
         raise InputError("exposure needs a likelihood for counts: leave it out, or use likelihood='poisson'.")
     if given.noise_std is not None and observations is not None:

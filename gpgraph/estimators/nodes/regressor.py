@@ -9,19 +9,21 @@ from sklearn.metrics import r2_score
 
 from gpgraph._typing import GraphLike, Nodes, Numbers, RandomState
 from gpgraph.data.locations import as_domain, in_graph_order
-from gpgraph.data.readings import Readings, split_limits
+from gpgraph.data.readings import Readings, row_values, split_limits
 from gpgraph.errors import InputError, check_choice, check_range
 from gpgraph.estimators.estimator import as_seed, with_gradients
 from gpgraph.estimators.hyperposterior import INFERENCE, HasDraws, draw_hyperparameters
+from gpgraph.estimators.kernels import is_auto
 from gpgraph.estimators.nodes import explanation, hyperparameters
 from gpgraph.estimators.nodes.additive_regression import fit_auto
+from gpgraph.estimators.nodes.base import warn_if_y_is_a_covariate
+from gpgraph.estimators.nodes.integration import integrated
 from gpgraph.estimators.nodes.kriging import KrigingEstimator
 from gpgraph.estimators.nodes.kriging_fit import trend_columns
 from gpgraph.estimators.nodes.observations import Observations
 from gpgraph.estimators.nodes.regression import Regression
 from gpgraph.estimators.nodes.regression_fit import OBSERVATIONS, RegressionFit, check_measurements
 from gpgraph.graphs import Graph, MetricGraph
-from gpgraph.graphs.alignment import check_order
 from gpgraph.inference import Draws
 from gpgraph.transforms import TRANSFORMS
 
@@ -32,13 +34,13 @@ class GraphGPRegressor(HasDraws, KrigingEstimator[RegressionFit]):
     Args:
         graph: a `Graph`, or anything that `Graph` accepts. Or a `MetricGraph`, for readings along edges: `X` then
             holds `edge` and `fraction`, or whatever else `MetricGraph.locate` takes, and results are labelled by both.
-        kernel: a name ("matern", "bym2", ...) or a GPyTorch kernel, which is copied. Its input is the node number
-            in column 0; with `active_dims` it also sees the standardised covariates in the columns after.
+        kernel: a name, such as "matern", "diffusion" or "bym2", or a GPyTorch kernel, which is copied. Its input is the
+            node number in column 0. With `active_dims`, it also sees the standardised covariates in the columns after.
             "auto" is the additive model: a field with a learned spectrum, smooth effects of the covariates and of the
             graph's structure, noise whose size varies, and recalibrated intervals. Its covariates may be missing.
         solver: "dense", "sparse", "columns", "chebyshev", "lowrank", or "auto" to choose by size and predicted fill.
-        inference: "map" for the hyperparameters' mode. "integrated" averages over their posterior without sampling,
-            for any likelihood; "nuts" and "svi" do so by sampling, for the Gaussian one.
+        inference: "map" predicts with the most probable hyperparameters. "integrated" averages over their posterior
+            without sampling, for any likelihood. "nuts" and "svi" do so by sampling, for the Gaussian likelihood.
         likelihood: "gaussian", "student-t", "censored" for readings below a detection limit, or for counts "poisson",
             "negative-binomial" and "binomial". With counts, `fit` and the prediction methods take `exposure=`, and
             `latent=True` describes the expected count.
@@ -47,14 +49,15 @@ class GraphGPRegressor(HasDraws, KrigingEstimator[RegressionFit]):
         features: covariates for all nodes, as a DataFrame indexed by label. `X` is then just the labels.
         laplacian: "combinatorial" or "normalized", for a kernel given by name. By default the first, except on a large
             graph with hubs, where `approximations_` says so.
-        num_eigenpairs: the rank of the "lowrank" solver.
-        noise_std: the noise of every reading, if known. For noise known reading by reading, see `fit`.
+        num_eigenpairs: how many of the smoothest eigenvectors the "lowrank" solver keeps. It selects that solver.
+        noise_std: the standard deviation of the noise that all readings have, if it is known. Otherwise it is learned.
+            For noise that is known reading by reading, see `fit`.
         normalize_y: standardise the readings. A kernel's own amplitudes then refer to the standardised ones.
         optimize: False keeps the kernel's hyperparameters as given.
-        n_draws: the draws per chain of a Bayesian fit.
-        n_chains: the number of its chains.
+        n_draws: with "nuts" or "svi", the number of draws for each chain.
+        n_chains: with "nuts" or "svi", the number of chains.
         random_state: the seed of all draws.
-        progress: show a bar: always, never, or by default only on a terminal.
+        progress: whether to show a progress bar. By default, only on a terminal.
 
     Example:
         >>> import gpgraph, networkx as nx
@@ -127,15 +130,20 @@ class GraphGPRegressor(HasDraws, KrigingEstimator[RegressionFit]):
         observations = self._checked_observations()
         graph = as_domain(self.graph)
         features = None if self.features is None else in_graph_order(graph, self.features)
-        is_additive = isinstance(self.kernel, str) and self.kernel == "auto" and isinstance(graph, Graph)
+        is_additive = is_auto(self.kernel) and isinstance(graph, Graph)
         y, below_limit = split_limits(y, below_limit)
         readings = Readings.read(
             graph, X, y, features, is_additive, noise_std=noise_std, exposure=exposure, below_limit=below_limit
         )
         check_measurements(observations, readings.measurements)
+        warn_if_y_is_a_covariate(readings.y, readings.points, readings.encoder)
         regression = Regression(
-            readings=readings,
-            columns=trend_columns(readings),
+            points=readings.points,
+            encoder=readings.encoder,
+            features=features,
+            y=readings.y,
+            measurements=readings.measurements,
+            trend_columns=trend_columns(readings),
             solver=self.solver,
             inference=self.inference,
             likelihood=self.likelihood,
@@ -148,19 +156,19 @@ class GraphGPRegressor(HasDraws, KrigingEstimator[RegressionFit]):
             seed=as_seed(self.random_state),
             progress=self.progress,
         )
-        fit = fit_auto(regression, features) if is_additive else regression.fit_kernel(self.kernel)
+        fit = fit_auto(regression) if is_additive else regression.fit_kernel(self.kernel)
 
         if self.inference == "integrated":
-            fit = fit.integrated(self.progress)
+            fit = integrated(fit, self.progress)
         draws, notes = draw_hyperparameters(
             fit.model, self.inference, self.n_draws, self.n_chains, fit.seed, self.progress
         )
-        fit = replace(fit, features=features, draws=draws, approximations=(*fit.approximations, *notes))
+        fit = replace(fit, draws=draws).with_notes(*notes)
         fit.posterior  # noqa: B018 (a model that cannot predict should fail here)
         return self._keep(fit)
 
     def _checked_observations(self) -> Observations | None:
-        """How the readings arise, or None if they are Gaussian."""
+        """Check the arguments that bear on the likelihood. Returns how readings arise, or None if they are Gaussian."""
         check_choice("inference", self.inference, (*INFERENCE, "integrated"))
         check_choice("likelihood", self.likelihood, ("gaussian", *OBSERVATIONS))
         check_choice("transform", self.transform, TRANSFORMS)
@@ -191,7 +199,9 @@ class GraphGPRegressor(HasDraws, KrigingEstimator[RegressionFit]):
     def hyperparameters_(self) -> dict[str, float | list[float]]:
         """The values by name: at the mode, or with `inference="integrated"` their posterior means.
 
-        `noise_std` and `signal_std` are in the units of the transformed readings.
+        `noise_std` and `signal_std` are in the units of the transformed readings. In a sum of kernels, a name that
+        occurs twice is preceded by its place in `kernel_`, and amplitudes are variances of standardised readings.
+        `terms_` describes such a sum more plainly.
         """
         return hyperparameters.estimates(self._fitted)
 
@@ -218,7 +228,8 @@ class GraphGPRegressor(HasDraws, KrigingEstimator[RegressionFit]):
     def effects_(self) -> pd.DataFrame:
         """How the signal changes with each covariate: the `effect` and its `std` at each `value` of each `covariate`.
 
-        An effect is centred, is in the units of `terms_`, and holds the neighbours' covariates fixed.
+        An effect is centred, is in the units of `terms_`, and holds the neighbours' covariates fixed. Like `terms_` and
+        `spectrum_`, it uses the most probable hyperparameters, whatever the `inference`.
         """
         return explanation.effect_table(self._fitted)
 
@@ -241,5 +252,5 @@ class GraphGPRegressor(HasDraws, KrigingEstimator[RegressionFit]):
         Returns:
             R², which is at most 1.
         """
-        check_order("y", y, self._fitted.points(X).labels, X)
-        return r2_score(y, self.predict(X, exposure=exposure), sample_weight=sample_weight)
+        values = row_values("y", y, X, self._fitted.points(X).labels)
+        return r2_score(values, self.predict(X, exposure=exposure), sample_weight=sample_weight)

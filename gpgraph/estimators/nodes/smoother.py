@@ -33,14 +33,16 @@ from gpgraph.models.smoothers import SMOOTHERS, Smoother
 from gpgraph.predictive.continuous import Normal
 from gpgraph.transforms import Affine, standardisation
 
-# Noise variances, where the mean prior variance is 1.
+# The noise variances to choose among, and one that interpolates. They are for a mean prior variance of 1.
 _NOISES = np.logspace(-3, 3, 13).tolist()
 _INTERPOLATING_NOISE = 1e-11
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SmootherFit(PenalisedFit):
-    """Some smoothers give every unread node a guess, which follows the readings among the `targets`.
+    """The fit of a smoother.
+
+    Some smoothers pull each unread node towards a guess. Those guesses are further `targets`, after the readings.
 
     Attributes:
         null_space: (nodes, k) directions that the penalty ignores and the readings determine. They are the trend.
@@ -64,7 +66,10 @@ class SmootherFit(PenalisedFit):
 
     @torch.no_grad()
     def left_out_means(self) -> Tensor:
-        """On the model's scale. Where unread nodes have a guess, a reading that is left out is replaced by one."""
+        """The prediction of each reading from the others, on the model's scale.
+
+        Where unread nodes have a guess, a reading that is left out is replaced by its node's guess.
+        """
         posterior = self.model.posterior()
         if not len(self.guessed):
             return posterior.leave_one_out()[0]
@@ -79,7 +84,10 @@ class SmootherFit(PenalisedFit):
 
 
 class GraphSmoother(KrigingEstimator[SmootherFit]):
-    """Minimises ZᵀMZ + λ |Z - Y*|² as a kriging model, which adds error bars. For up to a few thousand nodes.
+    """The classic smoothers, with error bars, for up to a few thousand nodes.
+
+    Each finds the values Z at all nodes that minimise ZᵀMZ + λ |Z - y|², where M penalises roughness. W holds the edge
+    weights, and D the degrees.
 
     | method | M | options |
     | --- | --- | --- |
@@ -91,18 +99,18 @@ class GraphSmoother(KrigingEstimator[SmootherFit]):
     | "manifold" | ambient + γΔ | `ambient`, `gamma` |
     | "spectral" | function(Δ); by default exp(Δ / typical degree) | `function` |
 
-    "random-walk", "consistency" and "hub-authority" also pull unread nodes towards the mean μX. Readings that are all
+    "random-walk", "consistency" and "hub-authority" also pull unread nodes towards the mean. Readings that are all
     ±1 are taken for two classes, and their mean is held at zero (Xu, Dyer and Owen, 2010).
 
     Args:
         graph: a `Graph`, or anything that `Graph` accepts.
         method: from the table.
         strength: λ. By default, the value with the least leave-one-out error.
-        power: of the Laplacian.
+        power: the power to which the Laplacian is raised.
         teleport: the chance that the random walk jumps to any node.
         gamma: the weight γ in the table.
         ambient: a (nodes, nodes) positive semi-definite matrix.
-        function: from the Laplacian's eigenvalues to their penalties.
+        function: maps an array of the Laplacian's eigenvalues to their penalties.
         center: remove the readings' mean first. The paper's forms do not.
 
     Example:
@@ -152,8 +160,15 @@ class GraphSmoother(KrigingEstimator[SmootherFit]):
             raise InputError("GraphSmoother takes no covariates: use SemiParametricRegressor or GraphGPRegressor.")
         size = len(graph)
         _memory.require(10.0 * size**2, f"A smoother on {size:,} nodes", "use GraphGPRegressor")
-        smoother = self._smoother(graph)
+        start, unit = self._interpolating_fit(graph, readings)
+        fit = start if self.method == "interpolated" else self._with_strength(start, unit)
+        fit_to_mode(fit.companion_model)
+        return self._keep(fit)
 
+    def _interpolating_fit(self, graph: Graph, readings: Readings) -> tuple[SmootherFit, float]:
+        """The fit with an infinite λ, and the mean prior variance by which its kernel has been divided."""
+        smoother = self._smoother(graph)
+        size = len(graph)
         rows = readings.points.rows
         guessed = np.setdiff1d(np.arange(size), rows) if smoother.everywhere else rows[:0]
         with_target = np.append(rows, guessed)
@@ -165,10 +180,12 @@ class GraphSmoother(KrigingEstimator[SmootherFit]):
 
         # The kernel gets a mean prior variance of 1, so that one grid of λ suits every graph.
         unit = float((root**2).sum() / size) or 1.0
-        kernel = RootKernel(np.column_stack([root / unit**0.5, np.zeros(size)]))
+        zeros = np.zeros(size)  # a root needs at least one column, even on a graph with no edges
+        kernel = RootKernel(np.column_stack([root / unit**0.5, zeros]))
         companion = scaled(kernel)
-        levels = normalize(np.column_stack([null_space, undetermined, np.zeros(size)]))
-        if levels.shape[1] > 2:  # components differ in level, by as much as the readings vary
+        if null_space.shape[1] + undetermined.shape[1] > 1:
+            # Components differ in level, by as much as the readings vary.
+            levels = normalize(np.column_stack([null_space, undetermined, zeros]))
             companion = companion + scaled(RootKernel(levels)).requires_grad_(False)
 
         start = SmootherFit(
@@ -190,9 +207,7 @@ class GraphSmoother(KrigingEstimator[SmootherFit]):
             guesses=guesses,
             strength=np.inf,
         )
-        fit = start if self.method == "interpolated" else self._with_strength(start, unit)
-        fit_to_mode(fit.companion_model)
-        return self._keep(fit)
+        return start, unit
 
     def _smoother(self, graph: Graph) -> Smoother:
         check_choice("method", self.method, SMOOTHERS)
@@ -215,6 +230,8 @@ class GraphSmoother(KrigingEstimator[SmootherFit]):
         return centre, float(np.mean((y - centre)[usable] / direction[usable])) if usable.any() else 0.0
 
     def _with_strength(self, start: SmootherFit, unit: float) -> SmootherFit:
+        """The fit with the given λ, or with the one whose leave-one-out error is least."""
+
         def with_noise(noise: float) -> SmootherFit:
             return replace(start, likelihood=gaussian_noise(noise, floor=0.0), strength=1 / (noise * unit))
 

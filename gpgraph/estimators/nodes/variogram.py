@@ -24,8 +24,10 @@ from gpgraph.likelihoods.gaussian import gaussian_noise
 from gpgraph.models.solvers import exact_solver
 from gpgraph.transforms import ROUNDING, Affine, standardisation
 
-_VARIANCES = (0.1, 0.3, 1.0, 3.0)  # as shares of the residuals' variance
+# The variances of the signal and of the noise to choose among, as shares of the residuals' variance.
+_VARIANCES = (0.1, 0.3, 1.0, 3.0)
 _NOISES = (0.03, 0.1, 0.3, 1.0, 3.0)
+# Each candidate in each fold takes an eigendecomposition, so a larger graph keeps only a few eigenvalues.
 _FULL_RANK_NODES = 1500
 _DEFAULT_RANK = 20
 _FEWEST_NODES_TO_VALIDATE = 4
@@ -33,7 +35,10 @@ _FEWEST_NODES_TO_VALIDATE = 4
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class VariogramFit(KrigingFit):
-    """With σ², 1/λ and μ in the readings' units, and the table that `variogram_` shows."""
+    """A kriging fit, with the signal's and the noise's variances and the mean μ in the readings' units.
+
+    `table` is what `variogram_` shows.
+    """
 
     variance: float
     noise_variance: float
@@ -44,23 +49,25 @@ class VariogramFit(KrigingFit):
 class VariogramKriging(KrigingEstimator[VariogramFit]):
     """Kriging with the empirical correlations of Xu, Dyer and Owen (2010). For graphs where neighbours may be unlike.
 
-    σ² and the noise are chosen by cross-validation on the training nodes, with the variogram refitted in each fold.
-    The same held-out errors set the size of the error bars. Readings that are all ±1 are taken for two classes, and
-    their mean is held at zero.
+    The variances of the signal and the noise are chosen by cross-validation on the training nodes, with the variogram
+    refitted in each fold. The same held-out errors set the size of the error bars. Readings that are all ±1 are taken
+    for two classes, and their mean is held at zero.
 
     Args:
         graph: a `Graph`, or anything that `Graph` accepts.
         similarity: "weights", "random-walk", or a (nodes, nodes) matrix. Correlation is learned as a function of it.
         rank: the number of eigenvalues that the covariance keeps. By default all, or 20 above 1,500 nodes.
-        variance: σ², in the readings' units, if it is not to be chosen.
-        noise: the noise variance 1/λ, likewise.
-        scales: each node's relative standard deviation.
-        trend: the direction X of the mean μX, one number for each node.
-        smoothing: "spline", "values" for a mean at each similarity, or "auto".
+        variance: the signal's variance σ², in the readings' units squared. By default it is chosen.
+        noise: the noise's variance, in the same units. By default it is chosen.
+        scales: each node's relative standard deviation, one number for each node.
+        trend: one number for each node, of which the mean is a fitted multiple μ. By default the mean is a constant.
+            "scales" makes it a multiple of the scales.
+        smoothing: how correlation follows similarity: by a "spline", or by the mean at each of its "values". "auto"
+            takes the second where there are few distinct similarities.
         teleport: the chance that the random walk jumps to any node.
         cv: the number of folds.
         random_state: the seed of the folds and of all draws.
-        progress: show a bar: always, never, or by default only on a terminal.
+        progress: whether to show a progress bar. By default, only on a terminal.
 
     Example:
         >>> import gpgraph, networkx as nx
@@ -126,7 +133,7 @@ class VariogramKriging(KrigingEstimator[VariogramFit]):
         mu = 0.0 if has_zero_mean else geometry.mean(rows, values)
         residuals = values - mu * geometry.trend[rows]
         scale = float(np.sqrt(np.mean(residuals**2)))
-        if scale <= ROUNDING * abs(mu):
+        if scale <= ROUNDING * abs(mu):  # the mean explains the readings exactly
             scale = float(standardisation(values).scale)
         variogram = Variogram(geometry, rows, residuals / scale, self.smoothing, seed)
 
@@ -161,7 +168,7 @@ class VariogramKriging(KrigingEstimator[VariogramFit]):
             kernel=RootKernel(variogram.root(variance, noise, rank)),
             likelihood=gaussian_noise(noise),
             variance_factor=variance_factor,
-            variance=variance * scale**2,
+            variance=float(variance * scale**2),
             noise_variance=noise * scale**2,
             mu=mu,
             table=pd.DataFrame(table),
@@ -185,7 +192,10 @@ class VariogramKriging(KrigingEstimator[VariogramFit]):
         return notes
 
     def _grid(self, scale: float, unit: float) -> list[tuple[float, float]]:
-        """The pairs of variance and noise to try, for readings divided by `scale`."""
+        """The pairs of variance and noise to try, for readings divided by `scale`.
+
+        `unit` is the σ² at which the signal's mean variance over the readings is 1.
+        """
         variances = [share * unit for share in _VARIANCES]
         noises = list(_NOISES)
         if self.variance is not None:
@@ -219,10 +229,10 @@ class VariogramKriging(KrigingEstimator[VariogramFit]):
                 for number, (variance, noise) in enumerate(grid):
                     kernel = RootKernel(variogram.root(variance, noise, rank))
                     solver = exact_solver(kernel, x[~held], torch.full((len(x[~held]),), noise, dtype=torch.float64))
-                    mean, spread = solver.predict(x[held], torch.from_numpy(residuals[~held, None]), variance=True)
-                    assert spread is not None
+                    mean, latent = solver.predict(x[held], torch.from_numpy(residuals[~held, None]), variance=True)
+                    assert latent is not None
                     errors[number, held] = residuals[held] - mean[:, 0].numpy()
-                    variances[number, held] = spread + noise
+                    variances[number, held] = latent + noise
                     tick()
         return errors, variances
 
@@ -234,5 +244,5 @@ class VariogramKriging(KrigingEstimator[VariogramFit]):
 
     @property
     def variogram_(self) -> pd.DataFrame:
-        """By `similarity`: the `pairs` counted, their `naive` correlation, and the `smoothed` one."""
+        """A row for each `similarity`: the number of `pairs`, their `naive` correlation, and the `smoothed` one."""
         return self._fitted.table

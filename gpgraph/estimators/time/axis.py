@@ -1,4 +1,4 @@
-"""How a history's features and time labels become the time kernel's inputs and the AR(1) stamps."""
+"""How a panel's features and time labels become the time kernel's inputs, and time stamps for its AR(1) noise."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -32,8 +32,9 @@ class TimeAxis:
     """The training times, in increasing order, and how to place others among them.
 
     Attributes:
-        clock: None if times are mere names.
-        features: false if the kernel sees time alone.
+        history: the training times.
+        clock: None if the labels are names rather than times.
+        features: encodes the features. It is empty, and so false, if the kernel sees time alone.
         graph: the graph whose nodes are the times, in the product-graph variant.
         centre: the stamp at which a kernel over time alone has the input 0.
     """
@@ -47,17 +48,9 @@ class TimeAxis:
     @classmethod
     def learn(cls, X: "Numbers | None", labels: pd.Index, kernel: str | Kernel) -> tuple[Self, np.ndarray]:
         """The axis of features `X` and readings at `labels`, and the order that sorts those rows."""
-        table = pd.DataFrame(index=labels) if X is None else _as_frame(X)
-        if len(table) != len(labels):
-            raise InputError(f"X has {len(table)} rows and Y has {len(labels)}: give one per time.")
-        if _are_row_numbers(labels) and not table.index.sort_values().equals(labels):
-            labels = as_labels(table.index)
-        elif not (_are_row_numbers(table.index) or table.index.equals(labels)):
-            if table.index.has_duplicates or not labels.isin(table.index).all():
-                raise InputError("X and Y must have the same times in their indices, each once.")
-            table = table.loc[labels]
-        counting = clock.learn_clock(labels)
-        stamps = np.arange(len(labels), dtype=float) if counting is None else clock.stamps(counting, labels)
+        table, labels = _matched(X, labels)
+        found = clock.learn_clock(labels)
+        stamps = np.arange(len(labels), dtype=float) if found is None else clock.stamps(found, labels)
         order = np.argsort(stamps)
         features = CovariateEncoder.learn(table, labels.rename("time"))
         parts = kernel.modules() if isinstance(kernel, Kernel) else ()
@@ -65,7 +58,7 @@ class TimeAxis:
         if graph is not None and features:
             raise InputError("A graph over times replaces the features: pass X=None.")
         centre = (stamps.min() + stamps.max()) / 2 if isinstance(kernel, str) else 0.0
-        axis = cls(Times(labels[:0], np.empty((0, 0)), stamps[:0]), counting, features, graph, float(centre))
+        axis = cls(Times(labels[:0], np.empty((0, 0)), stamps[:0]), found, features, graph, float(centre))
         return replace(axis, history=axis._times(table, labels, stamps).part(order)), order
 
     def _times(self, table: pd.DataFrame, labels: pd.Index, stamps: np.ndarray) -> Times:
@@ -98,10 +91,10 @@ class TimeAxis:
         return times
 
     def _placed(self, times: Times, has_index: bool) -> Times:
-        """Rows of features with no times of their own: they follow the history, unless they begin with its features.
+        """Decide the times of feature rows that have none of their own.
 
-        Their form says which to expect: row numbers that the training rows share, or none. Where the values overrule
-        that, there is a warning.
+        They follow the history, unless they begin with the training features. There is a warning if their index
+        suggests the opposite. Row numbers like the training rows' suggest those times, and anything else a forecast.
         """
         history = self.history
         shared = min(len(times.x), len(history.x))
@@ -148,6 +141,20 @@ def _as_frame(X: Numbers) -> pd.DataFrame:
     if values.ndim not in (1, 2):
         raise InputError("X must be a table of times by features.")
     return pd.DataFrame(values)
+
+
+def _matched(X: "Numbers | None", labels: pd.Index) -> tuple[pd.DataFrame, pd.Index]:
+    """The features in the order of the readings' rows, and the rows' times: those of `X` if only it has any."""
+    table = pd.DataFrame(index=labels) if X is None else _as_frame(X)
+    if len(table) != len(labels):
+        raise InputError(f"X has {len(table)} rows and Y has {len(labels)}: give one per time.")
+    if _are_row_numbers(labels) and not table.index.sort_values().equals(labels):
+        return table, as_labels(table.index)
+    if _are_row_numbers(table.index) or table.index.equals(labels):
+        return table, labels
+    if table.index.has_duplicates or not labels.isin(table.index).all():
+        raise InputError("X and Y must have the same times in their indices, each once.")
+    return table.loc[labels], labels
 
 
 def _are_row_numbers(index: pd.Index) -> bool:

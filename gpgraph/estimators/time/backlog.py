@@ -1,4 +1,4 @@
-"""What a program that feeds a filter needs beyond its public methods: going back, and saving its own notes."""
+"""What `gpgraph track` needs beyond a filter's public methods: to undo steps, and to save its own state too."""
 
 import copy
 from dataclasses import replace
@@ -27,14 +27,14 @@ def snapshot(stream: KalmanFilter) -> FilterFit | None:
 
 def restored(stream: KalmanFilter, fit: FilterFit | None) -> KalmanFilter:
     """A copy of a filter, put back to a `snapshot`."""
-    twin = copy.copy(stream)
-    twin._fit = fit
-    return twin
+    duplicate = copy.copy(stream)
+    duplicate._fit = fit
+    return duplicate
 
 
 def last_estimate(stream: KalmanFilter, history: pd.DataFrame) -> Predictive:
     """The distribution at the last row of the `history` to which a filter has just been fitted."""
     fit = stream._fitted
-    twin = restored(stream, replace(fit, state=fit.tracker.start(fit.graph), time=None))
-    twin.filter_distribution(history.iloc[:-1])
-    return twin.filter_distribution(history.iloc[-1:])
+    duplicate = restored(stream, replace(fit, state=fit.tracker.start(fit.graph), time=None))
+    duplicate.filter_distribution(history.iloc[:-1])
+    return duplicate.filter_distribution(history.iloc[-1:])

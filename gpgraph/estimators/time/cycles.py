@@ -3,17 +3,22 @@
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-_FEWEST_CYCLES = 3
-_WINDOW = 10  # frequencies on each side that set a peak's background
-_LEAST_POWER = 2e-3  # a peak's share of the whole, below which a cycle would not matter
-_SPARSEST = 20  # steps per row, beyond which the times are too scattered for a periodogram
-_MOST_COLUMNS = 50
+_FEWEST_CYCLES = 3  # that the history must hold
+_WINDOW = 10  # the frequencies on each side of a peak whose median is its background
+_LEAST_POWER = 2e-3  # a peak with a smaller share of the whole power would not matter
+_SPARSEST = 20  # with more steps per row than this, the times are too scattered for a periodogram
+_MOST_COLUMNS = 50  # about this many nodes are used
 
 
 def periods(stamps: np.ndarray, table: np.ndarray) -> list[float]:
-    """In steps: the period of the periodogram's strongest clear peak, and that of its slowest if it has another.
+    """The period of the periodogram's strongest clear peak, and that of its slowest if it has another.
 
-    `table` is (times, nodes), standardised, with NaN gaps.
+    Args:
+        stamps: (times,), in steps.
+        table: (times, nodes), standardised, with NaN gaps.
+
+    Returns:
+        Up to two periods, in steps.
     """
     times = stamps - stamps.min()
     length = int(times.max().round()) + 1
@@ -27,13 +32,15 @@ def periods(stamps: np.ndarray, table: np.ndarray) -> list[float]:
     if not peaks:
         return []
     strongest = max(peaks, key=power.__getitem__)
-    spacing = 1 / times.max()
-    first = _snapped(_top(strongest / length, times, values), 1.0, 1, 0.1 * spacing)
+    spacing = 1 / times.max()  # between the periodogram's frequencies
+    frequency = _peak_frequency(strongest / length, times, values)
+    first = _rounded_period(frequency, unit=1.0, harmonics=1, tolerance=0.1 * spacing)
     if strongest == peaks[0]:
         return [first]
     # A slow cycle is usually made of whole fast ones, as a week is of days. Its peak may be one of its harmonics.
     harmonics = min(3, peaks[0] // _FEWEST_CYCLES)
-    return [first, _snapped(_top(peaks[0] / length, times, values), first, harmonics, 0.25 * spacing)]
+    frequency = _peak_frequency(peaks[0] / length, times, values)
+    return [first, _rounded_period(frequency, unit=first, harmonics=harmonics, tolerance=0.25 * spacing)]
 
 
 def _clear_peaks(power: np.ndarray, length: int) -> list[int]:
@@ -47,22 +54,22 @@ def _clear_peaks(power: np.ndarray, length: int) -> list[int]:
     return peaks
 
 
-def _top(frequency: float, times: np.ndarray, values: np.ndarray) -> float:
+def _peak_frequency(frequency: float, times: np.ndarray, values: np.ndarray) -> float:
     """The frequency at the top of the peak near `frequency`."""
     spacing = 1 / times.max()
     taper = np.sin(np.pi * times / times.max())
 
-    def depth(f: float) -> float:
+    def negative_power(f: float) -> float:
         return -float((np.abs((taper * np.exp(2j * np.pi * f * times)) @ values) ** 2).sum())
 
     limits = (frequency - 0.7 * spacing, frequency + 0.7 * spacing)
-    return minimize_scalar(depth, bounds=limits, options={"xatol": 1e-3 * spacing}).x
+    return minimize_scalar(negative_power, bounds=limits, options={"xatol": 1e-3 * spacing}).x
 
 
-def _snapped(frequency: float, unit: float, harmonics: int, slack: float) -> float:
-    """The first multiple of `unit` that has one of its lowest `harmonics` near `frequency`; else 1 / frequency."""
+def _rounded_period(frequency: float, unit: float, harmonics: int, tolerance: float) -> float:
+    """A multiple of `unit` with one of its first `harmonics` near `frequency`; failing that, 1 / frequency."""
     for k in range(1, harmonics + 1):
         whole = unit * max(1, round(k / frequency / unit))
-        if abs(k / whole - frequency) < slack:
+        if abs(k / whole - frequency) < tolerance:
             return float(whole)
     return float(1 / frequency)

@@ -28,7 +28,7 @@ from gpgraph.kernels.matrix import square_matrix
 
 
 def _kernel(given: str | Kernel, graph: Graph, reach: float, amplitude: float, nugget: float = 0.0) -> Kernel:
-    """An instance is used as it is. A name starts at `amplitude`, plus an independent `nugget` at each node."""
+    """A kernel object keeps its values. A named one starts at `amplitude`, plus a variance `nugget` at each node."""
     kernel = make_kernel(given, graph)
     if isinstance(given, Kernel):
         return with_amplitude(kernel)
@@ -37,6 +37,7 @@ def _kernel(given: str | Kernel, graph: Graph, reach: float, amplitude: float, n
 
 
 def _fix(model: StateSpaceModel, name: str, value: float | None) -> None:
+    """Hold a hyperparameter at `value`, unless that is None."""
     if value is not None:
         Slot(model.double(), name).set(value)
         Slot(model, name).raw.requires_grad_(False)
@@ -145,17 +146,18 @@ class KrigedKalmanFilter(KalmanFilter):
         kernel: the covariance of ν_t; by name, or as a graph kernel.
         state_kernel: the covariance of the change η_t in χ_t = A₀ χ_t + A χ_(t-1) + η_t; by name, or as a kernel.
         transition: "random-walk" for A = decay · I; "diffusion" to mix in the neighbours' mean as well; or a matrix A.
-        instantaneous: the matrix A₀ of a structural VAR.
-        decay: in [0, 1]; learned unless given.
+        instantaneous: the (nodes, nodes) matrix A₀, by which nodes affect one another within a step. By default, zero.
+        decay: the share of the state that is left after one step, from 0 to 1; learned unless given.
         levels: False leaves out the levels, which halves the state. With `gains=False` it is the paper's model.
-        rank: keep the state in this many smooth eigenvectors, at O(nodes · rank²) a step. Above 1,000 nodes, 100.
-        noise_std: the noise of a reading, if known.
+        rank: keep the state in this many smooth eigenvectors, at O(nodes · rank²) a step. By default the state is
+            complete up to 1,000 nodes, and has rank 100 beyond.
+        noise_std: the standard deviation of a reading's noise, in the readings' units; learned unless given.
         gains: where nodes differ in how much they vary, learn a factor for each. It applies to a full-rank state whose
             hyperparameters are learned. False gives all nodes one scale, as in the paper.
         adaptive: widen or narrow the error bars by how surprising recent readings were, overall and node by node.
             False gives the model's own variances.
-        reject: leave out any reading whose surprise is above this, such as 10. By default all are used, and
-            learning always uses all.
+        reject: leave out any reading whose z-score (see `surprise_`) is larger than this, such as 10. By default all
+            are used. The hyperparameters are always learned from all.
         optimize: False keeps the hyperparameters as given.
         normalize_y: standardise the readings. Kernel amplitudes then refer to the standardised ones.
         transform: for skewed readings: "log", "sqrt", "box-cox", or "auto", which chooses by likelihood and may choose
@@ -217,16 +219,16 @@ class KrigedKalmanFilter(KalmanFilter):
 
 
 class MultiKernelKalmanFilter(KalmanFilter):
-    """A `KrigedKalmanFilter` whose two covariances are weighted sums from dictionaries, re-weighed after every step.
+    """A `KrigedKalmanFilter` whose two covariances are weighted sums of kernels, with new weights after every step.
 
     For streams whose spatial character changes. `fit` learns the starting weights; the kernels themselves stay fixed.
 
     Args:
         graph: a `Graph`, or anything that `Graph` accepts.
-        kernels: the dictionary for ν_t, as a list of kernels or names. By default, diffusion kernels of six reaches and
-            the identity.
+        kernels: the kernels to sum for the fluctuation ν_t, as a list of kernels or names. By default, diffusion
+            kernels of six lengthscales, and the identity.
         state_kernels: the same, for the change η_t.
-        forgetting: what remains of each step's evidence one step later; 1 forgets nothing.
+        forgetting: the factor by which a step's influence on the weights falls with each later step; 1 forgets nothing.
         penalty: None fits the weights by online EM. A number uses the paper's ridge-penalised rule with that weight,
             whose error bars are not calibrated.
         transition: as for `KrigedKalmanFilter`.

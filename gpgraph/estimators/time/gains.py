@@ -1,6 +1,6 @@
-"""A hierarchical prior under which a filter's nodes differ in how much they vary.
+"""A gain for each node of a filter: a factor on how much that node varies.
 
-Each node's gain is log-normal. The priors' centres are the nodes' own spreads, shrunk together by empirical Bayes.
+Each gain has a log-normal prior. The priors' centres are the nodes' own spreads, shrunk together by empirical Bayes.
 """
 
 import numpy as np
@@ -13,13 +13,16 @@ from gpgraph.estimators.time.scales import LARGEST_LOG_SCALE_VARIANCE
 from gpgraph.filters.dynamics import StateSpaceModel
 from gpgraph.kernels.identity import DiagonalKernel
 
-_FEWEST_READINGS = 8  # fewer say little about a spread
-_WIDTH_LIMITS = (0.05, 0.15)  # of a log gain's prior: a wider one lets gains stand in for the kernels
-_NARROW_WIDTH = 0.005  # keeps the gain of a doubtful node at its prior's centre
-_NUGGET_WIDTH_RATIO = 5  # a node's own variance is known this much less well than its gain
-_STUCK_RATIO = 3  # a node this many times quieter than the median, and
-_STUCK_DEVIATIONS = 4.5  # this many median deviations (three standard ones) below it, may be stuck
-_WILD_RATIO = 1.5  # a node's farthest readings inflate its spread this much more than is usual
+_FEWEST_READINGS = 8  # fewer say little about a node's spread
+# Limits on the prior standard deviation of a log gain. Under a wider prior, gains would do the work of the kernels.
+_WIDTH_LIMITS = (0.05, 0.15)
+_NARROW_WIDTH = 0.005  # holds the gain at its prior's centre, for a node with few, stuck or wild readings
+_NUGGET_WIDTH_RATIO = 5  # the prior of a node's own variance is this many times wider than that of its gain
+# A node may be stuck if its spread is this many times below the median one, and if its log spread is also this many
+# median absolute deviations (three standard deviations) below.
+_STUCK_RATIO = 3
+_STUCK_DEVIATIONS = 4.5
+_WILD_RATIO = 1.5  # a node has wild readings if its farthest ones inflate its spread this much more than is usual
 
 
 def add_gains(model: StateSpaceModel, table: np.ndarray, nugget: ScaleKernel | None) -> float:

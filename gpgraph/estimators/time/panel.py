@@ -11,7 +11,7 @@ from gpytorch.kernels import Kernel
 
 from gpgraph._typing import GraphLike, Numbers, RandomState
 from gpgraph.data import tables
-from gpgraph.data.clock import warn_of_bursts
+from gpgraph.data.clock import warn_of_misread_times
 from gpgraph.errors import InputError, check_choice, check_count, check_range
 from gpgraph.estimators.estimator import Estimator, as_seed, hyperparameters, with_gradients
 from gpgraph.estimators.hyperposterior import INFERENCE, HasDraws
@@ -32,31 +32,36 @@ from gpgraph.linalg.spectral import slices
 from gpgraph.models import KroneckerGraphGP
 from gpgraph.predictive import Predictive
 
-_CELLS_AT_ONCE = 20_000_000  # times by nodes by draws of the hyperparameters
+_CELLS_AT_ONCE = 20_000_000  # the most times × nodes × draws of the hyperparameters that are predicted together
 
 
 class KernelGraphRegressor(HasDraws, Estimator[PanelFit]):
-    """Kernel graph regression with correlated noise: covariance K ⊗ H + Σ_T ⊗ Σ_N, for any pattern of gaps.
+    """Kernel graph regression: one Gaussian process for a table of times by nodes, with any pattern of gaps.
+
+    The table's covariance is K ⊗ H + Σ_T ⊗ Σ_N. The signal has the kernel K over times or their features, and H over
+    the graph. The noise has the correlation Σ_T over time, and the covariance Σ_N across nodes.
 
     Args:
         graph: a `Graph`, or anything that `Graph` accepts.
+        noise: Σ_T: "ar1", or "iid" for noise that is independent from step to step.
         kernel: H, by name or as a graph kernel. A kernel given by name also gets an independent term per node.
+        time_kernel: K. "smooth" is linear plus RBF on the features; with no features, it is linear plus Matérn over
+            time, plus any cycles that the readings show. "nystrom" is its low-rank form, from 200 of the times. "auto"
+            takes that for long histories, and "smooth" otherwise. Also "linear", "rbf", "compact", or a GPyTorch
+            kernel, which sees the standardised features or else the time in steps. A graph kernel takes the time labels
+            as its nodes.
+        node_noise: Σ_N: "graph" (a graph kernel plus a variance per node), "diagonal", "scalar" or "full". By default
+            "graph", or "full" for the flip-flop, which allows no other.
+        inference: how the hyperparameters are found. "map" takes their posterior mode, and "flip-flop" is the
+            estimator of Antonian et al. (2021). "nuts" and "svi" average over their posterior.
         laplacian: "combinatorial" or "normalized", for a kernel given by name.
-        n_draws: draws per chain, under NUTS or SVI.
-        n_chains: chains, under NUTS or SVI.
-        random_state: the seed of the landmarks and of all draws.
-        progress: whether to show a bar; by default, only in a terminal or a notebook.
-        noise: over time: "ar1" or "iid".
-        time_kernel: "smooth" (linear plus RBF on the features; with none, linear plus Matérn over time and any cycles
-            that the readings show), "nystrom" (the same on 200 landmarks, which is "auto" for long histories),
-            "linear", "rbf", "compact", or a GPyTorch kernel. It sees the standardised features or, with none, the time
-            in steps. A graph kernel sees the time labels as its nodes: the product-graph variant.
-        node_noise: "graph" (a graph kernel plus a variance per node), "diagonal", "scalar" or "full". By default
-            "graph", or "full" for the flip-flop, which knows no other.
-        inference: "map", "flip-flop", "nuts" or "svi".
         standardize: give each node its own offset and scale. Nodes with no readings get theirs from their neighbours.
         transform: for skewed readings: "log", "sqrt", "box-cox", or "auto", which chooses by likelihood and may choose
             none. Results are always in the readings' own units.
+        n_draws: draws per chain, under NUTS or SVI.
+        n_chains: chains, under NUTS or SVI.
+        random_state: the seed of all random choices and draws.
+        progress: whether to show a bar; by default, only in a terminal or a notebook.
 
     Example:
         >>> import gpgraph
@@ -119,7 +124,7 @@ class KernelGraphRegressor(HasDraws, Estimator[PanelFit]):
             raise InputError("Y needs readings at two or more times: for a single time, use GraphGPRegressor.")
         axis, order = TimeAxis.learn(X, labels, self.time_kernel)
         table = table[order]
-        warn_of_bursts(axis.history.labels, table)
+        warn_of_misread_times(axis.history.labels, table)
 
         transform = table_transform(self.transform, table, self.standardize)
         values = transform.forward(table)
@@ -139,7 +144,8 @@ class KernelGraphRegressor(HasDraws, Estimator[PanelFit]):
             scales=scales,
             columns=columns,
             y=y,
-            modelled=~np.isnan(y).all(axis=1) | (self.inference == "flip-flop"),  # which needs even times
+            # Empty rows are left out, except for the flip-flop, which needs evenly spaced times.
+            modelled=~np.isnan(y).all(axis=1) | (self.inference == "flip-flop"),
             kernel=GraphMultitaskKernel(over_time, over_nodes, torch.tensor(columns)),
             likelihood=likelihood,
             named_time_kernel=isinstance(self.time_kernel, str),
@@ -188,10 +194,14 @@ class KernelGraphRegressor(HasDraws, Estimator[PanelFit]):
         """
         return self._fitted.distribution(self._fitted.axis.requested(X), latent)
 
-    def _views(
-        self, X: "Numbers | None", latent: bool, only_mean: bool, view: Callable[[Predictive], Sequence[pd.DataFrame]]
+    def _in_stretches(
+        self,
+        X: "Numbers | None",
+        latent: bool,
+        view: Callable[[Predictive], Sequence[pd.DataFrame]],
+        only_mean: bool = False,
     ) -> tuple[pd.DataFrame, ...]:
-        """Tables from `predict_distribution`, made a stretch of times at a time to limit the memory."""
+        """The tables that `view` takes from `predict_distribution`, computed in stretches of time to save memory."""
         fit = self._fitted
         times = fit.axis.requested(X)
         stretches = slices(len(times.labels), max(1, _CELLS_AT_ONCE // (fit.components * len(fit.graph))))
@@ -205,22 +215,22 @@ class KernelGraphRegressor(HasDraws, Estimator[PanelFit]):
 
         Args:
             X: the times to predict, as in `predict_distribution`.
-            latent: describe the signal, not a new reading.
+            latent: describe the signal without its noise, and not a new reading.
             return_std: also return the standard deviations.
 
         Returns:
             The means as times by nodes; or the means and the standard deviations.
         """
         if return_std:
-            return self._views(X, latent, False, lambda found: (found.mean, found.std))
-        return self._views(X, latent, True, lambda found: (found.mean,))[0]
+            return self._in_stretches(X, latent, lambda found: (found.mean, found.std))
+        return self._in_stretches(X, latent, lambda found: (found.mean,), only_mean=True)[0]
 
     def reconstruct(self, return_std: bool = False, latent: bool = False) -> pd.DataFrame | tuple[pd.DataFrame, ...]:
         """`predict` at the training times: gaps and unobserved nodes filled from signal and correlated noise.
 
         Args:
             return_std: also return the standard deviations.
-            latent: describe the signal, not a new reading.
+            latent: describe the signal without its noise, and not a new reading.
 
         Returns:
             The means as times by nodes; or the means and the standard deviations.
@@ -234,14 +244,14 @@ class KernelGraphRegressor(HasDraws, Estimator[PanelFit]):
 
         Args:
             X: the times to predict, as in `predict_distribution`.
-            latent: describe the signal, not a new reading.
+            latent: describe the signal without its noise, and not a new reading.
             level: the probability that an interval holds.
 
         Returns:
             The lower ends and the upper ends, each times by nodes.
         """
         check_range("level", level, 0.0, 1.0)
-        return self._views(X, latent, False, lambda found: found.interval(level))
+        return self._in_stretches(X, latent, lambda found: found.interval(level))
 
     def sample(
         self, X: "Numbers | None" = None, n_samples: int = 1, latent: bool = False, random_state: RandomState = None
@@ -250,12 +260,12 @@ class KernelGraphRegressor(HasDraws, Estimator[PanelFit]):
 
         Args:
             X: the times to predict, as in `predict_distribution`.
-            latent: describe the signal, not a new reading.
+            latent: describe the signal without its noise, and not a new reading.
             n_samples: how many draws.
-            random_state: by default, the estimator's.
+            random_state: a seed; by default, the estimator's.
 
         Returns:
-            An array shaped (n_samples, times, nodes).
+            (n_samples, times, nodes), with the nodes in the order of `graph_.nodes`.
         """
         check_count("n_samples", n_samples)
         fit = self._fitted

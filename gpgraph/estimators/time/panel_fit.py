@@ -31,6 +31,7 @@ class PanelFit(Fit):
     """Readings pass through `transform` and `scales` to become `y`, whose covariance is `kernel` plus `likelihood`.
 
     Attributes:
+        axis: the training times and their features.
         columns: the numbers of the nodes that have readings.
         y: (times, columns), with NaN gaps.
         modelled: (times,) whether a row is in the model. An empty one is otherwise just a time to predict.
@@ -96,7 +97,7 @@ class PanelFit(Fit):
         return Cells(torch.tensor(times.x), self.graph.index(), torch.tensor(times.stamps))
 
     def _towards_independence(self, cells: Cells, latent: bool) -> Tensor | float:
-        """What takes the mean to that of `independent_model`, in step with the fading of the last known residual."""
+        """The shift towards the mean of `independent_model`: none next to a known residual, and all far from one."""
         if latent or not self.working_independence:
             return 0.0
         assert cells.times is not None
@@ -109,15 +110,18 @@ class PanelFit(Fit):
 
     @torch.no_grad()
     def distribution(self, times: Times, latent: bool, only_mean: bool = False) -> Predictive:
-        """Of a new reading, or of the `latent` signal, at every node. With `only_mean`, nothing else may be right."""
+        """The distribution of a new reading, or of the `latent` signal, at every node.
+
+        With `only_mean`, variances are skipped where the mean does not depend on them, so only the mean may be used.
+        """
         cells = self._cells(times)
-        spread = not (only_mean and isinstance(self.transform, Affine))
+        with_variance = not (only_mean and isinstance(self.transform, Affine))
         shift = self._towards_independence(cells, latent)
         by_node = evaluate(self.kernel.graph_kernel, cells.nodes, diag=True)
         missed = sum(torch.outer(by_time, by_node) for _, by_time in self._beyond_landmarks(cells))
         parts = []
         for posterior in self._posteriors():
-            mean, variance = posterior.marginals(cells, not latent, spread)
+            mean, variance = posterior.marginals(cells, not latent, with_variance)
             parts.append(self.scales.unstandardised((mean + shift).numpy(), (variance + missed).numpy()))
         return Predictive(as_readings(mixture(parts), self.transform), times.labels, self.graph.nodes)
 
@@ -128,7 +132,7 @@ class PanelFit(Fit):
         component = torch.randint(self.components, (count,), generator=generator)
         counts = torch.bincount(component, minlength=self.components).tolist()
         pairs = zip(self._posteriors(), counts, strict=True)
-        z = torch.cat([posterior.sample(cells, not latent, own, generator) for posterior, own in pairs if own])
+        z = torch.cat([posterior.sample(cells, not latent, size, generator) for posterior, size in pairs if size])
         z = z[torch.randperm(count, generator=generator)] + self._towards_independence(cells, latent)
         for kernel, missed in self._beyond_landmarks(cells):
             rows = missed > 0

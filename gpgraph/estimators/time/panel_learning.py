@@ -1,7 +1,8 @@
 """From a panel's starting values to its fitted hyperparameters.
 
-The likelihood fits them. Two choices that it gets wrong when the noise is misspecified are then made on held-out blocks
-of time: whether to whiten the noise when estimating the signal, and whether the features act through curves at all.
+They are fitted by likelihood. Two further choices are made on held-out blocks of time, because the likelihood gets them
+wrong when the noise is misspecified: whether to ignore the noise's correlation over time when estimating the signal
+(working independence), and whether to keep the RBF term on the features (the curves).
 """
 
 import copy
@@ -25,8 +26,8 @@ from gpgraph.models.grids import draws_for_variances
 _SMALLEST_THETA = 0.05
 _FEWEST_TIMES = 100
 _BLOCKS = 4
-_REQUIRED_RATIO = 0.99  # of its held-out squared error to the fitted model's
-_NO_AMPLITUDE = 1e-12
+_REQUIRED_RATIO = 0.99  # it is used if its held-out squared error is below this share of the fitted model's
+_NO_AMPLITUDE = 1e-12  # switches a kernel off; its constraint does not allow zero
 
 
 def learned(
@@ -48,7 +49,9 @@ def learned(
     if fit.axis.features and abs(fit.theta) > _SMALLEST_THETA and fit.modelled.sum() >= _FEWEST_TIMES:
         # Features that hold earlier readings are correlated with the noise, which biases a fit that whitens it.
         # Far from a known residual, working independence (Pepe and Anderson, 1994) then predicts better.
-        independent = select([False, True], lambda it: held_out_error(start, it) / (_REQUIRED_RATIO if it else 1))
+        independent = select(
+            [False, True], lambda option: held_out_error(start, option) / (_REQUIRED_RATIO if option else 1)
+        )
     if independent:
         notes.append(
             "the features seem to carry earlier residuals, so away from the training times the mean of a reading "

@@ -14,14 +14,15 @@ from gpgraph.graphs import Graph
 from gpgraph.predictive.continuous import Normal
 from gpgraph.transforms import Affine, standardisation
 
-_PRIOR_READINGS = 3  # a prior worth this many readings of a typical node steadies one that has few of its own
-_ENOUGH_FOR_A_SPREAD = 10  # readings, from which a node's own variance and slope are used
-_ENOUGH_UNSHRUNK = 20  # readings, from which a node's estimates are not shrunk towards the others'
-_FEWEST_TO_KRIGE = 3  # nodes, below which a regression over the graph has nothing to set its scale by
-_PRIOR_LOG_SCALE_VARIANCE = 0.25  # between nodes, when too few are read to tell: a factor of e either way, at 95%
+_PRIOR_READINGS = 3  # a prior worth this many readings shrinks a node's variance and slope towards the typical ones
+_ENOUGH_FOR_A_SPREAD = 10  # a node with this many readings needs no such prior on its variance
+_ENOUGH_UNSHRUNK = 20  # and with this many, its offset and scale are not shrunk towards the others'
+_FEWEST_TO_KRIGE = 3  # fewer read nodes cannot show how much nodes differ
+_PRIOR_LOG_SCALE_VARIANCE = 0.25  # is then assumed between nodes: a factor of e either way, at 95%
 # Beyond this, a log-normal's moments come from its far tail, and a normal with those moments is needlessly wide.
 LARGEST_LOG_SCALE_VARIANCE = 1.5
-_MOST_ROUNDS = 100
+_MOST_ROUNDS = 100  # of the correction for the times at which each node was read
+_TOLERANCE = 1e-3  # it stops when no scale changes by more than this share
 _TINY = 1e-12
 
 
@@ -31,7 +32,8 @@ class NodeScales:
 
     Attributes:
         standardise: the expected offsets and scales.
-        offset_variance, scale_variance: the variances of their errors, taken to be normal.
+        offset_variance: the variance of the offset's error, which is taken to be normal.
+        scale_variance: the same for the scale.
         pivot: the node's mean z. An error in the scale matters in proportion to the distance from it.
         log_scale_variance: for a node with no readings, whose scale is log-normal instead. Otherwise 0.
     """
@@ -146,9 +148,10 @@ def _moments(values: np.ndarray, fallback: float) -> _Moments:
         before = scale
         offset = mean - slope * shift
         scale = np.sqrt(np.maximum(variance + unseen_variance, variance / 4))
-        if np.abs(scale / before - 1).max() < 1e-3:
+        if np.abs(scale / before - 1).max() < _TOLERANCE:
             break
 
+    # The slope's error makes the scale uncertain, in proportion to how much of the average's variance the node missed.
     residuals = centred - slope * regressor
     residual_squares = (residuals**2).sum(axis=0) + 1e-300
     autocorrelation = ((residuals[1:] * residuals[:-1]).sum(axis=0) / residual_squares).clip(0, 0.9)

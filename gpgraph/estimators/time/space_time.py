@@ -21,17 +21,18 @@ from gpgraph.estimators.time.space_time_fit import (
     modelled_steps,
 )
 from gpgraph.estimators.time.space_time_seasons import Seasons
+from gpgraph.estimators.time.summaries import history_summary
 from gpgraph.graphs.graph import as_graph
 from gpgraph.graphs.sources import as_labels
 from gpgraph.inference.progress import progress_bar
-from gpgraph.models.histories import fitting
+from gpgraph.models.histories import fitting, screening
 from gpgraph.models.histories.forecasting import forecast_scores
 from gpgraph.models.histories.marginals import TableDistribution
 from gpgraph.predictive.labelled import Predictive
 from gpgraph.transforms import TRANSFORMS, Transform
 
 # None for the fitted times, a number of steps to forecast, or time labels.
-Times: TypeAlias = int | Hashable | Iterable[Hashable] | pd.DataFrame | None
+When: TypeAlias = int | Hashable | Iterable[Hashable] | pd.DataFrame | None
 
 
 class SpaceTimeRegressor(Estimator[SpaceTimeFit]):
@@ -47,8 +48,9 @@ class SpaceTimeRegressor(Estimator[SpaceTimeFit]):
         graph: a `Graph`, or anything that `Graph` accepts.
         transform: "auto", "log", "sqrt", "box-cox" or None. With any but None, readings that are never negative get no
             negative prediction.
-        seasons: "auto" tries daily, weekly and yearly ones on the local clock of the index, and any other clear period.
-            Or None, or a list of "daily", "weekly", "yearly" and periods in steps. Only those that help are kept.
+        seasons: the cycles to try; only those that help to predict are kept. "auto" tries daily, weekly and yearly
+            ones on the local clock of the index, and any other clear period. A list names them, by "daily", "weekly",
+            "yearly" or a period in steps. None tries none.
         lags: the order of the autoregression.
         nonlinear: False leaves out the non-linear term. The fit is then quicker, and the transformed readings are
             exactly Gaussian.
@@ -96,7 +98,8 @@ class SpaceTimeRegressor(Estimator[SpaceTimeFit]):
         """Learn from a history.
 
         Args:
-            Y: times by nodes, with NaN in the gaps. Rows and nodes may be absent. An array needs every node's column.
+            Y: times by nodes, with NaN in the gaps. A DataFrame's index gives the times and its columns the nodes; it
+                may leave out some of either. An array needs a column for every node, in the graph's order.
             covariates: a DataFrame indexed by time, by node, or by (time, node); a dict from names to tables of times
                 by nodes; or a list of those. Rows for later times are kept for forecasts.
 
@@ -112,7 +115,7 @@ class SpaceTimeRegressor(Estimator[SpaceTimeFit]):
         read = ~np.isnan(table).all(axis=0)
         if len(table) < 2 or not read.any():
             raise InputError("A history needs two or more times, and a reading: for one time, use GraphGPRegressor.")
-        clock.warn_of_bursts(labels, table)
+        clock.warn_of_misread_times(labels, table)
         known = HistoryCovariates.learn(covariates, graph, labels)
         timeline, order = Timeline.learn(labels)
         steps = modelled_steps(timeline.steps, int(read.sum()), self.lags)
@@ -122,7 +125,7 @@ class SpaceTimeRegressor(Estimator[SpaceTimeFit]):
         readings[rows] = table[order]
         del table
         seasons = Seasons.choose(self.seasons, timeline, readings[rows])
-        design = make_design(graph, timeline, seasons, known, steps, timeline.labels, rows, False)
+        design = make_design(graph, timeline, seasons, known, steps, timeline.labels, rows, required=False)
         with progress_bar("Fitting", self.progress) as tick:
             settings = fitting.Settings(self.transform, self.lags, self.nonlinear, self.screen, seed, self.n_jobs, tick)
             model, history, flags, neighbours = fitting.fit_history(
@@ -148,9 +151,12 @@ class SpaceTimeRegressor(Estimator[SpaceTimeFit]):
     def update(self, Y: pd.DataFrame | np.ndarray, covariates: Covariates = None) -> Self:
         """Add later rows to the history, and keep the parameters as they are.
 
+        The new readings are screened. So are each node's last three earlier ones, since only what follows a jump tells
+        a spike from a lasting change.
+
         Args:
-            Y: new times by nodes. The rows of an array are the next steps.
-            covariates: at the new times, unless `fit` had them.
+            Y: new times by nodes, all after the history. The rows of an array are the next steps.
+            covariates: their values at the new times, unless those were given to `fit`.
 
         Returns:
             The estimator.
@@ -161,27 +167,30 @@ class SpaceTimeRegressor(Estimator[SpaceTimeFit]):
             return self
         if not isinstance(Y, pd.DataFrame):
             labels = fit.timeline.following(len(table))
+            last = fit.timeline.labels[-1]
+            if fit.timeline.clock is None and isinstance(last, int | np.integer):
+                labels += last  # among named rows, those of arrays are numbered on from the last array's
         self._fit = fit.extended(labels, table, covariates)
         return self
 
     def predict(
-        self, X: Times = None, return_std: bool = False, *, covariates: Covariates = None
+        self, X: When = None, return_std: bool = False, *, covariates: Covariates = None
     ) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
         """The expected readings at every node of the graph.
 
         Args:
-            X: None for the times of the history; a number of steps to forecast; or time labels, in the history or after
-                it. A DataFrame gives its index as the times, and its columns as covariates.
+            X: None for the times of the history; a number of steps to forecast; or a list of time labels, in the
+                history or after it. A DataFrame gives its index as the times, and its columns as covariates.
             return_std: whether to return standard deviations too.
-            covariates: at the times to forecast, unless `fit` had them.
+            covariates: their values at the times to forecast, unless those were given to `fit`.
 
         Returns:
-            A table of times by nodes, or that and the standard deviations.
+            The means as times by nodes; or the means and the standard deviations.
         """
-        expected = self.predict_distribution(X, covariates=covariates)
-        return (expected.mean, expected.std) if return_std else expected.mean
+        found = self.predict_distribution(X, covariates=covariates)
+        return (found.mean, found.std) if return_std else found.mean
 
-    def predict_distribution(self, X: Times = None, *, covariates: Covariates = None) -> Predictive:
+    def predict_distribution(self, X: When = None, *, covariates: Covariates = None) -> Predictive:
         """The whole distribution of each reading. Its `median` has the least absolute error.
 
         Args:
@@ -189,7 +198,7 @@ class SpaceTimeRegressor(Estimator[SpaceTimeFit]):
             covariates: as in `predict`.
 
         Returns:
-            Distributions for times by nodes.
+            A distribution whose results are times by nodes, in the readings' units.
         """
         labels, rows, past, future = self._tables(X, covariates)
         parts = [part for part in (past, future) if part is not None]
@@ -197,13 +206,13 @@ class SpaceTimeRegressor(Estimator[SpaceTimeFit]):
         return Predictive(whole.rows(rows), labels, self.graph_.nodes)
 
     def sample(
-        self, X: Times = None, n_samples: int = 1, random_state: RandomState = None, *, covariates: Covariates = None
+        self, X: When = None, n_samples: int = 1, random_state: RandomState = None, *, covariates: Covariates = None
     ) -> np.ndarray:
         """Joint draws of the readings, for totals, maxima and other functions of many cells.
 
         Args:
             X: as in `predict`, but all in the history or all after it.
-            n_samples: how many.
+            n_samples: how many tables to draw.
             random_state: a seed; by default the estimator's.
             covariates: as in `predict`.
 
@@ -215,7 +224,10 @@ class SpaceTimeRegressor(Estimator[SpaceTimeFit]):
         random = np.random.default_rng(fit.seed if random_state is None else as_seed(random_state))
         _, rows, past, future = self._tables(X, covariates)
         if past is not None and future is not None:
-            raise InputError("Draws are of the history or of later times: ask for each, or add empty rows by update.")
+            raise InputError(
+                "One call of sample cannot cover both the history and later times: call it once for each, or first "
+                "add the later times to the history as empty rows, with update."
+            )
         table = past or future
         assert table is not None
         _memory.require(5.0 * n_samples * table.known.size, f"Drawing {n_samples:,} tables", "ask for fewer at a time")
@@ -232,7 +244,7 @@ class SpaceTimeRegressor(Estimator[SpaceTimeFit]):
         rows = fit.table_rows
         row, column = np.nonzero(fit.flags[rows])
         node = fit.model.read[column]
-        reason = np.where(fit.flags[rows[row], column] == fitting.STUCK, "stuck", "wild")
+        reason = np.where(fit.flags[rows[row], column] == screening.STUCK, "stuck", "wild")
         found = {"time": fit.timeline.labels[row], "node": fit.graph.nodes[node].to_numpy()}
         return pd.DataFrame({**found, "reading": fit.readings[rows[row], node], "reason": reason})
 
@@ -244,18 +256,8 @@ class SpaceTimeRegressor(Estimator[SpaceTimeFit]):
 
     @property
     def summary_(self) -> dict[str, float]:
-        """A few numbers that describe the fit, under plain phrases."""
-        fit = self._fitted
-        seasonal = fit.history.expected.mean.var(axis=0)
-        fresh = np.concatenate(
-            [(np.diag(patch.model.covariance) / np.diag(patch.model.start))[patch.core] for patch in fit.model.patches]
-        )
-        return {
-            "share of a sensor's variance that seasons and covariates explain": float(
-                np.mean(seasonal / (1 + seasonal))
-            ),
-            "share of the rest that the previous rows explain": float(np.clip(1 - fresh.mean(), 0, 1)),
-        }
+        """How much of the readings the model explains, and how large a one-step error is in the readings' units."""
+        return history_summary(self._fitted)
 
     @property
     def observed_(self) -> pd.DataFrame:
@@ -267,7 +269,7 @@ class SpaceTimeRegressor(Estimator[SpaceTimeFit]):
 
     @property
     def transform_(self) -> Transform:
-        """The transform that was chosen."""
+        """The transform that was chosen. `str` gives its name, such as "log" or "none"."""
         return self._fitted.model.transform
 
     @property
@@ -276,9 +278,14 @@ class SpaceTimeRegressor(Estimator[SpaceTimeFit]):
         return list(dict.fromkeys(profile.name for profile in self._fitted.model.baseline.seasons))
 
     def _tables(
-        self, X: Times, covariates: Covariates
+        self, X: When, covariates: Covariates
     ) -> tuple[pd.Index, np.ndarray, TableDistribution | None, TableDistribution | None]:
-        """The labels asked for, their rows in the history followed by the forecast, and each of those if needed."""
+        """What is needed to answer for the times `X`.
+
+        Returns:
+            The labels of those times; their rows in the next two tables, stacked; the distribution of the history; and
+            that of the forecast. A table in which none of the times falls is None.
+        """
         fit = self._fitted
         timeline = fit.timeline
         if isinstance(X, pd.DataFrame):

@@ -15,7 +15,7 @@ from gpgraph.errors import GPGraphWarning, TooLargeError, counted, listing
 from gpgraph.estimators.estimator import Fit
 from gpgraph.estimators.time.space_time_seasons import Seasons
 from gpgraph.graphs import Graph
-from gpgraph.models.histories import fitting, prior, screening
+from gpgraph.models.histories import prior, screening
 from gpgraph.models.histories.baseline import Design
 from gpgraph.models.histories.blocks import time_blocks
 from gpgraph.models.histories.history import History
@@ -24,16 +24,20 @@ from gpgraph.models.histories.model import HistoryModel
 
 MOST_NODES = 10_000  # the graph's correlation is a dense matrix
 
-_ABSENT_OPERATIONS = 1e11  # that the rows absent from a table may add to one pass over it
-_SHORT_ABSENCE = 3  # steps, which are always modelled
-_FLOATS_PER_CELL = 12  # that a fit and its predictions hold at once
-_FLOATS_PER_GAP = 20  # likewise, for each cell without a reading
-_SCREENED_ROWS = 2000  # earlier rows against which new ones are screened
+# Steps for which the table has no row are modelled as empty rows, which are costly. These limit their number.
+_ABSENT_OPERATIONS = 1e11  # the most that they may add to one pass over the table
+_ABSENT_PER_ROW = 10  # the most for each row of the table,
+_ABSENT_ALLOWANCE = 2000  # with this many more
+_SHORT_ABSENCE = 3  # runs of up to this many steps are always modelled
+
+_FLOATS_PER_CELL = 12  # the numbers that a fit and its predictions hold at once, for each cell
+_FLOATS_PER_GAP = 20  # and in addition, for each cell without a reading
+_SCREENED_ROWS = 2000  # new rows are screened together with this many earlier ones
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SpaceTimeFit(Fit):
-    """The model and the history. The history's rows are the table's, and those absent steps that are modelled.
+    """The model and the history. The history has the table's rows, and an empty row for most steps that it lacks.
 
     Attributes:
         timeline: of the table's rows.
@@ -44,7 +48,7 @@ class SpaceTimeFit(Fit):
         readings: (history's rows, all nodes), as given, with NaN in the gaps.
         flags: (history's rows, read nodes), `WILD`, `STUCK` or 0.
         neighbours: (read nodes, neighbours), against which new rows are screened; None if they are not.
-        per_cell: (history's rows, all nodes, covariates).
+        per_cell: (history's rows, all nodes, covariates), the standardised covariates per cell.
     """
 
     timeline: Timeline
@@ -77,43 +81,45 @@ class SpaceTimeFit(Fit):
 
     def forecast(self, labels: pd.Index, covariates: Covariates, wanted: np.ndarray | None = None) -> TableDistribution:
         """The distributions at the `labels` of the next steps. Covariates are needed only at the `wanted` rows."""
-        check_size(len(labels), len(self.graph), len(labels) * len(self.graph))
         wanted = np.arange(len(labels)) if wanted is None else wanted
         steps = self.timeline.steps[-1] + 1 + np.arange(len(labels))
         known = self._with_covariates(covariates, labels[wanted])
-        design = make_design(self.graph, self.timeline, self.seasons, known, steps, labels[wanted], wanted, True)
-        expected = self.model.baseline.expect(replace(design, per_cell=design.per_cell[:, self.model.read]))
+        design = make_design(self.graph, self.timeline, self.seasons, known, steps, labels[wanted], wanted)
+        expected = self.model.baseline.expect(design.at_nodes(self.model.read))
         return self.model.forecast(self.history, expected, design.per_cell)
 
     def extended(self, labels: pd.Index, table: np.ndarray, covariates: Covariates) -> "SpaceTimeFit":
-        """With later (rows, all nodes) readings, and the same parameters."""
+        """The same parameters, with a (rows, all nodes) `table` of later readings added to the history."""
         model = self.model
         known = self._with_covariates(covariates, labels)
         timeline, order = self.timeline.extended(labels)
-        table = table[order]
-        given = timeline.steps[len(self.timeline.steps) - 1 :]
+        given = timeline.steps[len(self.timeline.steps) - 1 :]  # the last old row's step, and the new rows'
         steps = modelled_steps(given, len(model.read), model.patches[0].model.order)[1:]
         rows = np.searchsorted(steps, given[1:])
-        readings = np.full((len(steps), len(self.graph)), np.nan)
-        readings[rows] = table
-        readings = np.concatenate([self.readings, readings])
+        added = np.full((len(steps), len(self.graph)), np.nan)
+        added[rows] = table[order]
+        readings = np.concatenate([self.readings, added])
         check_size(len(readings), len(self.graph), int(np.isnan(readings).sum()))
-        design = make_design(self.graph, timeline, self.seasons, known, steps, labels[order], rows, True)
-        expected = model.baseline.expect(replace(design, per_cell=design.per_cell[:, model.read]))
-        own = readings[len(self.readings) :, model.read]
-        deviations = (model.transform.forward(own) - self.history.centre) / self.history.scale - expected.mean
-        history = replace(
-            self.history,
-            deviations=np.concatenate([self.history.deviations, deviations]),
-            expected=self.history.expected.followed_by(expected),
-        )
-        flags = np.concatenate([self.flags, np.zeros(own.shape, np.int8)])
+
+        design = make_design(self.graph, timeline, self.seasons, known, steps, labels[order], rows)
+        expected = self.history.expected.followed_by(model.baseline.expect(design.at_nodes(model.read)))
+        at_read_nodes = readings[:, model.read]
+        start = max(len(self.readings) - _SCREENED_ROWS, 0)
+        recent = (model.transform.forward(at_read_nodes[start:]) - self.history.centre) / self.history.scale
+        deviations = np.concatenate([self.history.deviations[:start], recent - expected.mean[start:]])
+        history = replace(self.history, deviations=deviations, expected=expected)
+
+        flags = np.concatenate([self.flags, np.zeros((len(added), len(model.read)), np.int8)])
         if self.neighbours is not None:
-            recent = slice(max(len(self.flags) - _SCREENED_ROWS, 0), None)
-            found = fitting.flag_by_value(readings[recent, model.read], self.neighbours)
-            found[screening.spikes(history.rows(recent).without(found > 0), self.neighbours)] = fitting.WILD
-            flags[len(self.flags) :] = found[-len(own) :]
-        self._warn_of_new_rows(table, own[flags[len(self.flags) :] == 0])
+            found = screening.flag_by_value(at_read_nodes[start:], self.neighbours)
+            spikes = screening.spikes(history.rows(slice(start, None)).without(found > 0), self.neighbours)
+            found[spikes] = screening.WILD
+            # A node's last few readings were judged without what follows, which tells a spike from a lasting change.
+            seen = ~np.isnan(at_read_nodes[start : len(self.readings)])
+            settled = np.cumsum(seen[::-1], axis=0)[::-1] > screening.LONGEST_SPIKE
+            found[: len(seen)][settled] = self.flags[start:][settled]
+            flags[start:] = found
+        self._warn_of_new_rows(table, added[:, model.read][flags[len(self.flags) :] == 0])
         history = history.without(flags > 0)
         return replace(
             self,
@@ -163,12 +169,13 @@ def modelled_steps(steps: np.ndarray, nodes: int, lags: int) -> np.ndarray:
     The rows on either side of a run that is left out are independent, given their seasons.
     """
     absent = np.diff(steps) - 1
-    per_row = nodes * (lags * min(nodes, prior.WHOLE_NETWORK) + 100) ** 2
-    affordable = min(_ABSENT_OPERATIONS / per_row, 10 * len(steps) + 2000)
+    operations_per_row = nodes * (lags * min(nodes, prior.WHOLE_NETWORK) + 100) ** 2
+    affordable = min(_ABSENT_OPERATIONS / operations_per_row, _ABSENT_PER_ROW * len(steps) + _ABSENT_ALLOWANCE)
     lengths, counts = np.unique(absent, return_counts=True)
     longest = lengths[np.cumsum(lengths * counts) <= affordable].max(initial=_SHORT_ABSENCE)
-    rows = np.append(np.where(absent <= longest, absent, 0), 0) + 1
-    return np.repeat(steps - (np.cumsum(rows) - rows), rows) + np.arange(rows.sum())
+    rows = 1 + np.append(np.where(absent <= longest, absent, 0), 0)  # each row, and the empty ones after it
+    first_row = np.cumsum(rows) - rows
+    return np.repeat(steps - first_row, rows) + np.arange(rows.sum())
 
 
 def make_design(
@@ -179,13 +186,19 @@ def make_design(
     steps: np.ndarray,
     labels: pd.Index,
     rows: np.ndarray,
-    required: bool,
+    required: bool = True,
 ) -> Design:
-    """The design at `steps`, of which the given `rows` have the `labels`. Elsewhere, covariates count as usual."""
+    """The seasons and covariates at some `steps`.
+
+    The covariates are looked up by `labels`, for the positions `rows` among the steps. At the other steps they take
+    their mean. So they do at a label for which they have no row, unless they are `required`.
+    """
     cycles, period, phase = seasons.at(timeline, steps)
-    encoded = covariates.encode(graph, labels, required)
-    per_time, per_cell = (np.zeros((len(steps), *part.shape[1:])) for part in encoded)
-    per_time[rows], per_cell[rows] = encoded
+    by_time, by_cell = covariates.encode(graph, labels, required)
+    per_time = np.zeros((len(steps), *by_time.shape[1:]))
+    per_time[rows] = by_time
+    per_cell = np.zeros((len(steps), *by_cell.shape[1:]))
+    per_cell[rows] = by_cell
     return Design(steps, cycles, period, phase, per_time, per_cell)
 
 

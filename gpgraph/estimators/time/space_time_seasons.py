@@ -15,9 +15,11 @@ from gpgraph.models.histories.windows import mean_of_readings
 CALENDAR = ("yearly", "daily", "weekly")
 
 _DAY = pd.Timedelta(days=1)
-_MOST_SLOTS = 288  # of a cycle: five minutes of a day
-_LEAST_YEARS = 1.5  # of history, to tell a yearly season from a trend
-_TRIAL_NODES = 50  # whose periodograms are searched
+_DAYS_PER_YEAR = 365.25
+_MOST_SLOTS = 288  # the most parts into which a cycle is divided: five minutes each, for a day
+_LEAST_YEARS = 1.5  # a shorter history cannot tell a yearly season from a trend
+_TRIAL_NODES = 50  # about this many nodes' periodograms are searched
+_HARMONIC_TOLERANCE = 0.04  # a period this close, relatively, to a harmonic of the calendar is left to the calendar
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Seasons:
             found = _periods(timeline, readings)
             if step is None:
                 return cls((), found)
-            years = timeline.steps[-1] * (step / _DAY) / 365.25
+            years = timeline.steps[-1] * (step / _DAY) / _DAYS_PER_YEAR
             calendar = tuple(name for name in CALENDAR if name != "yearly" or years >= _LEAST_YEARS)
             return cls(calendar, tuple(period for period in found if not _on_calendar(period * (step / _DAY))))
         given = [seasons] if isinstance(seasons, str) or not np.iterable(seasons) else list(seasons)
@@ -90,7 +92,7 @@ def _cycle(
 
 
 def _calendar_cycles(names: Sequence[str], times: pd.DatetimeIndex, days: float) -> list[Cycle]:
-    """For local `times`, whose step is so many `days`."""
+    """The named cycles at local `times`, whose step is so many `days`. A cycle needs about two steps or more."""
     found = []
     day = np.asarray((times.normalize() - pd.Timestamp("2001-01-01")).days)  # counted from a Monday
     time_of_day = np.asarray((times - times.normalize()) / _DAY)
@@ -99,19 +101,20 @@ def _calendar_cycles(names: Sequence[str], times: pd.DatetimeIndex, days: float)
     if "yearly" in names and days < 200:
         monthly = days > 27
         phase = (times.month - 1) / 12 if monthly else (times.day_of_year - 1) / (365 + times.is_leap_year)
-        per_year = round(365.25 / days)
+        per_year = round(_DAYS_PER_YEAR / days)
         found.append(_cycle("yearly", phase, times.year, 12 if monthly else min(per_year, 365), per_year))
     if "daily" in names and per_day > 1:
         found.append(_cycle("daily", time_of_day, day, slots, per_day))
     if "weekly" in names and per_day > 1:
-        found.append(_cycle("weekend", time_of_day, day, slots, 7 * per_day, day % 7 >= 5, 2))
-        found.append(_cycle("weekly", time_of_day, day, slots, 7 * per_day, day % 7, 7))
+        found.append(_cycle("weekend", time_of_day, day, slots, 7 * per_day, kind=day % 7 >= 5, kinds=2))
+        found.append(_cycle("weekly", time_of_day, day, slots, 7 * per_day, kind=day % 7, kinds=7))
     elif "weekly" in names and days < 3.5:
         found.append(_cycle("weekly", day % 7 / 7, day // 7, 7, round(7 / days)))
     return found
 
 
 def _periods(timeline: Timeline, readings: np.ndarray) -> tuple[float, ...]:
+    """The periods, in steps, that the readings show. Ranks are used, so that wild readings do not matter."""
     read = np.flatnonzero(~np.isnan(readings).all(axis=0))
     ranks = pd.DataFrame(readings[:, read[:: len(read) // _TRIAL_NODES + 1]]).rank(pct=True).to_numpy()
     found = cycles.periods(timeline.steps.astype(float), ranks - mean_of_readings(ranks, 0))
@@ -120,5 +123,5 @@ def _periods(timeline: Timeline, readings: np.ndarray) -> tuple[float, ...]:
 
 def _on_calendar(days: float) -> bool:
     """Whether a period of so many days is a harmonic of the day, the week or the year."""
-    harmonics = ((1.0, 12), (7.0, 10), (365.25, 4))
-    return any(abs(whole / days / k - 1) < 0.04 for whole, most in harmonics for k in range(1, most + 1))
+    harmonics = ((1.0, 12), (7.0, 10), (_DAYS_PER_YEAR, 4))  # each length in days, and how many of its harmonics count
+    return any(abs(whole / days / k - 1) < _HARMONIC_TOLERANCE for whole, most in harmonics for k in range(1, most + 1))

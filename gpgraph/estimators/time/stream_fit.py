@@ -35,8 +35,8 @@ class Backlog:
 
     Attributes:
         history: the rows so far, while the filter is still learning from them.
-        doubtful: the times since a leap of the clock, which may yet prove to be a typing error.
-        before: the filter before that leap; None if it came before the first fit.
+        doubtful: the times of the rows since a large jump forward in time, which may yet prove to be a typing error.
+        before: the filter before that jump; None if the jump came before the first fit.
     """
 
     history: pd.DataFrame | None = None
@@ -64,13 +64,15 @@ class FilterFit(Fit):
 
     Attributes:
         tracker: the model and its recursion.
-        transform, scaling: readings pass through these, in turn, to reach the model's scale.
+        transform: is applied to the readings first.
+        scaling: then standardises them, which gives the model's scale.
         clock: None if times are mere names.
         late: (nodes,) whether a node had no reading when the model was learned.
-        log_gain_variance: the uncertainty about the gain of such a node.
+        log_gain_variance: the prior variance of the log gain of such a node.
         state: the stream after its latest row.
         time: that row's label.
         surprise: the z-scores of the latest readings.
+        backlog: the command line's own state.
     """
 
     tracker: Tracker
@@ -85,11 +87,14 @@ class FilterFit(Fit):
     backlog: Backlog = Backlog()
 
     def admitting(self, labels: pd.Index, table: np.ndarray) -> "FilterFit":
-        """This fit, ready for readings that may be below any that it has seen."""
+        """This fit, ready for a table that may hold the first negative readings.
+
+        If the transform is a straight line with a floor at zero, the floor is dropped. Otherwise there is a warning.
+        """
         below = table < self.transform.floor
         if not below.any():
             return self
-        if isinstance(self.transform, Power) and self.transform.power == 1:  # the same line, without its floor at zero
+        if isinstance(self.transform, Power) and self.transform.power == 1:
             return replace(self, transform=Affine(self.transform.unit - self.transform.shift, self.transform.unit))
         row, column = np.argwhere(below)[0]
         warnings.warn(
@@ -143,6 +148,7 @@ class FilterFit(Fit):
         moments = Moments(*table.shape)
         floats = float(len(tracker.model.dynamics(self.graph, tracker.basis).first)) ** 2
         spacing = max(1, math.isqrt(len(table) // _FLOATS_PER_STEP), int(_KEPT_FLOATS / _FLOATS_PER_STEP / floats))
+        # The checkpoints, the steps between two of them, and the results.
         needed = floats * (len(table) / spacing + _FLOATS_PER_STEP * spacing) + 8.0 * table.size
         _memory.require(needed, f"Smoothing {len(table):,} steps", "smooth a shorter stretch, or give a rank")
         state = tracker.start(self.graph)
@@ -170,15 +176,15 @@ class FilterFit(Fit):
             moments.from_gain[row] = unread * self._variance_from_gain(seen.step)
 
     def _variance_from_gain(self, step: Step) -> np.ndarray:
-        """What each node's squared error gains if its gain, which the model takes to be 1, is log-normal."""
+        """The (nodes,) squared error that is added if each gain, which the model takes to be 1, is log-normal."""
         mean, variance = step.estimate()
-        if self.tracker.model.has_levels:  # which no gain multiplies
+        if self.tracker.model.has_levels:  # gains do not multiply the levels
             nodes = len(self.graph)
             mean = mean - step.state.mean[nodes:]
             variance = (variance - step.state.covariance.diagonal()[nodes:]).clamp_min(0)
-        gain = math.exp(self.log_gain_variance / 2)
-        squared_gain = math.exp(2 * self.log_gain_variance)
-        return ((squared_gain - 2 * gain + 1) * mean**2 + (squared_gain - 1) * variance).numpy()
+        mean_gain = math.exp(self.log_gain_variance / 2)
+        mean_square_gain = math.exp(2 * self.log_gain_variance)
+        return ((mean_square_gain - 2 * mean_gain + 1) * mean**2 + (mean_square_gain - 1) * variance).numpy()
 
     def distribution(self, moments: Moments, labels: pd.Index, latent: bool, adaptive: bool) -> Predictive:
         """The distribution of a new reading, or of the `latent` signal, in the readings' units."""

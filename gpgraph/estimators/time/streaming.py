@@ -40,9 +40,9 @@ _LEAST_NOISE = 2e-8  # just inside the noise's constraint
 
 
 class KalmanFilter(Estimator[FilterFit]):
-    """Each row is one step. Where times are numbers or dates, skipped times count as steps with no readings.
+    """The base class of the three filters. `KrigedKalmanFilter` describes the arguments that they all take.
 
-    `KrigedKalmanFilter` describes the arguments that all the filters take.
+    Each row of readings is one step. Where times are numbers or dates, skipped times count as steps with no readings.
     """
 
     random_state = 0  # the filters draw nothing
@@ -57,6 +57,7 @@ class KalmanFilter(Estimator[FilterFit]):
     progress: bool | None
 
     def _make_model(self, graph: Graph, reach: float) -> StateSpaceModel:
+        """The model at its starting values. Kernels given by name start with a range of about `reach` edges."""
         raise NotImplementedError
 
     def _nugget(self, model: StateSpaceModel) -> ScaleKernel | None:
@@ -73,7 +74,7 @@ class KalmanFilter(Estimator[FilterFit]):
         Args:
             Y: times by nodes, with NaN where there is no reading. A DataFrame's columns are node labels, and its index
                 gives the times.
-            graphs: each row's graph, or None where it is unchanged.
+            graphs: for a graph that changes, a list with each row's graph, or None where it is unchanged.
 
         Returns:
             The filter.
@@ -86,7 +87,7 @@ class KalmanFilter(Estimator[FilterFit]):
         if self.reject is not None:
             check_range("reject", self.reject)
         times = clock.learn_clock(labels)
-        clock.warn_of_bursts(labels, table)
+        clock.warn_of_misread_times(labels, table)
         transform = table_transform(self.transform, table, per_node=self.gains)
         values = transform.forward(table)
         scaling = standardisation(values) if self.normalize_y else Affine()
@@ -94,9 +95,9 @@ class KalmanFilter(Estimator[FilterFit]):
         model = self._make_model(graph, reach(graph, np.flatnonzero(~unread)) if self.optimize else 1.0).double()
         self._fix_noise(model, scaling)
         basis = self._reduce_rank(model, graph)
-        notes = (
-            [] if basis is None else [f"the state has {basis.shape[1]} smooth modes; finer detail is taken not to last"]
-        )
+        notes = []
+        if basis is not None:
+            notes.append(f"the state has {basis.shape[1]} smooth modes; finer detail is taken not to last")
         tracker = self._make_tracker(model, basis)
         fit = FilterFit(
             graph=graph,
@@ -153,6 +154,7 @@ class KalmanFilter(Estimator[FilterFit]):
         return Eigenbasis.of(graph, normalized, rank).vectors
 
     def _run(self, labels: pd.Index, table: np.ndarray, graphs: Graphs, latent: bool) -> tuple[FilterFit, Predictive]:
+        """The fit after the rows of a table, and the distribution at each. The filter itself is not changed."""
         moments = Moments(*table.shape)
         fit = self._fitted.admitting(labels, table).advanced(labels, table, graphs, self.reject, moments)
         return fit, fit.distribution(moments, labels, latent, self.adaptive)
@@ -162,8 +164,8 @@ class KalmanFilter(Estimator[FilterFit]):
 
         Args:
             Y: times by nodes, as in `fit`.
-            graphs: each row's graph, or None where it is unchanged.
-            latent: describe the signal, not a new reading.
+            graphs: for a graph that changes, a list with each row's graph, or None where it is unchanged.
+            latent: describe the signal without its noise, and not a new reading.
 
         Returns:
             The distribution at each time and node, given the readings up to that time.
@@ -176,14 +178,14 @@ class KalmanFilter(Estimator[FilterFit]):
 
         Args:
             Y: times by nodes, as in `fit`.
-            latent: describe the signal, not a new reading.
-            graphs: each row's graph, or None where it is unchanged.
+            latent: describe the signal without its noise, and not a new reading.
+            graphs: for a graph that changes, a list with each row's graph, or None where it is unchanged.
             return_std: also return the standard deviations.
 
         Returns:
             The means as times by nodes; or the means and the standard deviations.
         """
-        return frames(self.filter_distribution(Y, latent, graphs), return_std)
+        return _frames(self.filter_distribution(Y, latent, graphs), return_std)
 
     def update(
         self, row: "Mapping[Hashable, float] | Numbers", graph: "GraphLike | None" = None, latent: bool = False
@@ -193,15 +195,16 @@ class KalmanFilter(Estimator[FilterFit]):
         Args:
             row: a Series or dict of readings by node, which may be empty. A Series' name is its time.
             graph: replaces the graph from this step on.
-            latent: describe the signal, not a new reading.
+            latent: describe the signal without its noise, and not a new reading.
 
         Returns:
-            Every node's mean, and its standard deviation.
+            The means and the standard deviations, each a Series with every node of the graph.
         """
         time = getattr(row, "name", None)
         if time is None:
             time = clock.following(self.time_, self._fitted.clock, 1)[0]
-        fit, result = self._run(as_labels([time]), tables.one_row(self.graph_, row, time)[None], [graph], latent)
+        table = tables.one_row(self.graph_, row, time)[None]
+        fit, result = self._run(as_labels([time]), table, [graph], latent)
         assert fit.surprise is not None
         self._fit = replace(fit, surprise=fit.surprise.iloc[0])
         return result.mean.iloc[0], result.std.iloc[0]
@@ -211,8 +214,8 @@ class KalmanFilter(Estimator[FilterFit]):
 
         Args:
             Y: times by nodes, as in `fit`.
-            graphs: each row's graph, or None where it is unchanged.
-            latent: describe the signal, not a new reading.
+            graphs: for a graph that changes, a list with each row's graph, or None where it is unchanged.
+            latent: describe the signal without its noise, and not a new reading.
 
         Returns:
             The distribution at each time and node.
@@ -226,21 +229,21 @@ class KalmanFilter(Estimator[FilterFit]):
 
         Args:
             Y: times by nodes, as in `fit`.
-            latent: describe the signal, not a new reading.
-            graphs: each row's graph, or None where it is unchanged.
+            latent: describe the signal without its noise, and not a new reading.
+            graphs: for a graph that changes, a list with each row's graph, or None where it is unchanged.
             return_std: also return the standard deviations.
 
         Returns:
             The means as times by nodes; or the means and the standard deviations.
         """
-        return frames(self.smooth_distribution(Y, latent, graphs), return_std)
+        return _frames(self.smooth_distribution(Y, latent, graphs), return_std)
 
     def forecast_distribution(self, steps: int = 1, latent: bool = False) -> Predictive:
         """Predict the times to come, leaving the state as it is.
 
         Args:
-            steps: how many times.
-            latent: describe the signal, not a new reading.
+            steps: how many steps ahead to go. Each gets a row.
+            latent: describe the signal without its noise, and not a new reading.
 
         Returns:
             The distribution at each of those times and every node.
@@ -254,14 +257,14 @@ class KalmanFilter(Estimator[FilterFit]):
         """The means of `forecast_distribution`.
 
         Args:
-            steps: how many times.
-            latent: describe the signal, not a new reading.
+            steps: how many steps ahead to go. Each gets a row.
+            latent: describe the signal without its noise, and not a new reading.
             return_std: also return the standard deviations.
 
         Returns:
             The means as times by nodes; or the means and the standard deviations.
         """
-        return frames(self.forecast_distribution(steps, latent), return_std)
+        return _frames(self.forecast_distribution(steps, latent), return_std)
 
     @property
     def model_(self) -> StateSpaceModel:
@@ -299,6 +302,6 @@ class KalmanFilter(Estimator[FilterFit]):
         return filter_summary(self._fitted)
 
 
-def frames(distribution: Predictive, return_std: bool) -> Frames:
+def _frames(distribution: Predictive, return_std: bool) -> Frames:
     """The means of a distribution over times by nodes; or the means and the standard deviations."""
     return (distribution.mean, distribution.std) if return_std else distribution.mean

@@ -1,4 +1,4 @@
-"""What a panel or a filter has learned, under names that say what to expect of the readings."""
+"""What a model of readings over time has learned, under names that say what to expect of the readings."""
 
 import math
 
@@ -8,6 +8,7 @@ from gpytorch import kernels
 from gpytorch.kernels import Kernel
 
 from gpgraph.estimators.time.panel_fit import PanelFit
+from gpgraph.estimators.time.space_time_fit import SpaceTimeFit
 from gpgraph.estimators.time.stream_fit import FilterFit
 from gpgraph.filters.dynamics import KrigedModel
 from gpgraph.graphs import Graph
@@ -39,6 +40,29 @@ def _term_name(kernel: Kernel, has_features: bool) -> str:
     return "features, curved" if has_features else "slow change"
 
 
+def history_summary(fit: SpaceTimeFit) -> dict[str, float]:
+    """The shares of the variance that the baseline and the autoregression explain, and the size of what is left."""
+    history = fit.history
+    seasonal = history.expected.mean.var(axis=0)  # in units of the deviations' variance
+    innovation = np.empty(len(history.scale))
+    total = np.empty(len(history.scale))
+    for patch in fit.model.patches:
+        innovation[patch.nodes[patch.core]] = np.diag(patch.model.covariance)[patch.core]
+        total[patch.nodes[patch.core]] = np.diag(patch.model.start)[patch.core]
+    std = history.scale * np.sqrt(innovation)
+    as_reading = fit.model.transform.inverse
+    std_of_readings = (as_reading(history.centre + std) - as_reading(history.centre - std)) / 2
+    return {
+        "share of a sensor's variance that seasons and covariates explain": float(np.mean(seasonal / (1 + seasonal))),
+        "share of the rest that the previous rows explain": float(np.clip(1 - np.mean(innovation / total), 0, 1)),
+        "std of a typical sensor's error one step ahead": float(np.median(std_of_readings)),
+    }
+
+
+def _without_nan(summary: dict[str, float]) -> dict[str, float]:
+    return {name: value for name, value in summary.items() if not math.isnan(value)}
+
+
 @torch.no_grad()
 def panel_summary(fit: PanelFit) -> dict[str, float]:
     """Each part's share of the prior variance at the training cells, and how the parts are correlated."""
@@ -47,24 +71,24 @@ def panel_summary(fit: PanelFit) -> dict[str, float]:
     has_features = bool(fit.axis.features)
     by_node = evaluate(prior.graph_kernel, read, diag=True).mean()
     variances = {}
-    reaches = {}
+    time_scales = {}
     for term in prior.time_kernel.kernels if fit.named_time_kernel else [prior.time_kernel]:
         base, _ = unscaled(term)
         base = base.base_kernel if isinstance(base, NystromKernel) else base
         name = _term_name(base, has_features) if fit.named_time_kernel else "signal"
         variances[name] = (evaluate(term, x, diag=True).mean() * by_node).item()
         if name == "slow change":
-            reaches["time scale of the slow change, in steps"] = base.lengthscale.item()
+            time_scales["time scale of the slow change, in steps"] = base.lengthscale.item()
     variances["noise"] = prior.node_noise(read, diag=True).mean().item()
     summary = {f"share of variance: {name}": value / sum(variances.values()) for name, value in variances.items()}
     everywhere = fit.graph.index()
-    summary |= reaches
+    summary |= time_scales
     summary["correlation of neighbours: signal"] = _neighbour_correlation(
         evaluate(prior.graph_kernel, everywhere), fit.graph
     )
     summary["correlation of neighbours: noise"] = _neighbour_correlation(prior.node_noise(everywhere), fit.graph)
     summary["correlation of successive steps: noise"] = fit.theta
-    return {name: value for name, value in summary.items() if not math.isnan(value)}
+    return _without_nan(summary)
 
 
 @torch.no_grad()
@@ -103,4 +127,4 @@ def filter_summary(fit: FilterFit) -> dict[str, float]:
         )
     if model.gains is not None:
         summary["largest node's scale over the smallest's"] = (model.gains.max() / model.gains.min()).item()
-    return {name: value for name, value in summary.items() if not math.isnan(value)}
+    return _without_nan(summary)

@@ -12,7 +12,7 @@ from gpgraph.kernels import NystromKernel
 from gpgraph.kernels.evaluation import evaluate, unscaled
 
 NAMES = ("auto", "smooth", "linear", "rbf", "compact", "nystrom")
-LANDMARKS = 200
+LANDMARKS = 200  # the training times from which a Nyström kernel makes its low-rank approximation
 # "auto" uses landmarks above this many times. On features they come early, because they also stop the RBF term from
 # shrinking to a copy of each day's noise. On time alone they come only when the exact fit would take minutes.
 MOST_EXACT_WITH_FEATURES = 2 * LANDMARKS
@@ -22,6 +22,7 @@ _NEGLIGIBLE_VARIANCE = 1e-6
 
 
 def _with(kernel: Kernel, name: str, value: float) -> Kernel:
+    """The kernel in float64, with one hyperparameter set."""
     Slot(kernel.double(), name).set(value)
     return kernel
 
@@ -75,9 +76,18 @@ def cycle(period: float) -> Kernel:
 
 @torch.no_grad()
 def beyond_landmarks(kernel: Kernel, x: Tensor, train: Tensor) -> list[tuple[Kernel, Tensor]]:
-    """Each kernel seen through landmarks, with the variance at `x` that they miss over and above the training times'.
+    """The variance that Nyström terms lose away from their landmarks, which predictions add back.
 
-    Far from its landmarks such a term is zero for certain, which would shrink the bars of a long forecast.
+    Far from its landmarks such a term has no variance at all, which would shrink the bars of a long forecast.
+
+    Args:
+        kernel: the time kernel, a sum of terms.
+        x: (times, inputs), the times to predict.
+        train: (training times, inputs).
+
+    Returns:
+        For each term that loses any: its exact kernel, and the (times,) amount by which its variance at `x` is below
+        the least at a training time.
     """
     found = []
     for term, scale in map(unscaled, getattr(kernel, "kernels", ())):

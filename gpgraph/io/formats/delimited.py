@@ -21,11 +21,10 @@ _DELIMITERS = ("\t", ";", ",", "|", SPACES)
 _NAMED = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ",", "semicolon": ";"}
 _COMMENT_LINE = re.compile(rb"\n([ \t]*(?:#|%|//)[^\n]*)")
 _DECLARED = re.compile(r'"?sep=(.)"?[^\w\n]*(?=\n|$)')  # Excel's first line
-# A delimiter is regular enough once this share of rows agree on their width. Text is full of spaces, so they count
-# for less, and win only if nothing else comes close.
-_REGULAR = 0.7
-_REGULAR_SPACES = 0.45
-_IRREGULAR = 0.4
+# A delimiter's regularity is the share of rows that it splits into the usual number of cells.
+_REGULAR = 0.7  # delimiters that reach this are tied, and are tried in the order of `_DELIMITERS`
+_REGULAR_SPACES = 0.45  # any text has spaces, so they count as no more regular than this
+_IRREGULAR = 0.4  # up to this, a delimiter is tried only if it is the best
 
 
 @cache
@@ -75,10 +74,11 @@ def tokenize(text: str, delimiter: str, number: int = 1) -> Iterator[Row]:
         end = len(text) if end < 0 else end
         line = text[at:end]
         marker = MARKER.match(line)
-        row = Row(number, number, [], marker is not None, marker is not None and line[marker.end() :][:1] in " \t#")
+        row = Row(number, number, [], marked=marker is not None)
+        row.remark = marker is not None and line[marker.end() :][:1] in ("", " ", "\t", "#")
         if '"' not in line:
             row.cells = _split(line, delimiter)
-        elif row.remark:
+        elif row.remark:  # a quotation mark in a comment must not run on into the next line
             _quoted_row(line, 0, delimiter, row)
         else:
             end = _quoted_row(text, at, delimiter, row)
@@ -99,7 +99,7 @@ class Dialect:
 
 
 def head_of(data: bytes, path: object) -> str:
-    """The first whole lines."""
+    """The first whole lines: enough to show the header and a few rows, however wide the table is."""
     first_end = data.find(b"\n")
     if (len(data) if first_end < 0 else first_end) > MOST_LINE_BYTES:
         raise InputError(
@@ -117,9 +117,6 @@ def find_dialect(head: str, path: object, delimiter: str | None, is_header: Head
         path: for messages.
         delimiter: the user's choice, if any.
         is_header: recognises the header. Failing that, the first full row starts the table.
-
-    Returns:
-        The dialect.
     """
     declared = _DECLARED.match(head)
     if declared:
@@ -153,7 +150,8 @@ def _filled_rows(head: str, delimiter: str) -> list[Row]:
 
 def from_line(data: bytes, number: int) -> bytes:
     """The data from this line on."""
-    return (data.split(b"\n", number - 1)[number - 1 :] or [b""])[0]
+    parts = data.split(b"\n", number - 1)
+    return parts[-1] if len(parts) == number else b""
 
 
 def regular_cells(body: bytes, delimiter: str, width: int) -> pd.DataFrame | None:
@@ -177,9 +175,8 @@ def regular_cells(body: bytes, delimiter: str, width: int) -> pd.DataFrame | Non
         return _by_arrow(_single_spaced(body), delimiter, width)
     if cells is None and not quoted:  # some writers leave off the blank cells at the end of a row
         mark = delimiter.encode()
-        return _by_arrow(
-            b"\n".join(line + mark * (width - 1 - line.count(mark)) for line in body.split(b"\n")), delimiter, width
-        )
+        padded = (line + mark * (width - 1 - line.count(mark)) for line in body.split(b"\n"))
+        return _by_arrow(b"\n".join(padded), delimiter, width)
     return cells
 
 

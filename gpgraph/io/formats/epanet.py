@@ -9,7 +9,7 @@ import pandas as pd
 
 from gpgraph.io import text, values
 from gpgraph.io.edges import EdgeList, attribute_table
-from gpgraph.io.matching import Naming
+from gpgraph.io.matching import own_ids
 from gpgraph.io.text import FileOptions
 
 
@@ -50,7 +50,7 @@ def read_epanet(data: bytes, path: object, options: FileOptions) -> EdgeList:
             cells["geometry"] = [f"LINESTRING ({', '.join(f'{x} {y}' for x, y in each)})" for each in courses]
     names = pd.Index(list(places), dtype=str)
     return EdgeList(
-        [Naming(None, values.clean_ids(names), description="the file's own ids")],
+        [own_ids(values.clean_ids(names))],
         names.get_indexer([link.start_node_name for link in links]),
         names.get_indexer([link.end_node_name for link in links]),
         attribute_table(path, options, cells, "link"),

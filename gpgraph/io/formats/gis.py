@@ -1,6 +1,7 @@
 """Shapefiles, GeoJSON and GeoPackages, through GDAL."""
 
 import io
+import json
 import re
 import warnings
 import zipfile
@@ -9,23 +10,23 @@ from typing import TYPE_CHECKING
 
 from gpgraph.errors import InputError, listing
 from gpgraph.io import text
+from gpgraph.io.formats import GEOPACKAGE, SHAPEFILE, ZIP
 from gpgraph.io.text import FileOptions
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
 
-_SHAPEFILE = b"\x00\x00\x27\x0a"
 _GEOJSON = re.compile(rb'"type"\s*:\s*"(?:FeatureCollection|Feature)"')
 _DEGREES = (-180.0001, -90.0001, 360.0001, 90.0001)  # west, south, east, north, with room for rounding
 
 
 def gis_format(data: bytes) -> str | None:
     """The name of the GIS format that the data are in, if any."""
-    if data.startswith(_SHAPEFILE):
+    if data.startswith(SHAPEFILE):
         return "shapefile"
-    if data.startswith(b"SQLite format 3\0"):
+    if data.startswith(GEOPACKAGE):
         return "GeoPackage"
-    if data.startswith(b"PK\x03\x04"):
+    if data.startswith(ZIP):
         return "zipped shapefile" if _zipped_layers(data) else None
     is_json = data[:1000].lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{")
     return "GeoJSON" if is_json and _GEOJSON.search(data) else None
@@ -40,6 +41,7 @@ def _zipped_layers(data: bytes) -> list[str]:
 
 
 def _chosen(layers: list[str], path: object, wanted: str | None) -> str:
+    """The only layer, or the one that --layer names. The flag may list several names, one for each of a job's files."""
     if not layers:
         raise InputError(f"{path} has no layer of shapes: export it again from the GIS.")
     if len(layers) == 1:  # --layer is then for the job's other file
@@ -86,21 +88,27 @@ def read_shapes(data: bytes, path: object, kind: str, options: FileOptions) -> "
         elif kind == "zipped shapefile":
             frame = pyogrio.read_dataframe(_unzipped(data, path, options.layer), encoding=options.encoding)
         elif kind == "GeoPackage":
-            layers = [name for name, shapes in pyogrio.list_layers(data) if shapes is not None]
-            layer = _chosen(layers, path, options.layer)
-            key = pyogrio.read_info(data, layer=layer).get("fid_column")
-            frame = pyogrio.read_dataframe(data, layer=layer, fid_as_index=True)
-            frame = frame.assign(**({key: frame.index} if key and key not in frame else {})).reset_index(drop=True)
+            frame = _read_geopackage(data, path, options.layer)
         else:
             frame = _read_geojson(text.to_utf8(data, path, options.encoding))
         frame.geometry  # noqa: B018  (raises if there is none)
     return frame
 
 
+def _read_geopackage(data: bytes, path: object, wanted: str | None) -> "GeoDataFrame":
+    """One layer, with its primary key as a column, since that may hold the ids."""
+    import pyogrio
+
+    layer = _chosen([name for name, shapes in pyogrio.list_layers(data) if shapes is not None], path, wanted)
+    key = pyogrio.read_info(data, layer=layer).get("fid_column")
+    frame = pyogrio.read_dataframe(data, layer=layer, fid_as_index=True)
+    if key and key not in frame:
+        frame[key] = frame.index
+    return frame.reset_index(drop=True)
+
+
 def _read_geojson(data: bytes) -> "GeoDataFrame":
     """GeoJSON is in degrees unless it names another CRS, but files in metres often name none."""
-    import json
-
     import pyogrio
 
     content = json.loads(data)

@@ -70,7 +70,7 @@ def read_gml(content: str, path: object, options: FileOptions) -> EdgeList:
     if not graphs:
         raise InputError(f"{path} is not a valid GML file, as it has no graph: export it again.")
     settings = _scalars(graphs[0])
-    markup = Markup([], [], [], [], [])
+    markup = Markup()
     for items in _lists(graphs[0], "node"):
         drawn = {key: value for each in _lists(items, "graphics") for key, value in _scalars(each).items()}
         node = {key: drawn[key] for key in ("x", "y") if key in drawn} | _scalars(items)

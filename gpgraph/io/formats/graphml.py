@@ -24,12 +24,12 @@ class _Reader:
 
     def __init__(self, path: object) -> None:
         self.path = path
-        self.markup = Markup([], [], [], [], [])
+        self.markup = Markup()
         self.key_names: dict[str, str] = {}
         self.defaults: dict[str, dict[str, str]] = defaultdict(dict)  # by the kind of element that they are for
         self.open_graphs: list[Element] = []
-        self.groups: set[str] = set()
-        self.outermost: list[Element] = []
+        self.groups: set[str] = set()  # the nodes that have a graph inside them
+        self.outermost: list[Element] = []  # the graphs that are inside no other
 
     def start(self, element: Element) -> None:
         if _name(element) == "graph":
@@ -57,6 +57,7 @@ class _Reader:
                 self.defaults[element.get("for", "all")][name] = default.text
 
     def data(self, element: Element) -> dict[str, str]:
+        """An element's attributes by name, with the defaults for those that it lacks."""
         found = self.defaults["all"] | self.defaults[_name(element)]
         for child in element:
             key = child.get("key")
@@ -86,7 +87,7 @@ class _Reader:
         self.markup.both_ways.append(not directed)
 
     def settle_nodes(self) -> None:
-        """A group that no edge touches is only a box in a drawing. An end that is not listed is a node all the same."""
+        """Drop the groups that no edge touches, which are only boxes in a drawing, and add ends that are not listed."""
         markup = self.markup
         ends = dict.fromkeys(end for pair in markup.ends for end in pair)
         kept = [k for k, name in enumerate(markup.ids) if name in ends or name not in self.groups]

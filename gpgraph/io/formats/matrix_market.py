@@ -23,7 +23,7 @@ _FORTRAN_EXPONENT = bytes.maketrans(b"Dd", b"Ee")
 
 
 def _numbers(body: bytes, width: int, path: object) -> np.ndarray:
-    """(lines, width) numbers."""
+    """The (lines, width) numbers after the sizes."""
     body = body.translate(_FORTRAN_EXPONENT).strip()
     cells = regular_cells(body, SPACES, width) if body else pd.DataFrame(columns=range(width), dtype=str)
     try:
@@ -63,7 +63,10 @@ def read_matrix_market(data: bytes, path: object, options: FileOptions) -> EdgeL
         )
     if form == "array":
         declared = size * size if symmetry == "general" else size * (size + 1) // 2
-    numbers = _numbers(data[sizes.end() :], 1 if form == "array" else 2 if field == "pattern" else 3, path)
+        width = 1
+    else:
+        width = 2 if field == "pattern" else 3  # a row, a column and perhaps an entry
+    numbers = _numbers(data[sizes.end() :], width, path)
     if len(numbers) != declared:
         raise InputError(f"{path} declares {declared:,} entries and has {len(numbers):,}: export it again.")
     if form == "array":  # column by column, and for a symmetric matrix from the diagonal down
@@ -74,7 +77,7 @@ def read_matrix_market(data: bytes, path: object, options: FileOptions) -> EdgeL
         raise InputError(f"{path} has an entry outside its rows and columns, which count from 1 to {size:,}.")
     rows, cols = places.T.astype(np.int64) - 1
     entries = numbers[:, 2] if numbers.shape[1] > 2 else None
-    if symmetry != "general":
+    if symmetry != "general":  # only one triangle is stored
         rows, cols = np.hstack([[rows, cols], [cols, rows]])
         entries = None if entries is None else np.tile(entries, 2)
     return from_entries(path, options, row_numbers(size, Standing.NAMED), rows, cols, entries)

@@ -10,18 +10,18 @@ import pandas as pd
 from gpgraph.errors import InputError, listing
 from gpgraph.io import values
 from gpgraph.io.edges import ENTRY, EdgeList, attribute_table, from_entries
-from gpgraph.io.matching import Naming, Standing, row_numbers
+from gpgraph.io.matching import Standing, own_ids, row_numbers
 from gpgraph.io.text import FileOptions
 
 _COUNT = re.compile(r"[0-9]{1,9}")
 _R_VECTOR = r"""\b{}["'`]?\s*(?:=|<-)\s*(?:c\s*\(([^)]*)\)|([0-9]+(?::[0-9]+)?))"""
-_MOST_RANGE = 100_000
+_MOST_RANGE = 100_000  # numbers in one range such as 3:7, so that a typing error cannot fill the memory
 # As in {'weight': 2.0, 'kind': 'road'}, where NumPy writes its own numbers as np.float64(2.0).
 _ATTRIBUTE = re.compile(r"""'([^']*)': (?:np\.\w+\()?(?:'([^']*)'|([^,)}]*))""")
 
 
 def _counted_lists(words: Iterable[str]) -> tuple[list[str], list[list[str]]] | None:
-    """For each node its id, its number of neighbours, and their ids. None if the words are anything else."""
+    """Read "id, number of neighbours, their ids" over and over, as the ids and their lists; None if that fails."""
     rest = iter(words)
     names = []
     lists = []
@@ -47,8 +47,7 @@ def _from_lists(
     if (targets < 0).any():
         raise InputError(f"{path} has neighbours that it does not list ({listing(listed[targets < 0])}): add them.")
     sources = np.repeat(np.arange(len(own)), np.array([len(each) for each in lists], dtype=int))
-    naming = Naming(column, own, description="the file's own ids")
-    return from_entries(path, options, [naming], sources, targets)
+    return from_entries(path, options, [own_ids(own, column)], sources, targets)
 
 
 def _geoda_header(content: str, path: object, kind: str) -> tuple[int, str | None, str]:
@@ -59,13 +58,6 @@ def _geoda_header(content: str, path: object, kind: str) -> tuple[int, str | Non
     if not _COUNT.fullmatch(count):
         raise InputError(f"{path} is not a valid {kind} file: its first line must give the number of nodes.")
     return int(count), words[-1].strip('"') if len(words) > 3 else None, body
-
-
-def _also_from_zero(edges: EdgeList) -> EdgeList:
-    """R numbers areas from 1 by their rows, which a table from Python numbers from 0."""
-    if edges.namings[0].counts_rows:
-        edges.namings += row_numbers(len(edges.namings[0].ids))
-    return edges
 
 
 def read_gal(content: str, path: object, options: FileOptions) -> EdgeList:
@@ -87,7 +79,7 @@ def read_gwt(content: str, path: object, options: FileOptions, are_distances: bo
     (sources, targets), own = values.ids(table, "from", "to")
     if len(own) > count:
         raise InputError(f"{path} declares {count:,} nodes and has {len(own):,}: export it again.")
-    edges = EdgeList([Naming(column, own, description="the file's own ids")], sources, targets, table, ("from", "to"))
+    edges = EdgeList([own_ids(own, column)], sources, targets, table, ("from", "to"))
     if are_distances:
         edges.distances_in = ENTRY
     else:
@@ -103,10 +95,14 @@ def read_inla(content: str, path: object, options: FileOptions) -> EdgeList | No
         return None
     if not any(set(found[0]) == set(each.ids) for each in row_numbers(len(found[0]))):
         return None
-    return _also_from_zero(_from_lists(path, options, *found))
+    edges = _from_lists(path, options, *found)
+    if edges.namings[0].counts_rows:  # R numbers areas from 1, where a table from Python numbers them from 0
+        edges.namings += row_numbers(len(found[0]))
+    return edges
 
 
 def _r_vector(content: str, name: str, path: object) -> np.ndarray | None:
+    """The numbers that R's `name = c(1, 2L, 4:6)` assigns, or None if the text has no such vector."""
     match = re.search(_R_VECTOR.format(name), content)
     if match is None:
         return None
@@ -162,5 +158,4 @@ def read_edge_dicts(content: str, path: object, options: FileOptions) -> EdgeLis
         raise InputError(f"{path} has no edges: it needs a line for each.")
     table = attribute_table(path, options, records, "edge")
     (sources, targets), own = values.ids(table, "source", "target")
-    naming = Naming(None, own, description="the file's own ids")
-    return EdgeList([naming], sources, targets, table, ("source", "target"), unit_weights=True)
+    return EdgeList([own_ids(own)], sources, targets, table, ("source", "target"), unit_weights=True)

@@ -3,14 +3,14 @@
 import io
 
 import pandas as pd
-import pyarrow.parquet
 
 from gpgraph.io import text
+from gpgraph.io.formats import PARQUET
 
 
 def is_parquet(data: bytes) -> bool:
-    """Whether the data start as a Parquet file does."""
-    return data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data)
+    """Whether the data are a Parquet file, and not text that happens to start like one."""
+    return data.startswith(PARQUET) and (data.endswith(PARQUET) or b"\0" in data)
 
 
 def read_parquet(data: bytes, path: object) -> tuple[pd.DataFrame, bool]:
@@ -23,6 +23,8 @@ def read_parquet(data: bytes, path: object) -> tuple[pd.DataFrame, bool]:
     Returns:
         The table, and whether it was stored with the plain index 0, 1, 2, ..., which is then no column.
     """
+    import pyarrow.parquet  # slow to import, and most files are text
+
     with text.parsing(f"{path} is a damaged Parquet file: write it again."):
         file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
         text.check_size(path, 2 * file.metadata.num_rows * file.metadata.num_columns)
@@ -35,8 +37,7 @@ def read_parquet(data: bytes, path: object) -> tuple[pd.DataFrame, bool]:
         if frame.index.names == [None] and frame.index.equals(pd.RangeIndex(len(frame))):
             return frame, bool((file.schema_arrow.pandas_metadata or {}).get("index_columns"))
         names = ["" if name is None else name for name in frame.index.names]
-        repeated = [k for k, name in enumerate(names) if name in frame.columns]  # as after set_index(drop=False)
-        for k in reversed(range(len(names))):
-            if k not in repeated:
-                frame.insert(0, names[k], frame.index.get_level_values(k), allow_duplicates=True)
+        levels = [k for k, name in enumerate(names) if name not in frame.columns]  # set_index(drop=False) keeps both
+        for k in reversed(levels):
+            frame.insert(0, names[k], frame.index.get_level_values(k), allow_duplicates=True)
         return frame.reset_index(drop=True), False

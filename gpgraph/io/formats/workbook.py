@@ -78,7 +78,10 @@ def _values(sheet: "ReadOnlyWorksheet", path: object) -> Sheet:
 def _blank_unsaved(
     rows: Sheet, saved: "ReadOnlyWorksheet", formulas: "ReadOnlyWorksheet", stale: bool
 ) -> Iterator[str]:
-    """Name each formula with no result. If the book is `stale`, a result of 0 is only its writer's placeholder."""
+    """Blank each formula in `rows` that has no saved result, and yield its address and text.
+
+    A `stale` workbook asks to be recalculated when opened. Its writer saved 0 for every formula, which is no result.
+    """
     formulas.reset_dimensions()
     for results, cells in zip(saved.iter_rows(), formulas.iter_rows(), strict=True):
         for result, cell in zip(results, cells, strict=True):
@@ -89,7 +92,10 @@ def _blank_unsaved(
 
 
 def _fill(rows: Sheet, left: int, top: int, right: int, bottom: int) -> None:
-    """The bounds count from 1 and are included. A range that is alone in its row is a title, and stays one cell."""
+    """Copy a merged cell's value over its range, whose bounds count from 1 and are included.
+
+    A range across a row that has nothing else in it is a title, and stays one cell.
+    """
     if top > len(rows) or left > len(rows[0]):
         return
     value = rows[top - 1][left - 1]

@@ -77,6 +77,16 @@ def subtract_product(
 
 
 @compiled
+def add_product(result: np.ndarray, weight: float, form_a: Form, a: np.ndarray, form_b: Form, b: np.ndarray) -> None:
+    """result += weight · A B, for whole matrices in C order. Numba's own `@` takes seconds longer to compile."""
+    inner = a.shape[1] if form_a == PLAIN else a.shape[0]
+    _dgemm(
+        _ref(form_b), _ref(form_a), _ref(result.shape[1]), _ref(result.shape[0]), _ref(inner), _ref(weight),
+        at(b, 0), _ref(b.shape[1]), at(a, 0), _ref(a.shape[1]), _ref(1.0), at(result, 0), _ref(result.shape[1]),
+    )
+
+
+@compiled
 def negated_symmetric_product(m: int, n: int, a: Pointer, b: Pointer, b_step: int, c: Pointer, c_step: int) -> None:
     """C <- -A B for a symmetric (m, m) A and an (m, n) B."""
     _dsymm(

@@ -9,7 +9,8 @@ from gpgraph.linalg.ordering import Elimination
 from gpgraph.linalg.supernodal import numeric, symbolic
 from gpgraph.linalg.supernodal.schedule import Schedule, one_blas_thread
 
-_MANY_COLUMNS = 16  # callers with this many share their columns among threads, so the branches are not shared too
+# Callers with this many columns already split them among threads, so one solve then keeps to one thread.
+_MANY_COLUMNS = 16
 
 
 class SupernodalAnalysis(Analysis):
@@ -22,33 +23,38 @@ class SupernodalAnalysis(Analysis):
 
     def __init__(self, upper: sp.csc_array, elimination: Elimination) -> None:
         super().__init__(upper)
+        # Renumber the columns so that those of each supernode are consecutive.
         last = symbolic.last_columns(elimination.parent, elimination.counts)
         regrouped = np.argsort(last, kind="stable")
         self.permutation = elimination.order[regrouped]
         step = inverse_permutation(self.permutation)
-        tops = np.flatnonzero(last == np.arange(len(last)))
-        supernode = np.searchsorted(tops, last)
+        # A supernode is known by its last column, which also gives its rows below and its parent.
+        lasts = np.flatnonzero(last == np.arange(len(last)))
+        supernode = np.searchsorted(lasts, last)
         owner = supernode[regrouped]
         width = np.bincount(owner)
-        below = elimination.counts[tops]
+        below = elimination.counts[lasts]
         first = _starts(width)
         row_starts = _starts(below)
-        self._parent = np.append(supernode, -1)[elimination.parent[tops]]
+        self._parent = np.append(supernode, -1)[elimination.parent[lasts]]
         rows, in_parent = symbolic.front_rows(
             elimination.indptr, elimination.indices, self.permutation, step, first, owner, self._parent, row_starts
         )
-        child_counts = np.bincount(self._parent + 1, minlength=len(tops) + 1)
+        child_counts = np.bincount(self._parent + 1, minlength=len(lasts) + 1)
         children = np.argsort(self._parent, kind="stable")[child_counts[0] :]
         triangle = (upper.indptr.astype(np.int64), upper.indices.astype(np.int32, copy=False))
+        entry_starts, entries, places = symbolic.place_entries(*triangle, step, first, owner, row_starts, rows)
         self.fronts = numeric.Fronts(
-            first,
-            _starts(width * (width + below)),
-            row_starts,
-            rows,
-            in_parent,
-            _starts(child_counts[1:]),
-            children,
-            *symbolic.place_entries(*triangle, step, first, owner, row_starts, rows),
+            first=first,
+            panel_starts=_starts(width * (width + below)),
+            row_starts=row_starts,
+            rows=rows,
+            in_parent=in_parent,
+            child_starts=_starts(child_counts[1:]),
+            children=children,
+            entry_starts=entry_starts,
+            entries=entries,
+            places=places,
         )
         self._schedules: dict[int, Schedule] = {}
 
@@ -61,7 +67,6 @@ class SupernodalAnalysis(Analysis):
         return self._schedules[threads]
 
     def decompose(self, entries: np.ndarray) -> Decomposition:
-        """Factorise the matrix that has these entries on the upper triangle."""
         schedule = self.schedule
         values = np.empty(self.fronts.panel_starts[-1])
         pivots = np.zeros(len(self.permutation))
@@ -75,6 +80,7 @@ class SupernodalAnalysis(Analysis):
 
 
 def _starts(sizes: np.ndarray) -> np.ndarray:
+    """Where each part begins when parts of these sizes are laid end to end, and then the total."""
     return np.append(0, np.cumsum(sizes))
 
 
@@ -93,7 +99,7 @@ class _SupernodalDecomposition(Decomposition):
             every = np.arange(len(self._fronts.first) - 1)
             with one_blas_thread:
                 numeric.forward_substitute(self._fronts, every, self._values, x.ravel(), x.shape[1], self._work(x))
-                self.colour(x)
+                self.colour(x)  # which is the back substitution
 
     def colour(self, x: np.ndarray) -> None:
         def substitute(part: np.ndarray) -> None:

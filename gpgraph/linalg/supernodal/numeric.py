@@ -22,9 +22,14 @@ class Fronts(NamedTuple):
     Attributes:
         first: each supernode's first column, and then the number of columns.
         panel_starts: in the factor's values. A panel is (width + below, width), by columns.
-        row_starts, rows, in_parent: the rows below each supernode, and their places in its parent's front.
-        child_starts, children: its children.
-        entry_starts, entries, places: the matrix's entries in its columns, and their places in its panel.
+        row_starts: in `rows` and `in_parent`.
+        rows: the rows below each supernode.
+        in_parent: the places of those rows in the front of the supernode's parent.
+        child_starts: in `children`.
+        children: the children of each supernode.
+        entry_starts: in `entries` and `places`.
+        entries: the numbers of the matrix's entries that lie in each supernode's columns.
+        places: where those go in the supernode's panel.
     """
 
     first: Array
@@ -41,6 +46,7 @@ class Fronts(NamedTuple):
 
 @compiled
 def _shape(fronts: Fronts, s: int) -> tuple[int, int]:
+    """The number of columns of supernode `s`, and of rows below them."""
     return fronts.first[s + 1] - fronts.first[s], fronts.row_starts[s + 1] - fronts.row_starts[s]
 
 
@@ -108,6 +114,7 @@ def factorise(
         for k in range(fronts.entry_starts[s], fronts.entry_starts[s + 1]):
             panel[fronts.places[k]] = matrix[fronts.entries[k]]
         _exchange(fronts, s, offsets, updates, panel, _FIRST, width, size, _ADD)
+        # The panel is now complete. Factorise it, and leave the update for the parent.
         blas.cholesky(width, at(panel, 0), size, at(status, 0))
         if status[0]:
             return

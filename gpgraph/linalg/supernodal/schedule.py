@@ -1,4 +1,8 @@
-"""Sharing the supernodes among threads: whole subtrees side by side, then the few wide fronts above them in BLAS."""
+"""Sharing the supernodes among threads.
+
+The supernodes form a tree. Separate subtrees, here called branches, go to separate threads. The few wide supernodes
+above them, the trunk, are done one at a time, with BLAS's own threads.
+"""
 
 import heapq
 import threading
@@ -16,7 +20,7 @@ from gpgraph.linalg.supernodal.numeric import Fronts
 _LEAST_SHARED_WORK = 2e8  # flops; less is done before another thread has started
 _FLOPS_PER_CELL = 30  # moving a cell of a front takes as long as this many flops
 _IMBALANCE = 1.1  # the busiest thread may have this multiple of the mean work
-_MOST_SPLITS = 200
+_MOST_SPLITS = 200  # of a subtree into its children, in the search for an even balance
 _LEAST_THREADED_TRUNK = 1e9  # flops; on less, BLAS's threads lose more by competing with torch's than they gain
 
 
@@ -94,7 +98,10 @@ class Schedule:
 
 
 def _workers(fronts: Fronts, parent: np.ndarray, work: np.ndarray, threads: int) -> np.ndarray:
-    """Each supernode's thread, or -1. The heaviest subtree gives up its root until the rest can be dealt evenly."""
+    """Each supernode's thread, or -1 for the trunk.
+
+    The root of the heaviest subtree moves to the trunk, again and again, until the subtrees can be shared evenly.
+    """
     ends = np.arange(1, len(parent) + 1)
     starts = ends - symbolic.postorder(parent)[1]
     before = np.append(0.0, np.cumsum(work))
@@ -117,10 +124,11 @@ def _workers(fronts: Fronts, parent: np.ndarray, work: np.ndarray, threads: int)
 
 
 def _deal(weights: np.ndarray, threads: int) -> np.ndarray:
-    """Heaviest first, each to the thread that has least so far."""
+    """A thread for each item: the heaviest first, each to the thread that has the least work so far."""
     loads = [(0.0, thread) for thread in range(threads)]
     dealt = np.empty(len(weights), dtype=np.int64)
     for item in np.argsort(-weights):
-        load, dealt[item] = loads[0]
-        heapq.heapreplace(loads, (load + weights[item], loads[0][1]))
+        load, thread = loads[0]
+        dealt[item] = thread
+        heapq.heapreplace(loads, (load + weights[item], thread))
     return dealt

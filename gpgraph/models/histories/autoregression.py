@@ -2,8 +2,8 @@
 
     z[t] = B[0] z[t-1] + ... + B[p-1] z[t-p] + s[t] e[t],    e[t] ~ N(0, covariance)
 
-A history may consist of several spans, which are independent. The first row of a span is N(0, start), and stands in
-for the rows before it.
+A history may consist of several spans, which are independent. The first row of a span is N(0, start). Where a lag
+reaches back before the span, it takes that first row. A row's depth is the number of its lags that lie in the span.
 """
 
 from collections.abc import Iterator
@@ -12,10 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
-LARGEST_ROOT = 0.9995  # of the dynamics: nearly a random walk, but never explosive
-_PRUNE_EVERY = 24  # steps of a forecast, after which directions that have died out are dropped
-_NEGLIGIBLE = 1e-7  # of the smallest innovation's variance
-_POWER_STEPS = 300  # of the power method; over the second half, the largest root decides the growth
+LARGEST_ROOT = 0.9995  # the largest modulus of a characteristic root: nearly a random walk, but never explosive
+_POWER_STEPS = 300  # of the power method that finds it; the growth over the second half is its estimate
+# To keep long forecasts cheap, the directions of the state whose variance has died out are dropped now and then.
+_PRUNE_EVERY = 24  # steps
+_NEGLIGIBLE = 1e-7  # a variance, over that of the smallest innovation
 
 
 @dataclass(frozen=True)

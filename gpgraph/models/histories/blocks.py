@@ -18,10 +18,10 @@ from gpgraph.models.histories.gaps import Conditional, Series, condition, row_co
 
 T = TypeVar("T")
 
-BLOCK_FLOATS = 4e7  # in the factor of one block: 320 MB
-BLOCK_ROWS = 10_000  # at most, so that workers have blocks to share
-_MARGIN = 64  # rows' worth of readings on each side of a block; what lies beyond them is all but screened off
-_LEAST_MARGIN = 12  # rows, whatever they cost
+BLOCK_FLOATS = 4e7  # the most numbers in the factor of one block: 320 MB
+BLOCK_ROWS = 10_000  # the most rows in one block, so that workers have blocks to share
+_MARGIN = 64  # a block also uses this many full rows' worth of readings on each side; those beyond add almost nothing
+_LEAST_MARGIN = 12  # the fewest rows in a margin or a block, whatever they cost
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Patch:
 
     Attributes:
         nodes: sorted positions of the columns that it models.
-        core: a mask over `nodes` of those that it answers for; the others are a halo of their neighbours.
+        core: a mask over `nodes` of those that it predicts. The others, its halo, only supply their readings.
         model: the process on `nodes`.
         fold_starts: for each fold of time, the covariance of a row as estimated without that fold.
     """
@@ -43,7 +43,7 @@ class Patch:
 
 @dataclass(frozen=True)
 class Block:
-    """The `core` rows that a block answers for, inside the `rows` that it reads."""
+    """The `core` rows that a block predicts, inside the `rows` whose readings it uses."""
 
     core: slice
     rows: slice
@@ -62,19 +62,22 @@ def time_blocks(missing: np.ndarray, order: int, wanted: slice | None = None, ma
         Blocks whose cores tile the wanted rows.
     """
     wanted = wanted or slice(0, len(missing))
-    stored = np.concatenate([[0], np.cumsum(row_costs(missing, order)[0])])
-    read = np.concatenate([[0], np.cumsum(1 - missing.mean(axis=1))])
+    floats_before = np.concatenate([[0], np.cumsum(row_costs(missing, order).floats)])
+    readings_before = np.concatenate([[0], np.cumsum(1 - missing.mean(axis=1))])  # in full rows
+
+    def row_after(running_total: np.ndarray, row: int, change: float) -> int:
+        return int(np.searchsorted(running_total, running_total[row] + change))
+
     blocks = []
     start = wanted.start
     while start < wanted.stop:
-        stop = max(int(np.searchsorted(stored, stored[start] + BLOCK_FLOATS)), start + _LEAST_MARGIN)
+        stop = max(row_after(floats_before, start, BLOCK_FLOATS), start + _LEAST_MARGIN)
         stop = min(stop, start + BLOCK_ROWS, wanted.stop)
-        low = max(
-            np.searchsorted(read, read[start] - margin), np.searchsorted(stored, stored[start] - BLOCK_FLOATS / 2)
-        )
-        high = min(np.searchsorted(read, read[stop] + margin), np.searchsorted(stored, stored[stop] + BLOCK_FLOATS / 2))
-        low = max(min(int(low), start - _LEAST_MARGIN), 0)
-        high = min(max(int(high), stop + _LEAST_MARGIN), len(missing))
+        # A margin ends where it has enough readings, or where it would need half the memory of a block.
+        low = max(row_after(readings_before, start, -margin), row_after(floats_before, start, -BLOCK_FLOATS / 2))
+        high = min(row_after(readings_before, stop, margin), row_after(floats_before, stop, BLOCK_FLOATS / 2))
+        low = max(min(low, start - _LEAST_MARGIN), 0)
+        high = min(max(high, stop + _LEAST_MARGIN), len(missing))
         blocks.append(Block(slice(start, stop), slice(low, high)))
         start = stop
     return blocks
@@ -97,7 +100,7 @@ def condition_in_blocks(
         patches: patches whose cores tile the columns.
         series: the readings.
         noise: (draws, times, nodes) standard normal numbers, or None for no draws.
-        wanted: the rows to answer for; all by default.
+        wanted: the rows to predict; all by default.
         margin: as in `time_blocks`.
         variances: whether to compute variances.
         n_jobs: the number of joblib workers.

@@ -9,7 +9,7 @@ import numpy as np
 from gpgraph.models.histories.history import History
 from gpgraph.models.histories.windows import next_reading, previous_reading
 
-_EXCESS = 3.0  # one part for the level, and two for the scale
+_EXCESS = 3.0  # the 3 in 1 + 3/n: an estimated level adds 1/n to the variance, and an estimated scale about 2/n
 
 
 def stretch(history: History, node: np.ndarray, distance: np.ndarray) -> np.ndarray:

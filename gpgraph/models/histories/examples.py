@@ -7,26 +7,32 @@ import numpy as np
 
 from gpgraph.models.histories.blocks import Patch, condition_in_blocks
 from gpgraph.models.histories.filling import Surroundings
+from gpgraph.models.histories.folds import FOLDS, fold_of_rows, fold_spans
 from gpgraph.models.histories.forecasting import Targets, describe_forecasts
 from gpgraph.models.histories.gaps import Conditional, row_costs
 from gpgraph.models.histories.hiding import hide_like_gaps
 from gpgraph.models.histories.history import History
 from gpgraph.models.histories.network import Cells, Examples
 from gpgraph.models.histories.shifts import current_levels
-from gpgraph.models.histories.shrinkage import FOLDS, fold_of_rows, fold_spans
 from gpgraph.models.histories.windows import runs
 from gpgraph.transforms import Transform
 
-_CELLS = 1.5e6  # of a larger table, only the end of each span is used,
-_ROWS = 4800  # but at least so many rows in all
-_MARGIN = 12  # rows that a span reads of its neighbours
+_MOST_CELLS = 1.5e6  # a larger table is represented by the end of each span of time,
+_FEWEST_ROWS = 4800  # but by at least this many rows in all
+_MARGIN = 12  # a span is conditioned on this many rows' worth of readings on each side
+
+# Readings are hidden in rounds, until one of these limits is reached.
 _GAP_EXAMPLES = 120_000
-_GAP_OPERATIONS = 1.2e11  # over all rounds of hiding
+_GAP_OPERATIONS = 1.2e11
 _MOST_ROUNDS = 6
-_FORECAST_EXAMPLES = 80_000
-_FORECAST_OPERATIONS = 3e10
-_ORIGINS = (100, 2000)  # at least and at most
-_LONGEST_HORIZON = 400  # steps
+
+_FORECAST_TRIALS = 120_000  # cells drawn at random; those that have a reading become examples
+_FORECAST_OPERATIONS = 3e10  # sets the number of origins, between the next two
+_FEWEST_ORIGINS = 100
+_MOST_ORIGINS = 2000
+# Forecasts are tested up to seven main cycles ahead, kept between these two, and up to a quarter of the history.
+_SHORTEST_TESTED_HORIZON = 100
+_LONGEST_TESTED_HORIZON = 400
 
 
 def examples(
@@ -44,7 +50,8 @@ def examples(
         truth: (cells,), on their scale.
         fold: (cells,).
         as_readings: maps one value per cell from that scale to a reading.
-        floor: the smallest possible reading. One that is there is censored, and gets a value somewhat below.
+        floor: the smallest possible reading. A reading at the floor is censored, so its truth is moved below it by a
+            random share of a standard deviation.
         random: the source of those values.
 
     Returns:
@@ -57,6 +64,19 @@ def examples(
     return Examples(cells, truth, np.clip(slope / typical, 0.1, 10.0), fold)
 
 
+def _rows_to_use(deviations: np.ndarray) -> np.ndarray:
+    """The rows of a (times, nodes) table in which readings will be hidden."""
+    times = len(deviations)
+    share = max(_MOST_CELLS / deviations.size, _FEWEST_ROWS / times)
+    used = np.full(times, share >= 1)
+    for _, span in fold_spans(times):
+        used[max(span.start, span.stop - int(share * (span.stop - span.start))) : span.stop] = True
+    # The insides of long outages of the whole network cost the most, and hold no reading to hide.
+    for start, stop in zip(*runs(np.isnan(deviations).all(axis=1)), strict=True):
+        used[start + _MARGIN : max(stop - _MARGIN, 0)] = False
+    return np.flatnonzero(used)
+
+
 class Backtests:
     """Hides readings of one history, and predicts them.
 
@@ -65,6 +85,7 @@ class Backtests:
         transform: from the readings to the history's scale.
         patches: the process.
         fold_patches: for each fold, the process as estimated without it.
+        random: chooses what is hidden.
         n_jobs: the number of joblib workers.
 
     Attributes:
@@ -88,17 +109,8 @@ class Backtests:
         self.fold_patches = fold_patches
         self.random = random
         self.n_jobs = n_jobs
-        times = len(history.deviations)
-        share = max(_CELLS / history.deviations.size, _ROWS / times)
-        used = np.zeros(times, bool)
-        for _, span in fold_spans(times):
-            used[max(span.start, span.stop - int(share * (span.stop - span.start))) : span.stop] = True
-        used |= share >= 1
-        # The insides of long outages of the whole network cost the most, and hold no reading to hide.
-        for start, stop in zip(*runs(np.isnan(history.deviations).all(axis=1)), strict=True):
-            used[start + _MARGIN : max(stop - _MARGIN, 0)] = False
-        self.rows = np.flatnonzero(used)
-        self.folds = fold_of_rows(times)[self.rows]
+        self.rows = _rows_to_use(history.deviations)
+        self.folds = fold_of_rows(len(history.deviations))[self.rows]
         self.part = history.rows(self.rows)
         noise = random.standard_normal((1, *self.part.deviations.shape))
         self.completed = condition_in_blocks(patches, self.part.series, noise, variances=False, n_jobs=n_jobs)
@@ -113,13 +125,11 @@ class Backtests:
             reduced = self.part.without(hidden)
             surroundings = Surroundings(reduced, self._out_of_fold(reduced), self.patches, self.folds)
             wanted = hidden & (self.random.random(hidden.shape) * hidden.sum() < _GAP_EXAMPLES)
-            parts += [
-                self._examples(cells, self.rows[row], self.folds[row]) for row, cells in surroundings.cells(wanted)
-            ]
+            for row, cells in surroundings.cells(wanted):
+                parts.append(self._examples(cells, self.rows[row], self.folds[row]))
             tick()
-            spent += sum(
-                row_costs((missing | hidden)[:, each.nodes], each.model.order)[1].sum() for each in self.patches
-            )
+            for patch in self.patches:
+                spent += row_costs((missing | hidden)[:, patch.nodes], patch.model.order).operations.sum()
             if spent > _GAP_OPERATIONS or sum(len(part.truth) for part in parts) >= 0.9 * _GAP_EXAMPLES:
                 break
         return Examples.joined(parts) if parts else None
@@ -128,25 +138,21 @@ class Backtests:
         """Forecasts from many origins, and the (cells,) horizon of each; None if the history is too short."""
         history = self.history
         step = history.expected.step
-        order = self.patches[0].model.order
-        longest = int(min(_LONGEST_HORIZON, (step[-1] - step[0]) // 4, max(7 * history.period, 100)))
-        seen = ~np.isnan(self.part.deviations)
-        usable = seen.mean(axis=1) >= np.median(seen.mean(axis=1)[seen.any(axis=1)])
-        own_step = self.part.expected.step
-        usable[: order - 1] = False
-        usable[order - 1 :] &= own_step[order - 1 :] - own_step[: max(len(own_step) - order + 1, 0)] == order - 1
-        usable[: len(usable) // 20] = False  # moving averages need some rows to settle
-        if longest < 1 or not usable.any():
+        seven_cycles = np.clip(7 * history.period, _SHORTEST_TESTED_HORIZON, _LONGEST_TESTED_HORIZON)
+        longest = int(min(seven_cycles, (step[-1] - step[0]) // 4))
+        origins = self._possible_origins()
+        if longest < 1 or not len(origins):
             return None
-        cost = 2 * order * longest * sum(len(patch.nodes) ** 2 for patch in self.patches)
-        origins = self.random.permutation(np.flatnonzero(usable))[
-            : int(np.clip(_FORECAST_OPERATIONS / cost, *_ORIGINS))
-        ]
-        count = min(3 * _FORECAST_EXAMPLES // 2, 3 * int(seen.sum()))
+        cost = 2 * self.patches[0].model.order * longest * sum(len(patch.nodes) ** 2 for patch in self.patches)
+        affordable = int(np.clip(_FORECAST_OPERATIONS / cost, _FEWEST_ORIGINS, _MOST_ORIGINS))
+        origins = self.random.permutation(origins)[:affordable]
+
+        count = min(_FORECAST_TRIALS, 3 * int(np.sum(~np.isnan(self.part.deviations))))
         origin = origins[self.random.integers(len(origins), size=count)]
-        node = np.sort(self.random.integers(seen.shape[1], size=count))
-        horizon = np.clip(np.exp(self.random.uniform(-0.5, np.log(longest + 1), count)).astype(int), 1, longest)
-        row = history.row_at(own_step[origin] + horizon)
+        node = np.sort(self.random.integers(history.deviations.shape[1], size=count))
+        log_horizon = self.random.uniform(-0.5, np.log(longest + 1), count)
+        horizon = np.clip(np.exp(log_horizon).astype(int), 1, longest)
+        row = history.row_at(self.part.expected.step[origin] + horizon)
         kept = (row >= 0) & ~np.isnan(history.deviations[row, node])
         origin, node, horizon, row = (each[kept] for each in (origin, node, horizon, row))
         if not len(row):
@@ -158,8 +164,19 @@ class Backtests:
         typical_std = np.bincount(octave, cells.std) / np.bincount(octave)
         return replace(found, weight=found.weight / typical_std[octave]), horizon  # all horizons count alike
 
+    def _possible_origins(self) -> np.ndarray:
+        """The rows of `part` that have at least the median number of readings, and all the lags before them."""
+        share_read = np.mean(~np.isnan(self.part.deviations), axis=1)
+        usable = share_read >= np.median(share_read[share_read > 0])
+        step = self.part.expected.step
+        earlier = self.patches[0].model.order - 1
+        usable[:earlier] = False
+        usable[earlier:] &= step[earlier:] - step[: max(len(step) - earlier, 0)] == earlier
+        usable[: len(usable) // 20] = False  # moving averages need some rows to settle
+        return np.flatnonzero(usable)
+
     def _run_forwards(self, origin: np.ndarray, node: np.ndarray, horizon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the variance of each forecast. Gaps at an origin hold a draw, which errs as a reading would."""
+        """The mean and the variance of each forecast. Gaps at an origin hold a draw, so that their error counts."""
         table = self.completed.mean + self.completed.deviations[0]
         levels = current_levels(self.history.deviations, self.history.period)[self.rows]
         mean = np.empty(len(node))
@@ -181,6 +198,7 @@ class Backtests:
         return mean + levels[origin, node], variance
 
     def _out_of_fold(self, history: History) -> Conditional:
+        """The process given a history, with each fold's rows under the parameters that were estimated without them."""
         mean = np.empty(history.deviations.shape)
         variance = np.empty(mean.shape)
         for fold, patches in enumerate(self.fold_patches):

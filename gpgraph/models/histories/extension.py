@@ -9,16 +9,16 @@ from scipy.signal import lfilter
 from gpgraph.graphs import Graph
 from gpgraph.models.histories import prior
 from gpgraph.models.histories.examples import examples
+from gpgraph.models.histories.folds import FOLDS
 from gpgraph.models.histories.network import MIDDLE, SCORES, Refinement, learn_refinement
-from gpgraph.models.histories.shrinkage import FOLDS
 from gpgraph.models.histories.unread import Interpolation, fit_interpolation
 from gpgraph.models.histories.windows import mean_of_readings
 from gpgraph.transforms import Affine, Transform, standardisation
 
-_TRIAL_CELLS = 40_000  # on which the covariance is chosen, and the non-linear term learned
-_FEWEST_NODES = 24  # read ones, to learn a non-linear term from
-_WIDTH = 32
-_STEPS = 300
+_TRIAL_CELLS = 40_000  # the covariance is chosen, and the non-linear term learned, on about this many cells
+_FEWEST_NODES = 24  # with fewer read nodes, there is no non-linear term
+_WIDTH = 32  # hidden units per layer of its networks
+_STEPS = 300  # the most steps of their training
 _CHUNK = 100_000  # cells predicted at a time
 
 
@@ -34,9 +34,10 @@ class Extension:
         scaling: standardises what is left.
         interpolation: of the standardised values.
         refinement: its non-linear term.
-        coherence: (unread nodes,), the spread of the neighbours' weighted sum, relative to its largest possible one.
-        lasting: the share of an error's variance that never changes.
-        persistence: the autocorrelation of the rest.
+        coherence: (unread nodes,), the standard deviation of the neighbours' weighted sum, over what it would be if
+            they were perfectly correlated.
+        lasting: the share of the error's variance at a node that is constant over time.
+        persistence: the autocorrelation of the rest of that error.
     """
 
     read: np.ndarray
@@ -71,7 +72,7 @@ class Extension:
             own = self.refinement.quantiles(self.interpolation.describe(part, row, self.unread[column]))
             found[start : start + height] = self.scaling.inverse(own).reshape(len(part), -1, len(SCORES))
         middle = found[..., [MIDDLE]]
-        distance = np.hypot(found - middle, self._carried_std(std)[..., None] * SCORES)
+        distance = np.hypot(found - middle, self._inherited_std(std)[..., None] * SCORES)
         return middle + offset[:, self.unread, None] + np.sign(SCORES) * distance
 
     def scores(self, scores: np.ndarray, std: np.ndarray, graph: Graph, random: np.random.Generator) -> np.ndarray:
@@ -93,12 +94,12 @@ class Extension:
         changing = lfilter([1.0], [1.0, -self.persistence], noise[:, 1:], axis=1)
         own = np.sqrt(self.lasting) * noise[:, :1] + np.sqrt(1 - self.lasting) * changing
         own_std = self.interpolation.std[self.unread] * self.scaling.scale
-        total = own_std * own + self.interpolation.carry(scores * std, self.unread)
-        return total / np.hypot(own_std, self._carried_std(std))
+        total = own_std * own + self.interpolation.linear_prediction(scores * std, self.unread)
+        return total / np.hypot(own_std, self._inherited_std(std))
 
-    def _carried_std(self, std: np.ndarray) -> np.ndarray:
+    def _inherited_std(self, std: np.ndarray) -> np.ndarray:
         """What the uncertainty of the read nodes adds at the unread ones."""
-        return self.coherence * np.abs(self.interpolation.carry(std, self.unread))
+        return self.coherence * np.abs(self.interpolation.linear_prediction(std, self.unread))
 
 
 @dataclass(frozen=True)
@@ -168,22 +169,27 @@ def fit_extension(
         steps = _STEPS if nonlinear and count >= _FEWEST_NODES else 0
         refinement = learn_refinement(left_out, _WIDTH, steps, 1, int(random.integers(2**32)))
         refinement = replace(refinement, widths=refinement.widths * _for_few_nodes(count - 1))
-        errors = np.where(completed.seen, table - interpolation.carry(table, read), np.nan)
-        lasting, persistence = _memory(errors)
+        errors = np.where(completed.seen, table - interpolation.linear_prediction(table, read), np.nan)
+        lasting, persistence = _error_persistence(errors)
     unread = np.setdiff1d(np.arange(len(graph)), read)
     changes = table[rows] - table[rows].mean(axis=0)
-    largest = np.abs(interpolation.carry(changes.std(axis=0), unread))
-    coherence = np.minimum((interpolation.carry(changes, unread).std(axis=0) + 1e-9) / (largest + 1e-9), 1.0)
+    largest = np.abs(interpolation.linear_prediction(changes.std(axis=0), unread))
+    coherence = np.minimum(
+        (interpolation.linear_prediction(changes, unread).std(axis=0) + 1e-9) / (largest + 1e-9), 1.0
+    )
     return Extension(read, unread, trend, slopes, scaling, interpolation, refinement, coherence, lasting, persistence)
 
 
 def _for_few_nodes(freedom: int) -> np.ndarray:
-    """The factors from normal to Student-t quantiles: a node's errors last, so each node shows about one error."""
+    """The factors from normal quantiles to those of a Student-t prediction interval.
+
+    A node's errors are much the same at all times, so the sample size is the number of nodes, not of cells.
+    """
     scores = np.where(SCORES == 0, 1.0, np.abs(SCORES))
     return special.stdtrit(max(freedom, 4), special.ndtr(scores)) / scores * np.sqrt(1 + 1 / freedom)
 
 
-def _memory(errors: np.ndarray) -> tuple[float, float]:
+def _error_persistence(errors: np.ndarray) -> tuple[float, float]:
     """The share of a table's mean square that is its columns' means, and the autocorrelation of the rest."""
     levels = mean_of_readings(errors, 0)
     rest = errors - levels
@@ -194,7 +200,7 @@ def _memory(errors: np.ndarray) -> tuple[float, float]:
 
 
 def _trend(per_node: np.ndarray, read: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """The ridge regression of the read nodes' levels on their covariates, at all nodes; 0 if it does not help."""
+    """The ridge regression of the read nodes' levels on their covariates, at all nodes, less the mean level."""
     if not per_node.shape[1] or len(read) < 4:
         return np.zeros(len(per_node))
     from sklearn.linear_model import RidgeCV

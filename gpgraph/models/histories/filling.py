@@ -1,7 +1,9 @@
-"""What the non-linear term knows about a gap: the node's nearest readings, its neighbours, and how rough things are."""
+"""The inputs of the non-linear term at a gap: the node's nearest readings, its neighbours, and the volatility."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +15,30 @@ from gpgraph.models.histories.network import Cells
 from gpgraph.models.histories.volatility import local_volatility, step_sizes
 from gpgraph.models.histories.windows import column_groups, decayed_mean, next_reading, previous_reading
 
+# Saved networks take their inputs by position. So none may be added, removed, reordered or computed differently.
 _OWN_READINGS = 3  # on each side of the gap
 _NEIGHBOURS = 5
+_OFFSET_MEMORIES = (4.0, 24.0, 200.0)  # rows over which a node's difference from what the others imply is averaged
+_VOLATILITY_MEMORIES = (2.0, 12.0)  # rows over which the size of its steps is averaged
+_LEVEL_MEMORY = 8.0  # rows over which its own readings are averaged
+_OTHER_CYCLES = (-1, 1, -7, 7)  # with a daily cycle: the same time a day and a week before and after
+_CELLS_AT_ONCE = 300_000
+
+
+@dataclass
+class _Inputs:
+    """The (cells,) columns that `Cells.of` takes, as they are collected."""
+
+    features: list[np.ndarray] = field(default_factory=list)
+    alternatives: list[np.ndarray] = field(default_factory=list)
+
+
+class _GapEnds(NamedTuple):
+    """For each cell: the rows of the readings before and after it, and the first one's weight in an interpolation."""
+
+    before: np.ndarray
+    after: np.ndarray
+    share: np.ndarray
 
 
 def _slopes(covariance: np.ndarray) -> np.ndarray:
@@ -42,6 +66,9 @@ class Surroundings:
         conditional: the Gaussian process given them.
         patches: the process.
         folds: (times,), the fold of each row. A node's regression on the others comes from the other folds.
+
+    Attributes:
+        from_others: (times, nodes), each cell as predicted from the other nodes at the same time.
     """
 
     def __init__(self, history: History, conditional: Conditional, patches: Sequence[Patch], folds: np.ndarray) -> None:
@@ -59,7 +86,7 @@ class Surroundings:
 
     def cells(self, wanted: np.ndarray) -> Iterator[tuple[np.ndarray, Cells]]:
         """Describe the gaps in a (times, nodes) mask, a few nodes at a time. Yields their rows and their `Cells`."""
-        for columns in column_groups(wanted.shape, 300_000):
+        for columns in column_groups(wanted.shape, _CELLS_AT_ONCE):
             row, column = np.nonzero(wanted[:, columns])
             if len(row):
                 yield row, self._describe(columns, row, column)
@@ -71,7 +98,7 @@ class Surroundings:
         level = self.mean.mean(axis=1)
         padded = np.pad(level, 3, mode="edge")
         changes = [padded[3 + lag : 3 + lag + len(level)] - level for lag in (-3, -1, 1, 3)]
-        share = np.pad(self.seen.mean(axis=1), 1)
+        share = np.pad(self.seen.mean(axis=1), 1)  # of the nodes that were read
         angle = 2 * np.pi * history.expected.phase
         volatility = np.log(history.series.volatility)
         spread = np.log(self.mean.std(axis=1) + 0.01)
@@ -84,23 +111,51 @@ class Surroundings:
         """The completed table in each node's standard units, with its season."""
         return self.mean[row, node] + self.history.expected.mean[row, node]
 
+    def _interpolated(self, ends: _GapEnds, node: np.ndarray) -> np.ndarray:
+        """The straight line between the given nodes' levels at the two ends of each gap."""
+        return ends.share * self._level(ends.before, node) + (1 - ends.share) * self._level(ends.after, node)
+
     def _describe(self, columns: slice, row: np.ndarray, column: np.ndarray) -> Cells:
-        history = self.history
+        """The cells at (`row`, `column`) of the group of `columns`."""
         node = column + columns.start
+        inputs = _Inputs()
+        self._add_cell(inputs, row, node)
+        ends = self._add_nearest_readings(inputs, columns, row, column)
+        interpolated = self._interpolated(ends, node) - self.history.expected.mean[row, node]
+        inputs.alternatives.append(interpolated)
+        volatility = self._add_averages(inputs, columns, row, column)
+        self._add_neighbours(inputs, row, node, ends, interpolated)
+        # A sensor that is more volatile than the network starts with wider error bars.
+        variance = self.variance[row, node] * volatility / self.history.series.volatility[row]
+        std = np.sqrt(np.maximum(variance, 1e-12))
+        return Cells.of(self.mean[row, node], std, [np.log(std), *inputs.features], inputs.alternatives, node)
+
+    def _add_cell(self, inputs: _Inputs, row: np.ndarray, node: np.ndarray) -> None:
+        """The state of the network, the Gaussian prediction, and the node's level and scale."""
+        history = self.history
         mean = self.mean[row, node]
         expected = history.expected.mean[row, node]
-        deviations = history.deviations[:, columns]
-        last = len(deviations) - 1
-        step = history.expected.step
-        features = [*self._network[:, row], mean, expected, mean + expected, np.log(history.expected.spread[row, node])]
-        absolute = history.centre[node] + history.scale[node] * (mean + expected)
-        features.append((absolute - history.centre.mean()) / history.scale.mean())
-        features.append(np.log(history.scale[node] / history.scale.mean()))
-        features.append(np.log(history.usual_step[node]))
-        alternatives = [np.zeros(len(row)), self.from_others[row, node]]
+        transformed = history.centre[node] + history.scale[node] * (mean + expected)
+        inputs.features += [
+            *self._network[:, row],
+            mean,
+            expected,
+            mean + expected,
+            np.log(history.expected.spread[row, node]),
+            (transformed - history.centre.mean()) / history.scale.mean(),
+            np.log(history.scale[node] / history.scale.mean()),
+            np.log(history.usual_step[node]),
+        ]
+        inputs.alternatives += [np.zeros(len(row)), self.from_others[row, node]]
 
-        # The node's own nearest readings, as they are and moved with the rest of the network.
-        edges = []
+    def _add_nearest_readings(self, inputs: _Inputs, columns: slice, row: np.ndarray, column: np.ndarray) -> _GapEnds:
+        """The node's own readings on each side: as they are, and moved as the rest of the network has moved since."""
+        node = column + columns.start
+        step = self.history.expected.step
+        expected = self.history.expected.mean[row, node]
+        last = len(step) - 1
+        end_rows = []
+        end_weights = []
         for direction, nearest in ((-1, previous_reading), (1, next_reading)):
             table = nearest(self.seen[:, columns])
             at = row
@@ -110,49 +165,51 @@ class Surroundings:
                 at = table[np.clip(at + direction, 0, last), column]
                 found &= (at >= 0) & (at <= last)
                 at = np.clip(at, 0, last)
-                alternatives.append(np.where(found, self._level(at, node) - expected, np.nan))
+                inputs.alternatives.append(np.where(found, self._level(at, node) - expected, np.nan))
                 distance = np.where(found, np.abs(step[at] - step[row]), last + 1)
                 if rank < 2:
-                    features.append(np.log(distance))
+                    inputs.features.append(np.log(distance))
                 if rank == 0:
-                    edges.append((at, found / distance + 1e-12))
+                    end_rows.append(at)
+                    end_weights.append(found / distance + 1e-12)
                     moved = self.mean[at, node] - self.from_others[at, node] + self.from_others[row, node]
-                    alternatives.append(np.where(found, moved, np.nan))
-        (before, weight_before), (after, weight_after) = edges
-        share = weight_before / (weight_before + weight_after)
+                    inputs.alternatives.append(np.where(found, moved, np.nan))
+        return _GapEnds(end_rows[0], end_rows[1], end_weights[0] / sum(end_weights))
 
-        def bridged(nodes: np.ndarray) -> np.ndarray:
-            return share * self._level(before, nodes) + (1 - share) * self._level(after, nodes)
-
-        straight = bridged(node) - expected
-        alternatives.append(straight)
-
-        # Its lasting difference from what the others imply, and its roughness.
+    def _add_averages(self, inputs: _Inputs, columns: slice, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        """The node's moving averages, and its readings in other cycles. Returns its longer-run volatility."""
+        history = self.history
+        deviations = history.deviations[:, columns]
+        implied = self.from_others[row, column + columns.start]
         own_part = deviations - self.from_others[:, columns]
-        steps = step_sizes(deviations) / history.usual_step[columns]
-        for memory in (4.0, 24.0, 200.0):
+        for memory in _OFFSET_MEMORIES:
             offset = decayed_mean(own_part, memory, worth=0.05)
-            alternatives.append(self.from_others[row, node] + offset[row, column])
-            features.append(np.log(decayed_mean(np.abs(own_part - offset), memory, worth=0.05)[row, column] + 0.01))
-        for memory in (2.0, 12.0):
+            scatter = decayed_mean(np.abs(own_part - offset), memory, worth=0.05)
+            inputs.alternatives.append(implied + offset[row, column])
+            inputs.features.append(np.log(scatter[row, column] + 0.01))
+        steps = step_sizes(deviations) / history.usual_step[columns]
+        for memory in _VOLATILITY_MEMORIES:
             volatility = local_volatility(steps, memory, history.series.volatility[:, None])[row, column]
-            features.append(np.log(volatility))
-        alternatives.append(decayed_mean(deviations, 8.0)[row, column])
-        for lag in (-1, 1, -7, 7):
-            at = history.row_at(step[row] + lag * history.period)
-            alternatives.append(np.where(at >= 0, self.from_others[row, node] + own_part[at, column], np.nan))
+            inputs.features.append(np.log(volatility))
+        inputs.alternatives.append(decayed_mean(deviations, _LEVEL_MEMORY)[row, column])
+        for cycles in _OTHER_CYCLES:
+            at = history.row_at(history.expected.step[row] + cycles * history.period)
+            inputs.alternatives.append(np.where(at >= 0, implied + own_part[at, column], np.nan))
+        return volatility
 
-        # What each neighbour did between the ends of the gap, and just before and after this time.
+    def _add_neighbours(
+        self, inputs: _Inputs, row: np.ndarray, node: np.ndarray, ends: _GapEnds, interpolated: np.ndarray
+    ) -> None:
+        """Each neighbour's departure from its own interpolation, its value, and its changes around this time."""
+        history = self.history
+        expected = history.expected.mean[row, node]
         for other in self.neighbours[node].T:
             level = self._level(row, other)
+            offset = (history.centre[other] - history.centre[node]) / history.scale[node]
             ratio = history.scale[other] / history.scale[node]
-            alternatives.append(straight + level - bridged(other))
-            alternatives.append(
-                (history.centre[other] - history.centre[node]) / history.scale[node] + ratio * level - expected
-            )
-            features.append(self.seen[row, other])
+            inputs.alternatives.append(interpolated + level - self._interpolated(ends, other))
+            inputs.alternatives.append(offset + ratio * level - expected)
+            inputs.features.append(self.seen[row, other])
             for lag in (-1, 1):
-                features.append(np.arcsinh(3 * (self._level(np.clip(row + lag, 0, last), other) - level)))
-        # A sensor that is rougher than the network, over the longer memory, starts with wider error bars.
-        std = np.sqrt(np.maximum(self.variance[row, node] * volatility / history.series.volatility[row], 1e-12))
-        return Cells.of(mean, std, [np.log(std), *features], alternatives, node)
+                beside = np.clip(row + lag, 0, len(self.mean) - 1)
+                inputs.features.append(np.arcsinh(3 * (self._level(beside, other) - level)))

@@ -11,22 +11,20 @@ from gpgraph.models.histories.baseline import Baseline, Design, fit_baseline, pe
 from gpgraph.models.histories.blocks import Patch, in_parallel
 from gpgraph.models.histories.examples import Backtests
 from gpgraph.models.histories.extension import Completed, fit_extension
+from gpgraph.models.histories.folds import FOLDS
 from gpgraph.models.histories.history import History
 from gpgraph.models.histories.learning import learn
 from gpgraph.models.histories.model import HistoryModel
 from gpgraph.models.histories.network import MIDDLE, Examples, Refinement, for_later_times, learn_refinement
-from gpgraph.models.histories.shrinkage import FOLDS
 from gpgraph.transforms import Transform, candidates, choose_transform
 
-WILD = 1
-STUCK = 2
-
-_SCREENING_NEIGHBOURS = 4
-_TRANSFORM_CELLS = 120_000  # on which the transform is chosen
+_TRANSFORM_CELLS = 120_000  # the transform is chosen on about this many cells
+# The hidden units per layer, and the most training steps, of the networks for gaps and for forecasts.
 _FILLING_WIDTH = 48
 _FILLING_STEPS = 800
 _FORECAST_WIDTH = 32
 _FORECAST_STEPS = 400
+_FEWEST_FOR_GROWTH = 30  # forecasts in each range of horizons, to compare the ranges' errors
 
 
 @dataclass(frozen=True)
@@ -42,20 +40,6 @@ class Settings:
     tick: Callable[[], None]
 
 
-def screening_neighbours(correlation: np.ndarray) -> np.ndarray:
-    """(nodes, neighbours): the other nodes nearest to each, by the graph's (nodes, nodes) correlation."""
-    count = min(_SCREENING_NEIGHBOURS, len(correlation) - 1)
-    return prior.nearest(correlation - 2 * np.eye(len(correlation), dtype=np.int8), count)
-
-
-def flag_by_value(readings: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
-    """(times, nodes) flags of the readings that are `STUCK`, or `WILD` by their size alone; 0 elsewhere."""
-    flags = np.zeros(readings.shape, np.int8)
-    flags[screening.stuck_readings(readings, neighbours)] = STUCK
-    flags[screening.far_readings(np.where(flags, np.nan, readings), neighbours)] = WILD
-    return flags
-
-
 def fit_history(
     readings: np.ndarray, design: Design, per_node: np.ndarray, graph: Graph, settings: Settings
 ) -> tuple[HistoryModel, History, np.ndarray, np.ndarray]:
@@ -66,22 +50,30 @@ def fit_history(
         design: at the same times, with covariates for all nodes.
         per_node: (all nodes, covariates), standardised.
         graph: the graph.
-        settings: how.
+        settings: the estimator's arguments.
 
     Returns:
         The model; the history of the read nodes, without its flagged readings; their (times, read nodes) flags; and
-        their `screening_neighbours`.
+        the (read nodes, neighbours) columns against which each was screened.
     """
     random = np.random.default_rng(settings.seed)
     read = np.flatnonzero(~np.isnan(readings).all(axis=0))
     correlation = prior.graph_correlation(graph)
     among_read = correlation if len(read) == len(graph) else correlation[np.ix_(read, read)]
-    neighbours = screening_neighbours(among_read)
-    own_design = replace(design, per_cell=design.per_cell[:, read])
-    transform, baseline, history, flags = _screened(readings[:, read], own_design, neighbours, settings)
+    neighbours = screening.nearest_others(among_read)
+    transform, baseline, history, flags = _screened(readings[:, read], design.at_nodes(read), neighbours, settings)
     patches, fold_patches = _dynamics(history, among_read, settings)
     model = HistoryModel(
-        transform, read, baseline, patches, len(readings), Refinement.none(), Refinement.none(), 1, 0.0, None
+        transform=transform,
+        read=read,
+        baseline=baseline,
+        patches=patches,
+        fitted_rows=len(readings),
+        filling=Refinement.none(),
+        forecasting=Refinement.none(),
+        tested_horizon=1,
+        growth=0.0,
+        extension=None,
     )
     if not settings.nonlinear and len(read) == len(graph):
         return model, history, flags, neighbours
@@ -113,19 +105,22 @@ def _screened(
         settings.tick()
         return transform, baseline, history
 
-    flags = flag_by_value(readings, neighbours) if settings.screen else np.zeros(readings.shape, np.int8)
-    flags[:, (np.isnan(readings) | (flags > 0)).all(axis=0)] = 0
-    found = fit(flags)
-    spikes = screening.spikes(found[2], neighbours) if settings.screen else np.zeros(1, bool)
-    if spikes.any():
-        flags[spikes] = WILD
-        del found
-        found = fit(flags)
-    return *found, flags
+    if not settings.screen:
+        flags = np.zeros(readings.shape, np.int8)
+        return *fit(flags), flags
+    flags = screening.flag_by_value(readings, neighbours)
+    flags[:, (np.isnan(readings) | (flags > 0)).all(axis=0)] = 0  # no node may lose all its readings
+    transform, baseline, history = fit(flags)
+    spikes = screening.spikes(history, neighbours)
+    if not spikes.any():
+        return transform, baseline, history, flags
+    del history  # frees its memory for the second fit
+    flags[spikes] = screening.WILD
+    return *fit(flags), flags
 
 
 def _transform(name: str | None, readings: np.ndarray, phase: np.ndarray) -> Transform:
-    """Chosen on some of the columns, among which are those with the smallest reading, as it limits the choice."""
+    """The transform, chosen on some of the columns. One holds the smallest reading, which rules some transforms out."""
     options = candidates(name, readings)
     if len(options) == 1:
         return options[0]
@@ -171,13 +166,13 @@ def _with_nonlinear_terms(model: HistoryModel, backtests: Backtests, settings: S
 
 
 def _growth(refinement: Refinement, examples: Examples, horizon: np.ndarray) -> float:
-    """The power of the horizon by which the longest tested forecasts' errors outgrew the autoregression's."""
-    errors = (
-        np.abs(examples.truth - refinement.quantiles(examples.cells, examples.fold)[:, MIDDLE]) / examples.cells.std
-    )
+    """The exponent g, from 0 to 1, for which the standardised errors of the longest forecasts grow as horizon^g."""
+    median = refinement.quantiles(examples.cells, examples.fold)[:, MIDDLE]
+    errors = np.abs(examples.truth - median) / examples.cells.std
     far = horizon > horizon.max() / 2
     near = (horizon > horizon.max() / 6) & ~far
-    if min(far.sum(), near.sum()) < 30:
+    if min(far.sum(), near.sum()) < _FEWEST_FOR_GROWTH:
         return 0.0
-    ratio = (errors[far].mean() + 1e-9) / (errors[near].mean() + 1e-9)
-    return float(np.clip(np.log(ratio) / np.log(horizon[far].mean() / horizon[near].mean()), 0.0, 1.0))
+    error_ratio = (errors[far].mean() + 1e-9) / (errors[near].mean() + 1e-9)
+    horizon_ratio = horizon[far].mean() / horizon[near].mean()
+    return float(np.clip(np.log(error_ratio) / np.log(horizon_ratio), 0.0, 1.0))

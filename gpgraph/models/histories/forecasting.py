@@ -1,8 +1,9 @@
-"""Forecasts: the autoregression run forwards, and what the non-linear term knows about each forecast."""
+"""Forecasts: the autoregression run forwards, and the inputs of the non-linear term for each forecast."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,9 +15,22 @@ from gpgraph.models.histories.shifts import current_levels
 from gpgraph.models.histories.volatility import local_volatility, step_sizes
 from gpgraph.models.histories.windows import column_groups, decayed_mean, previous_reading, row_means
 
-_SLOW_CYCLES = 4.0  # over which the lasting volatility is measured
-_MEAN_SIZE = 0.8  # of a standard normal deviation
-_FADE = 24.0  # steps over which a rough or calm spell fades from the error bars
+_STATE_ROWS = 200  # the state at the end of a history is conditioned on this many rows, and their margin
+
+# Saved networks take their inputs by position. So none may be added, removed, reordered or computed differently.
+_NETWORK_MEMORY = 2.0  # rows over which the network's recent volatility is measured
+_NODE_MEMORY = 8.0  # the same for one node, which has fewer readings
+_SLOW_CYCLES = 4.0  # cycles over which the lasting volatility is measured
+_FADE = 24.0  # steps over which the recent volatility gives way to the lasting one, by a factor e
+_MEAN_SIZE = 0.8  # the mean absolute value of a standard normal variable
+
+
+class _NetworkState(NamedTuple):
+    """(times,) summaries of all nodes, from the rows up to each time. The volatilities are logarithms."""
+
+    recent_volatility: np.ndarray
+    lasting_volatility: np.ndarray
+    level: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -46,7 +60,8 @@ def final_states(history: History, patches: Sequence[Patch]) -> list[tuple[np.nd
     states = []
     for patch in patches:
         series = history.series.columns(patch.nodes)
-        tail = time_blocks(np.isnan(series.values), patch.model.order, slice(max(times - 200, 0), times))[-1]
+        wanted = slice(max(times - _STATE_ROWS, 0), times)
+        tail = time_blocks(np.isnan(series.values), patch.model.order, wanted)[-1]
         states.append(last_rows(patch.model, series.rows(tail.rows)))
     return states
 
@@ -81,15 +96,11 @@ def forecast_scores(
 def describe_forecasts(history: History, targets: Targets) -> Cells:
     """Describe forecasts from the rows up to their origins alone. The targets must be sorted by node."""
     steps = step_sizes(history.deviations) / history.usual_step
-    roughness = row_means(steps / np.sqrt(history.expected.spread))
-    network = np.array(
-        [
-            *(
-                np.log(local_volatility(roughness, memory, np.ones(1), "past"))
-                for memory in (2.0, _SLOW_CYCLES * history.period)
-            ),
-            decayed_mean(row_means(history.deviations), 1.0, "past"),
-        ]
+    mean_step = row_means(steps / np.sqrt(history.expected.spread))
+    network = _NetworkState(
+        recent_volatility=np.log(local_volatility(mean_step, _NETWORK_MEMORY, np.ones(1), "past")),
+        lasting_volatility=np.log(local_volatility(mean_step, _SLOW_CYCLES * history.period, np.ones(1), "past")),
+        level=decayed_mean(row_means(history.deviations), 1.0, "past"),
     )
     parts = []
     for columns in column_groups(steps.shape):
@@ -99,8 +110,9 @@ def describe_forecasts(history: History, targets: Targets) -> Cells:
 
 
 def _describe(
-    history: History, targets: Targets, cells: slice, columns: slice, steps: np.ndarray, network: np.ndarray
+    history: History, targets: Targets, cells: slice, columns: slice, steps: np.ndarray, network: _NetworkState
 ) -> Cells:
+    """The targets numbered `cells`, whose nodes are the group of `columns`. `steps` are those columns' step sizes."""
     origin = targets.origin[cells]
     node = targets.node[cells]
     row = targets.row[cells]
@@ -112,15 +124,19 @@ def _describe(
     expected = targets.expected.mean[row, node]
     spread = targets.expected.spread[row, node]
 
-    # The spread starts at the roughness of the last few rows, and fades to that of the last few cycles.
+    # The volatility is the geometric mean of the node's and the network's. It fades from recent to lasting.
     relative = steps / np.sqrt(history.expected.spread[:, columns])
-    recent = np.log(local_volatility(relative, 8.0, np.exp(network[0])[:, None], "past")[origin, column])
+    shrunk_towards = np.exp(network.recent_volatility)[:, None]
+    recent = np.log(local_volatility(relative, _NODE_MEMORY, shrunk_towards, "past")[origin, column])
     sizes = np.abs(deviations) / history.expected.spread[:, columns] / _MEAN_SIZE
     lasting = np.log(local_volatility(sizes, _SLOW_CYCLES * history.period, np.ones(1), "past")[origin, column])
+    network_recent = network.recent_volatility[origin]
+    network_lasting = network.lasting_volatility[origin]
     fade = np.exp(-horizon / _FADE)
-    log_volatility = fade * (recent + network[0, origin]) / 2 + (1 - fade) * (lasting + network[1, origin]) / 2
+    log_volatility = fade * (recent + network_recent) / 2 + (1 - fade) * (lasting + network_lasting) / 2
     std = np.sqrt(targets.variance[cells] * spread) * np.exp(log_volatility)
 
+    # Other forecasts: the baseline, the last reading, moving averages, a straight line, and earlier cycles.
     latest = previous_reading(~np.isnan(deviations))[origin, column]
     last = np.where(latest >= 0, deviations[latest, column], np.nan)
     last_level = last + history.expected.mean[latest, node]
@@ -129,16 +145,16 @@ def _describe(
         alternatives.append(decayed_mean(deviations, memory, "past")[origin, column])
     line, slope = _lines(deviations, history.expected.step, origin, column)
     alternatives += [line + slope * horizon, mean + slope * horizon]
-    for period, count in ((history.period, 4), (7 * history.period, 2)):
+    for period, count in ((history.period, 4), (7 * history.period, 2)):  # such as four days, and two weeks
         back = (np.ceil(horizon / period).astype(int) + np.arange(count)[:, None]) * period
         at = history.row_at(step - back)
         earlier = np.where(at >= 0, deviations[at, column], np.nan)
         alternatives += [earlier[0], row_means(earlier.T)]
 
-    # The slow volatility is no feature: a history holds too few slow changes to learn from.
+    # The lasting volatility is not a feature by itself: a history holds too few slow changes to learn its effect.
     features = [np.log(horizon), fade, np.log(spread), expected, np.log(history.usual_step[node])]
-    features += [fade * each for each in (recent - network[1, origin], network[0, origin] - network[1, origin])]
-    features += [fade * each for each in (last_level, mean, network[2, origin])]
+    at_origin = [recent - network_lasting, network_recent - network_lasting, last_level, mean, network.level[origin]]
+    features += [fade * each for each in at_origin]
     return Cells.of(mean, std, features, alternatives, node)
 
 
@@ -150,9 +166,15 @@ def _lines(
     time = step[:, None].astype(float)
     known = np.nan_to_num(values)
     count = np.maximum(np.cumsum(seen, axis=0)[origin, column], 1)
-    mean_time, mean_square, mean_value, mean_product = (
-        np.cumsum(part, axis=0)[origin, column] / count for part in (seen * time, seen * time**2, known, known * time)
-    )
-    least_variance = 0.002 * float(step[-1] - step[0] + 1) ** 2 / 12  # keeps the slopes of the first rows in bounds
+
+    def mean_so_far(table: np.ndarray) -> np.ndarray:
+        return np.cumsum(table, axis=0)[origin, column] / count
+
+    mean_time = mean_so_far(seen * time)
+    mean_square = mean_so_far(seen * time**2)
+    mean_value = mean_so_far(known)
+    mean_product = mean_so_far(known * time)
+    # A ridge of 0.2% of the variance of all the times, without which the first rows would give wild slopes.
+    least_variance = 0.002 * float(step[-1] - step[0] + 1) ** 2 / 12
     slope = (mean_product - mean_time * mean_value) / (mean_square - mean_time**2 + least_variance)
     return mean_value + slope * (step[origin] - mean_time), slope

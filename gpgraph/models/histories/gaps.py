@@ -6,6 +6,7 @@ of Takahashi, Fagan and Chen (1973).
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -13,7 +14,7 @@ from scipy.linalg import blas, lapack
 from gpgraph.errors import NumericalError
 from gpgraph.models.histories.autoregression import Autoregression, depths
 
-_GROUP = 40  # gaps eliminated together, at least: with fewer, the interpreter costs more than the arithmetic
+_GROUP = 40  # at least this many gaps are eliminated together: with fewer, Python costs more than the arithmetic
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,10 @@ class Conditional:
 
 @dataclass(frozen=True)
 class _Group:
-    """Consecutive gaps x, given the later gaps u that they touch: x = offset - gain u + inverse_rootᵀ noise."""
+    """Consecutive gaps x, given the later gaps u that share an equation with them.
+
+    x = offset - gain u + inverse_rootᵀ ε, where ε is standard normal.
+    """
 
     gaps: slice
     offset: np.ndarray
@@ -110,6 +114,7 @@ def last_rows(model: Autoregression, series: Series) -> tuple[np.ndarray, np.nda
     total = int(np.isnan(series.values).sum())
     groups = [group for group in _eliminate(model, series) if group.gaps.stop > total - count]
     skipped = groups[0].gaps.start if groups else total
+    # A unit of noise at each gap of the last rows gives one column of the root.
     noise = np.eye(total - skipped, count, k=count - total + skipped)
     solution = _substitute(groups, noise, skipped)[len(noise) - count :]
     mean = series.values[times - 1 - depth :].copy()
@@ -120,12 +125,19 @@ def last_rows(model: Autoregression, series: Series) -> tuple[np.ndarray, np.nda
     return mean[rows], root[:, rows]
 
 
-def row_costs(missing: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each row of a (times, nodes) mask, about how many numbers it stores and how many operations it takes."""
+class RowCosts(NamedTuple):
+    """For each row, about how many numbers `condition` stores, and how many operations it takes: (times,) each."""
+
+    floats: np.ndarray
+    operations: np.ndarray
+
+
+def row_costs(missing: np.ndarray, order: int) -> RowCosts:
+    """The costs of a table whose gaps are the (times, nodes) mask `missing`, under so many lags."""
     gaps = missing.sum(axis=1).astype(float)
     nodes = missing.shape[1]
-    front = np.convolve(gaps, np.ones(order + 1))[: len(gaps)]
-    return gaps * (front + _GROUP), 12 * nodes**2 + (gaps + 30) * front**2
+    front = np.convolve(gaps, np.ones(order + 1))[: len(gaps)]  # the gaps in one row's equation
+    return RowCosts(gaps * (front + _GROUP), 12 * nodes**2 + (gaps + 30) * front**2)
 
 
 def _equations(model: Autoregression) -> np.ndarray:
@@ -157,7 +169,11 @@ def _gradient(model: Autoregression, values: np.ndarray, weights: np.ndarray, de
 
 
 def _eliminate(model: Autoregression, series: Series) -> list[_Group]:
-    """Block Cholesky factorisation of the gaps' precision, forwards in time. Only upper triangles are kept."""
+    """Block Cholesky factorisation of the gaps' precision, forwards in time, by the frontal method.
+
+    The front is the precision of the gaps that are next to be eliminated, and of the later ones that share an equation
+    with them. Only its upper triangle is kept.
+    """
     from gpgraph.models.histories._compiled import add_rows
 
     missing = np.isnan(series.values)
@@ -213,6 +229,7 @@ def _substitute(groups: list[_Group], noise: np.ndarray, skipped: int = 0) -> np
 
 
 def _variances(groups: list[_Group], count: int) -> np.ndarray:
+    """The variances of all `count` gaps, by the Takahashi recurrences, backwards in time."""
     variance = np.empty(count)
     covariance = np.zeros((0, 0))
     for group in reversed(groups):

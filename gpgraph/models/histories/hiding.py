@@ -4,10 +4,11 @@ import numpy as np
 
 from gpgraph.models.histories.windows import runs
 
-_LONGEST = 0.1  # share of the rows that one hidden outage may cover
-_LEAST_SHARE = 0.03  # of the readings; a table with fewer gaps also loses single cells and short outages
-_MOST_SHARE = 0.12  # of the readings, so that what is left is much like the table
-_SHARED = 0.5  # of the nodes, beyond which the gaps of a row are taken as one outage of the network
+_LONGEST = 0.1  # the largest share of the rows that one hidden outage may cover
+_MOST_SHARE = 0.12  # of the readings are hidden, so that what is left is much like the table
+_LEAST_SHARE = 0.03  # if the moved gaps hide less, single cells and short outages make up the rest, half each
+_SHORT_OUTAGE = 12  # the most rows in one of those
+_SHARED = 0.5  # a row in which more than this share of the nodes have a gap is an outage of the whole network
 
 
 def hide_like_gaps(missing: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -18,7 +19,7 @@ def hide_like_gaps(missing: np.ndarray, random: np.random.Generator) -> np.ndarr
 
     Args:
         missing: (times, nodes), True in the gaps.
-        random: the source of chance.
+        random: the random number generator.
 
     Returns:
         (times, nodes), True at the readings to hide.
@@ -32,12 +33,11 @@ def hide_like_gaps(missing: np.ndarray, random: np.random.Generator) -> np.ndarr
     shared = moved.sum(axis=1) > _SHARED * read.sum()
     hidden = moved & _some_runs(shared, chance, longest, random)[:, None]
     for node in np.flatnonzero(read):
-        kept = _some_runs(moved[:, node], chance, longest, random, ~shared)
-        hidden[:, node] |= kept
+        hidden[:, node] |= _some_runs(moved[:, node], chance, longest, random, ~shared)
     shortfall = _LEAST_SHARE - (hidden & ~missing).sum() / readings
     if shortfall > 0:
         hidden |= random.random(missing.shape) < shortfall / 2
-        length = min(12, longest)
+        length = min(_SHORT_OUTAGE, longest)
         for row, node in np.argwhere(random.random(missing.shape) < shortfall / (length + 1)):
             hidden[row : row + random.integers(1, length + 1), node] = True
     hidden &= ~missing
@@ -47,7 +47,10 @@ def hide_like_gaps(missing: np.ndarray, random: np.random.Generator) -> np.ndarr
 def _some_runs(
     mask: np.ndarray, chance: float, longest: int, random: np.random.Generator, own: np.ndarray | None = None
 ) -> np.ndarray:
-    """Each run of a (times,) mask with the given chance, cut to `longest` rows; only those mostly in `own` rows."""
+    """A (times,) mask of some of the runs in `mask`, each chosen with the given `chance` and cut to `longest` rows.
+
+    If the (times,) mask `own` is given, only runs with at least half their rows in it can be chosen.
+    """
     starts, stops = runs(mask)
     chosen = random.random(len(starts)) < chance
     if own is not None:

@@ -8,16 +8,21 @@ import numpy as np
 from gpgraph.models.histories import prior
 from gpgraph.models.histories.autoregression import Autoregression
 from gpgraph.models.histories.blocks import Patch, condition_in_blocks
+from gpgraph.models.histories.folds import FOLDS, fold_of_rows
 from gpgraph.models.histories.gaps import Series, row_costs
-from gpgraph.models.histories.shrinkage import FOLDS, Regression, Shrinkage, fold_of_rows
+from gpgraph.models.histories.shrinkage import Regression, Shrinkage
 from gpgraph.models.histories.windows import runs
 
-_ROUNDS = (5, 14)  # at least and at most; more gaps need more rounds
-_DRAWS = 2  # per round
-_EMPTY_RUN = 3  # rows without a reading, beyond which the run is left out: it teaches nothing and costs the most
-_OPERATIONS = 4e10  # per round, at most; a longer history is represented by spans spread over it
-_CELLS = 1.5e6  # likewise
+_FEWEST_ROUNDS = 5
+_MOST_ROUNDS = 14
+_ROUNDS_PER_SHARE_MISSING = 18  # EM converges more slowly, the more is missing
+_DRAWS = 2  # of the gaps, in each round
+_LONGEST_EMPTY_RUN = 3  # a longer run of rows with no reading is left out: it teaches nothing and costs the most
+# A history with more operations per round, or more cells, is represented by spans that are spread over it.
+_MOST_OPERATIONS = 4e10
+_MOST_CELLS = 1.5e6
 _SPANS = 12
+_FEWEST_PAIRS = 10  # of readings at some lag, to estimate the starting autocorrelation from that lag
 
 
 @dataclass(frozen=True)
@@ -27,12 +32,10 @@ class Learned:
     Attributes:
         model: the estimate from all rows.
         fold_models: for each fold of `fold_spans`, the estimate without its rows.
-        shrinkage: the strength of the prior.
     """
 
     model: Autoregression
     fold_models: tuple[Autoregression, ...]
-    shrinkage: Shrinkage
 
 
 def learn(
@@ -58,18 +61,19 @@ def learn(
     nodes = np.arange(len(correlation))
     model = _separable(series, correlation, order)
     shrinkage = Shrinkage()
-    rounds = int(np.clip(18 * np.isnan(series.values).mean() + 1.5, *_ROUNDS))
+    share_missing = np.isnan(series.values).mean()
+    rounds = int(np.clip(_ROUNDS_PER_SHARE_MISSING * share_missing + 1.5, _FEWEST_ROUNDS, _MOST_ROUNDS))
     for done in range(rounds):
         noise = random.standard_normal((_DRAWS, *series.values.shape))
         patch = Patch(nodes, np.ones(len(nodes), bool), model)
         drawn = condition_in_blocks([patch], series, noise, variances=False, n_jobs=1)
         regression = Regression(drawn.mean + drawn.deviations, series, folds[rows], correlation, order)
-        if done in (1, rounds - 2):
+        if done in (1, rounds - 2):  # choosing is costly, so it is done once early and once late
             shrinkage = regression.select(shrinkage, model)
         model = regression.estimate(shrinkage, model)
         if tick:
             tick()
-    return Learned(model, tuple(regression.estimate(shrinkage, model, fold) for fold in range(FOLDS)), shrinkage)
+    return Learned(model, tuple(regression.estimate(shrinkage, model, fold) for fold in range(FOLDS)))
 
 
 def _informative_rows(series: Series, order: int) -> np.ndarray:
@@ -77,14 +81,16 @@ def _informative_rows(series: Series, order: int) -> np.ndarray:
     missing = np.isnan(series.values)
     kept = np.ones(len(missing), bool)
     for start, stop in zip(*runs(missing.all(axis=1)), strict=True):
-        if stop - start > _EMPTY_RUN:
+        if stop - start > _LONGEST_EMPTY_RUN:
             kept[start:stop] = False
     kept[0] |= not kept.any()
     rows = np.flatnonzero(kept)
-    share = min(_OPERATIONS / (row_costs(missing[rows], order)[1].sum() + 1), _CELLS / missing[rows].size)
+    operations = row_costs(missing[rows], order).operations.sum()
+    share = min(_MOST_OPERATIONS / (operations + 1), _MOST_CELLS / missing[rows].size)
     if share >= 1:
         return rows
     chosen = np.concatenate([span[-max(int(share * len(span)), 1) :] for span in np.array_split(rows, _SPANS)])
+    # A node with no reading in those spans adds some of its own rows.
     overlooked = missing[chosen].all(axis=0) & ~missing.all(axis=0)
     extra = [np.flatnonzero(~column)[: len(chosen) // _SPANS] for column in missing.T[overlooked][:_SPANS]]
     return np.unique(np.concatenate([chosen, *extra]))
@@ -97,9 +103,10 @@ def _separable(series: Series, correlation: np.ndarray, order: int) -> Autoregre
     persistence = 0.5
     for lag in range(1, min(len(values), 25)):
         both = seen[lag:] * seen[:-lag]
-        if both.sum() >= 10:
+        if both.sum() >= _FEWEST_PAIRS:
             squares = np.sum(both * (values[lag:] ** 2 + values[:-lag] ** 2)) / 2
-            persistence = float(np.clip(np.sum(values[lag:] * values[:-lag]) / (squares + 1e-9), 0, 0.99)) ** (1 / lag)
+            autocorrelation = np.sum(values[lag:] * values[:-lag]) / (squares + 1e-9)
+            persistence = float(np.clip(autocorrelation, 0, 0.99)) ** (1 / lag)
             break
     counts = seen.T @ seen
     squares = (values**2).T @ seen

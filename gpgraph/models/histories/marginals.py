@@ -8,6 +8,7 @@ from scipy import special
 
 from gpgraph._typing import Values
 from gpgraph.models.histories.network import MIDDLE, SCORES
+from gpgraph.models.histories.windows import cell_numbers
 from gpgraph.predictive.base import Distribution
 from gpgraph.predictive.continuous import Transformed
 from gpgraph.transforms import Transform
@@ -30,6 +31,7 @@ class PiecewiseNormal(Distribution):
 
     @cached_property
     def _slopes(self) -> np.ndarray:
+        """(cells, pieces): the slope of the quantile in the normal score, on each piece from left to right."""
         tails = (self.knots[:, [0, -1]] - self.knots[:, [MIDDLE]]) / SCORES[[0, -1]]
         slopes = np.column_stack([tails[:, 0], np.diff(self.knots, axis=1) / np.diff(SCORES), tails[:, 1]])
         return np.asfortranarray(np.maximum(slopes, _LEAST_SLOPE))
@@ -102,7 +104,7 @@ class TableDistribution(Distribution):
         """The rows at the given positions."""
         if np.array_equal(rows, np.arange(len(self.known))):
             return self
-        number = np.cumsum(self.unknown).reshape(self.unknown.shape) - 1
+        number = cell_numbers(self.unknown)
         return TableDistribution(self.known[rows], self.knots[number[rows][self.unknown[rows]]], self.transform)
 
     def followed_by(self, later: "TableDistribution") -> "TableDistribution":
@@ -116,10 +118,11 @@ class TableDistribution(Distribution):
         return table
 
     def _at(self, values: Values) -> Values:
+        """A number as it is, or a table's values at the unknown cells."""
         return np.broadcast_to(values, self.known.shape)[self.unknown] if np.ndim(values) else values
 
     def _scored(self, score: Callable[[Distribution, np.ndarray], np.ndarray], y: Values, known: Values) -> np.ndarray:
-        """A function of the values `y`, computed only where there is one."""
+        """A table: `score` of `y` at the unknown cells, `known` at the others, and NaN wherever `y` is NaN."""
         values = np.broadcast_to(y, self.known.shape)[self.unknown]
         given = ~np.isnan(values)
         found = np.full(len(values), np.nan)

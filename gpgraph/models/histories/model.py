@@ -11,10 +11,11 @@ from gpgraph.models.histories.baseline import Baseline
 from gpgraph.models.histories.blocks import Patch, condition_in_blocks
 from gpgraph.models.histories.extension import Extension
 from gpgraph.models.histories.filling import Surroundings
+from gpgraph.models.histories.folds import fold_of_rows
 from gpgraph.models.histories.history import Expectation, History
 from gpgraph.models.histories.marginals import TableDistribution
-from gpgraph.models.histories.network import MIDDLE, SCORES, Refinement, gaussian_quantiles
-from gpgraph.models.histories.shrinkage import fold_of_rows
+from gpgraph.models.histories.network import MIDDLE, SCORES, Refinement, gaussian_quantiles, widen
+from gpgraph.models.histories.windows import cell_numbers
 from gpgraph.transforms import Transform
 
 _FORECAST_CHUNK = 500_000  # cells described at a time
@@ -27,14 +28,14 @@ class HistoryModel:
     Attributes:
         transform: from readings to the scale of the Gaussian process.
         read: the positions in the graph of the nodes that have readings.
-        baseline: their expectation.
-        patches: the autoregression of their deviations from it.
-        fitted_rows: how many rows it was fitted on.
-        filling: the non-linear term in gaps.
-        forecasting: that of forecasts.
-        tested_horizon: the steps ahead up to which forecasts were tested.
-        growth: the power of the horizon by which error bars outgrow the autoregression's, beyond that.
-        extension: to unread nodes; None if there are none.
+        baseline: the effects of seasons and covariates at those nodes.
+        patches: the autoregression of their deviations from the baseline.
+        fitted_rows: how many rows the model was fitted on.
+        filling: the non-linear term for gaps.
+        forecasting: the non-linear term for forecasts.
+        tested_horizon: the longest horizon, in steps, of the forecasts that it learned from.
+        growth: beyond that, error bars are widened by (horizon / tested_horizon) to this power.
+        extension: predicts the nodes that were never read; None if there are none.
     """
 
     transform: Transform
@@ -66,8 +67,8 @@ class HistoryModel:
         conditional = condition_in_blocks(self.patches, history.series, n_jobs=n_jobs, tick=tick)
         missing = np.isnan(history.deviations)
         folds = fold_of_rows(self.fitted_rows)
-        folds = np.pad(folds, (0, len(missing) - len(folds)), mode="edge")
-        number = np.cumsum(missing).reshape(missing.shape) - 1
+        folds = np.pad(folds, (0, len(missing) - len(folds)), mode="edge")  # rows added since join the last fold
+        number = cell_numbers(missing)
         quantiles = np.empty((int(missing.sum()), len(SCORES)))
         if self.filling.is_gaussian:
             quantiles[:] = gaussian_quantiles(conditional.mean[missing], np.sqrt(conditional.variance[missing]))
@@ -75,7 +76,7 @@ class HistoryModel:
             for row, cells in Surroundings(history, conditional, self.patches, folds).cells(missing):
                 quantiles[number[row, cells.node]] = self.filling.quantiles(cells)
                 tick()
-            _widen(quantiles, estimation_error.gap_stretch(history))
+            widen(quantiles, estimation_error.gap_stretch(history)[:, None])
         del conditional, number
         return self._table(history, history.expected, missing, quantiles, readings, per_cell)
 
@@ -96,7 +97,8 @@ class HistoryModel:
         if not self.forecasting.is_gaussian:
             horizon = np.arange(1, steps + 1)[:, None]
             untested = np.maximum(horizon / self.tested_horizon, 1.0) ** self.growth
-            _widen(quantiles, untested * estimation_error.stretch(history, np.arange(nodes), horizon))
+            factor = untested * estimation_error.stretch(history, np.arange(nodes), horizon)
+            widen(quantiles, factor[..., None])
         unknown = np.full(per_cell.shape[:2], np.nan)
         everywhere = np.ones(mean.shape, bool)
         return self._table(history, expected, everywhere, quantiles.reshape(-1, len(SCORES)), unknown, per_cell)
@@ -140,7 +142,10 @@ class HistoryModel:
         readings: np.ndarray,
         per_cell: np.ndarray,
     ) -> TableDistribution:
-        """From the quantiles of the deviations at a mask of the read nodes' cells, in row order."""
+        """The distributions at all nodes, from the deviations' `quantiles` at the `missing` cells of the read nodes.
+
+        The quantiles are in row order, and are overwritten.
+        """
         row, node = np.nonzero(missing)
         quantiles += expected.mean[row, node, None]
         quantiles *= history.scale[node, None]
@@ -152,7 +157,7 @@ class HistoryModel:
         std = np.zeros(missing.shape)
         std[missing] = _std(quantiles)
         unknown = np.isnan(readings)
-        number = np.cumsum(unknown).reshape(unknown.shape) - 1
+        number = cell_numbers(unknown)
         knots = np.empty((int(unknown.sum()), len(SCORES)))
         knots[number[row, self.read[node]]] = quantiles
         elsewhere = self.extension.quantiles(median, std, per_cell)
@@ -161,14 +166,6 @@ class HistoryModel:
         return TableDistribution(readings, knots, self.transform)
 
 
-def _widen(quantiles: np.ndarray, factor: np.ndarray) -> None:
-    """Multiply each cell's distances from its median by its factor, in place."""
-    median = quantiles[..., [MIDDLE]]
-    quantiles -= median
-    quantiles *= factor[..., None]
-    quantiles += median
-
-
 def _std(quantiles: np.ndarray) -> np.ndarray:
-    """That of the normal distribution with the same 95% interval."""
+    """For each cell, the standard deviation of the normal distribution whose 95% interval is as wide."""
     return (quantiles[:, -2] - quantiles[:, 1]) / (SCORES[-2] - SCORES[1])

@@ -13,26 +13,40 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from gpgraph.models.histories.shrinkage import FOLDS
+from gpgraph.models.histories.folds import FOLDS
 
 SCORES = np.array([-2.7, -1.96, -1.0, 0.0, 1.0, 1.96, 2.7])  # the normal scores of the quantiles that are learned
 MIDDLE = len(SCORES) // 2
 
 _LOSS_WEIGHTS = (2.0, 1.5, 1.0, 2.0, 1.0, 1.5, 2.0)  # the outer quantiles have small losses, and would be neglected
-_FEWEST_EXAMPLES = 400  # below this, only the widths are learned
+_FEWEST_EXAMPLES = 400  # with fewer, no network is trained, and only the widths are learned
+_LEAST_GAIN = 0.003  # the share of the held-out loss that the networks must remove to be kept
+_PRIOR_ERRORS = 30.0  # a prior worth this many held-out errors shrinks each width towards 1
+_CHUNK = 512  # cells evaluated at a time, so that the layers stay in the processor's cache
+
+# Training.
 _BATCH = 256
 _LEARNING_RATE = 6e-3
+_WARM_UP_STEPS = 20  # over which the learning rate rises from zero
 _WEIGHT_DECAY = 0.7
-_CHECKS = 8  # of the held-out loss during training
-_CHECKED_EXAMPLES = 4000  # per fold
-_LEAST_GAIN = 0.003  # share of the held-out loss that the networks must remove
-_PRIOR_ERRORS = 30.0  # held-out errors that the unadjusted widths are worth
-_CHUNK = 512  # cells evaluated at a time, so that the layers stay in the processor's cache
+_EXAMPLES_PER_STEP = 25  # fewer examples get fewer steps, at this rate,
+_FEWEST_STEPS = 120  # down to this many
+_CHECKS = 8  # how often the held-out loss is computed
+_CHECKED_EXAMPLES = 4000  # from each fold, on which it is computed
+_PATIENCE = 2  # training stops after this many checks in a row bring no improvement
 
 
 def gaussian_quantiles(mean: np.ndarray, std: np.ndarray) -> np.ndarray:
     """The (cells, len(SCORES)) quantiles of normal distributions."""
     return mean[:, None] + std[:, None] * SCORES
+
+
+def widen(quantiles: np.ndarray, factors: np.ndarray) -> None:
+    """Multiply the distances of (..., len(SCORES)) quantiles from their median by `factors`, in place."""
+    median = quantiles[..., [MIDDLE]]
+    quantiles -= median
+    quantiles *= factors
+    quantiles += median
 
 
 @dataclass(frozen=True)
@@ -43,8 +57,8 @@ class Cells:
         mean: (cells,).
         std: (cells,), positive.
         features: (cells, features).
-        alternatives: (cells, alternatives), other predictions less the mean, damped beyond a standard deviation; 0
-            where there is none.
+        alternatives: (cells, alternatives): std · asinh((a - mean) / std) for each other prediction a, such as the
+            node's last reading; 0 where there is none.
         node: (cells,), the column of each.
     """
 
@@ -85,7 +99,7 @@ class Examples:
     Attributes:
         cells: as predicted without those readings.
         truth: (cells,), on the scale of the predictions.
-        weight: (cells,), the readings' units per unit of that scale.
+        weight: (cells,), proportional to the change in a reading for a unit change on that scale.
         fold: (cells,), below `FOLDS`. Cells of different folds are nearly independent.
     """
 
@@ -106,10 +120,11 @@ class Networks:
     """One network per fold, with two hidden layers.
 
     Attributes:
-        centre: (features,).
-        scale: (features,).
+        centre: (features,), their means in training.
+        scale: (features,), their standard deviations.
         limits: (2, features), the range seen in training, to which features are clipped.
-        weights: the three layers' matrices and biases in turn, then a bias per node; each led by the fold.
+        weights: the three layers' matrices and biases in turn, then a bias per node. Each has the fold as its
+            first axis.
     """
 
     centre: np.ndarray
@@ -118,7 +133,7 @@ class Networks:
     weights: tuple[np.ndarray, ...]
 
     def inputs(self, cells: Cells) -> tuple[Tensor, ...]:
-        """The arguments of `_offsets`, each led by the cell."""
+        """The features, alternatives, standard deviations and nodes as `_offsets` takes them, a row for each cell."""
         features = (np.clip(cells.features, *self.limits) - self.centre) / self.scale
         numbers = (features, cells.alternatives, cells.std)
         node = np.minimum(cells.node, self.weights[-1].shape[1] - 1).astype(np.int64)
@@ -151,7 +166,7 @@ class Refinement:
 
     @classmethod
     def none(cls) -> "Refinement":
-        """The one that leaves predictions Gaussian."""
+        """The refinement that leaves predictions Gaussian."""
         return cls(None, np.ones(len(SCORES)))
 
     @property
@@ -196,7 +211,10 @@ def learn_refinement(
 
 
 def for_later_times(refinement: Refinement, examples: Examples) -> Refinement:
-    """With widths halfway to those that the hardest fold needs, since later times are a new fold."""
+    """The refinement with its widths moved halfway to those that the worst-predicted fold needs.
+
+    The future may differ from the history as much as one fold differs from the others.
+    """
     held_out = replace(refinement, widths=np.ones(len(SCORES))).quantiles(examples.cells, examples.fold)
     folds = [examples.fold == fold for fold in np.unique(examples.fold)]
     hardest = np.max([_widths(held_out[rows], examples.truth[rows]) for rows in folds], axis=0)
@@ -204,8 +222,10 @@ def for_later_times(refinement: Refinement, examples: Examples) -> Refinement:
 
 
 def _widened(quantiles: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    median = quantiles[:, [MIDDLE]]
-    return np.sort(median + widths * (quantiles - median), axis=1)
+    """A widened copy. It is sorted, since unequal `widths` can make quantiles cross."""
+    found = quantiles.copy()
+    widen(found, widths)
+    return np.sort(found, axis=1)
 
 
 def _mean_offsets(weights: Sequence[Tensor], inputs: Sequence[Tensor], rows: np.ndarray) -> np.ndarray:
@@ -219,7 +239,7 @@ def _mean_offsets(weights: Sequence[Tensor], inputs: Sequence[Tensor], rows: np.
 
 
 def _offsets(weights: Sequence[Tensor], features: Tensor, alternatives: Tensor, std: Tensor, node: Tensor) -> Tensor:
-    """(folds, cells, len(SCORES)), from inputs that are each led by (folds, cells)."""
+    """The networks' quantiles less the Gaussian mean: (folds, cells, len(SCORES)). Inputs are (folds, cells, ...)."""
     first, first_bias, second, second_bias, last, last_bias, embedding = weights
     index = node + embedding.shape[1] * torch.arange(len(node))[:, None]
     bias = (first_bias + embedding).flatten(0, 1).index_select(0, index.ravel()).unflatten(0, node.shape)
@@ -233,9 +253,10 @@ def _offsets(weights: Sequence[Tensor], features: Tensor, alternatives: Tensor, 
 
 
 def _sums() -> Tensor:
-    """(pieces, quantiles): adds up the pieces between the median and each quantile, at their Gaussian lengths."""
-    above = np.arange(len(SCORES) - 1)[:, None] < np.arange(len(SCORES))
-    return torch.tensor(np.diff(SCORES)[:, None] * (above.astype(float) - above[:, [MIDDLE]]), dtype=torch.float32)
+    """The (pieces, quantiles) matrix that turns the slopes between quantiles into their distances from the median."""
+    is_below = np.arange(len(SCORES) - 1)[:, None] < np.arange(len(SCORES))
+    sign = is_below.astype(float) - is_below[:, [MIDDLE]]
+    return torch.tensor(np.diff(SCORES)[:, None] * sign, dtype=torch.float32)
 
 
 _SUMS = _sums()
@@ -244,8 +265,10 @@ _IMPORTANCE = torch.tensor(_LOSS_WEIGHTS, dtype=torch.float32)
 
 
 def _loss(offsets: Tensor, error: Tensor, weight: Tensor) -> Tensor:
+    """The weighted mean of the quantile (pinball) loss."""
     excess = error[..., None] - offsets
-    return (((excess * (_LEVELS - (excess < 0).float())) @ _IMPORTANCE) * weight).mean()
+    by_quantile = excess * (_LEVELS - (excess < 0).float())
+    return (by_quantile @ _IMPORTANCE * weight).mean()
 
 
 def quantile_loss(quantiles: np.ndarray, examples: Examples) -> float:
@@ -256,6 +279,7 @@ def quantile_loss(quantiles: np.ndarray, examples: Examples) -> float:
 
 
 def _untrained(cells: Cells, width: int, nodes: int, random: np.random.Generator) -> Networks:
+    """Networks whose last layer is zero, so that they start at the Gaussian prediction."""
     count = cells.features.shape[1]
     outputs = cells.alternatives.shape[1] + 2 + 2 * MIDDLE
     weights = (
@@ -281,7 +305,7 @@ def _train(
     error = torch.tensor(examples.truth - examples.cells.mean, dtype=torch.float32)
     weight = torch.tensor(examples.weight / np.mean(examples.weight * examples.cells.std), dtype=torch.float32)
     table = (*networks.inputs(examples.cells), error, weight)
-    steps = int(np.clip(len(error) // 25, min(steps, 120), steps))
+    steps = int(np.clip(len(error) // _EXAMPLES_PER_STEP, min(steps, _FEWEST_STEPS), steps))
     training = [np.flatnonzero(examples.fold != fold) for fold in range(FOLDS)]
     held_out = [np.flatnonzero(examples.fold == fold) for fold in range(FOLDS)]
     checked_count = min(_CHECKED_EXAMPLES, max(map(len, held_out)))
@@ -302,7 +326,7 @@ def _train(
     least = held_out_loss()
     setbacks = 0
     for step in range(1, steps + 1):
-        optimiser.param_groups[0]["lr"] = _LEARNING_RATE * min(step / 20, 1.0, 1.5 * (1.05 - step / steps))
+        optimiser.param_groups[0]["lr"] = _LEARNING_RATE * min(step / _WARM_UP_STEPS, 1.0, 1.5 * (1.05 - step / steps))
         optimiser.zero_grad()
         loss(weights, np.array([rows[random.integers(len(rows), size=_BATCH)] for rows in training])).backward()
         optimiser.step()
@@ -310,13 +334,14 @@ def _train(
             mean.lerp_(part.detach(), min(1.0, 8 / step))
         if step % (steps // _CHECKS) == 0:
             current = held_out_loss()
-            setbacks = 0 if current < least else setbacks + 1
+            setbacks += 1
             if current < least:
+                setbacks = 0
                 least = current
                 networks = replace(networks, weights=tuple(part.numpy().copy() for part in average))
             if tick:
                 tick()
-            if setbacks == 2:
+            if setbacks == _PATIENCE:
                 break
     return networks
 
@@ -329,7 +354,7 @@ def _widths(found: np.ndarray, truth: np.ndarray) -> np.ndarray:
         distance = np.maximum(np.abs(found[:, knot] - found[:, MIDDLE]), 1e-12)
         tail = special.ndtr(-abs(SCORES[knot]))
         ratio = np.quantile(np.sign(SCORES[knot]) * errors / distance, 1 - tail, method="higher")
-        # A far quantile of few errors is noise: it is shrunk towards what their mean square implies.
+        # A far quantile of few errors is unreliable, so it is shrunk towards the width that their mean square implies.
         moment = np.sqrt(np.mean((errors / distance * SCORES[knot]) ** 2))
         trust = len(errors) * tail / (len(errors) * tail + 3)
         width = trust * max(ratio, 0.05) + (1 - trust) * moment

@@ -8,11 +8,13 @@ from scipy.sparse.linalg import splu
 
 from gpgraph.graphs import Graph
 
-WHOLE_NETWORK = 320  # read nodes, at most, that share one autoregression; its cost grows with their cube
-_PATCH_CORE = 96  # nodes, at most, that a patch of a larger network answers for
-_PATCH_HALO = 40  # further nodes that it reads
-_SHIFT = 0.1  # of the Laplacian, in typical degrees: a range of a few edges, which powers then shorten
-_DENSE_SHARE = 0.02  # of all pairs that are edges, beyond which a sparse factor fills in
+WHOLE_NETWORK = 320  # up to this many read nodes share one autoregression, whose cost grows with their cube
+_PATCH_CORE = 96  # the most nodes that one patch of a larger network predicts
+_PATCH_HALO = 40  # the nodes around them whose readings it also uses
+_SHIFT = 0.1  # added to the Laplacian, in units of a typical degree. It gives a range of a few edges
+_DENSE_SHARE = 0.02  # if more than this share of all pairs are edges, a sparse factor would fill in
+_COLUMNS_AT_ONCE = 256  # of the covariance, solved from a sparse factor
+_MOST_SHARED = 0.995  # the largest share of a node's variance that a mixture may share with other nodes
 POWERS = (0, 1, 3, 9, 27, 81)  # elementwise powers of a correlation matrix are correlation matrices of shorter range
 
 
@@ -26,9 +28,9 @@ def graph_correlation(graph: Graph) -> np.ndarray:
     else:
         factor = splu(sp.csc_matrix(operator), permc_spec="MMD_AT_PLUS_A")
         covariance = np.empty((size, size))
-        for start in range(0, size, 256):
-            columns = np.eye(size, min(256, size - start), k=-start)
-            covariance[start : start + 256] = factor.solve(factor.solve(columns)).T
+        for start in range(0, size, _COLUMNS_AT_ONCE):
+            columns = np.eye(size, min(_COLUMNS_AT_ONCE, size - start), k=-start)
+            covariance[start : start + _COLUMNS_AT_ONCE] = factor.solve(factor.solve(columns)).T
     scale = np.sqrt(np.diag(covariance))
     covariance /= scale
     covariance /= scale[:, None]
@@ -46,14 +48,13 @@ def mixture_weights(correlation: np.ndarray, target: np.ndarray, weights: np.nda
     Returns:
         (len(POWERS),). The sum is below 1; the rest is the share of each node's own variation.
     """
-    most_shared = 0.995
     if not len(target) or not weights.any():
         return np.zeros(len(POWERS))
     root = np.sqrt(weights / weights.sum())
     design = root[:, None] * correlation[:, None] ** np.array(POWERS)
     ridge = 0.01 * np.eye(len(POWERS))  # powers that vanish at every pair would otherwise take any weight
     found = nnls(np.concatenate([design, ridge]), np.concatenate([root * target, np.zeros(len(POWERS))]))[0]
-    return found * min(1.0, most_shared / max(found.sum(), most_shared))
+    return found * min(1.0, _MOST_SHARED / max(found.sum(), _MOST_SHARED))
 
 
 def mixture(correlation: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -67,8 +68,8 @@ def mixture(correlation: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def nearest(closeness: np.ndarray, count: int) -> np.ndarray:
     """For each row of a matrix, the positions of its `count` largest entries, largest first."""
-    found = [np.argsort(-part, axis=1, kind="stable")[:, :count] for part in np.array_split(closeness, 16)]
-    return np.concatenate(found)
+    parts = np.array_split(closeness, 16)  # a few rows at a time, to save memory
+    return np.concatenate([np.argsort(-part, axis=1, kind="stable")[:, :count].copy() for part in parts])
 
 
 def partition(correlation: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -1,8 +1,8 @@
 """Seasonal profiles: smooth functions of the position in a cycle, for the network and for each node.
 
-Within the history, each cycle gets the profile of all the others. What is left is then as large in the history as it
-will be in the future, so error bars include the error of the profile, and the smoothing and shrinkage that predict it
-best can be read off directly.
+Within the history, each cycle gets the profile that is estimated from all the other cycles. The residuals are then as
+large as they will be in the future, so error bars include the profile's error. They are also the cross-validation
+errors by which smoothing and shrinkage are chosen.
 """
 
 from collections.abc import Sequence
@@ -14,11 +14,11 @@ from scipy.ndimage import gaussian_filter1d
 
 from gpgraph.models.histories.windows import column_groups, moving_mean, row_means
 
-_WIDTHS = (0.0, 1 / 200, 1 / 80, 1 / 32, 1 / 12)  # of the smoothing kernel, in cycles
-_WORTHS = (0.03, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)  # cycles that the prior of no effect is worth
-_LEAST_GAIN = 0.002  # share of the squared error that a profile must remove to be kept
-_CHANCE_ROWS = 6.0  # and this many rows' worth more, which chance alone would often remove
-_TRIAL_CELLS = 80_000  # smoothing and shrinkage are chosen on so many cells
+_WIDTHS = (0.0, 1 / 200, 1 / 80, 1 / 32, 1 / 12)  # the widths of the smoothing kernel that are tried, in cycles
+_WORTHS = (0.03, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)  # the weights of the prior of no effect, as numbers of readings
+_LEAST_GAIN = 0.002  # the share of the squared error that a profile must remove to be kept,
+_CHANCE_ROWS = 6.0  # plus the squared error of this many rows, which chance alone would often remove
+_TRIAL_CELLS = 80_000  # the width and the weight are chosen on about this many cells
 
 
 @dataclass(frozen=True)
@@ -88,6 +88,7 @@ def fit_profiles(values: np.ndarray, cycles: Sequence[Cycle]) -> tuple[tuple[Pro
         rest = values - fitted
         for columns in column_groups(rest.shape):
             rest[:, columns] -= smoother.trend(rest[:, columns])
+        # First a profile that all the nodes share, and then one for each.
         for shared in (True, False) if rest.shape[1] > 1 else (False,):
             if shared:
                 found = smoother.fit(row_means(rest)[:, None], own_part.mean(axis=1, keepdims=True))
@@ -95,20 +96,22 @@ def fit_profiles(values: np.ndarray, cycles: Sequence[Cycle]) -> tuple[tuple[Pro
                 found = smoother.fit(rest, own_part)
             if found is None:
                 continue
-            profiles.append(Profile(cycle.name, found[0]))
-            effect = found[0][cycle.kind, cycle.slot]
+            profile, effect_left_out = found
+            profiles.append(Profile(cycle.name, profile))
+            effect = profile[cycle.kind, cycle.slot]
             rest -= effect
             fitted += effect
-            left_out += found[1]
-            own_part += effect - found[1]
+            left_out += effect_left_out
+            own_part += effect - effect_left_out
     return tuple(profiles), left_out
 
 
 class _Smoother:
     """Kernel averages over the repetitions of a cycle.
 
-    Its methods take what earlier profiles left of a table, and the `own_part` of those profiles: how much higher each
-    repetition made them. Leaving a repetition out of them too raises what is left of the others by as much.
+    Its methods take the residuals of the earlier profiles, and `own_part`: how much each repetition raised those
+    profiles at its own cells. To leave a repetition out of the earlier profiles too, that amount is added back to the
+    residuals of the other repetitions.
     """
 
     def __init__(self, cycle: Cycle) -> None:
@@ -121,11 +124,11 @@ class _Smoother:
         self.binning = sp.csr_array((np.ones(len(rows)), (self.position, rows)), shape=shape)
 
     def trend(self, values: np.ndarray) -> np.ndarray:
-        """What changes more slowly than the cycle. A first profile keeps gaps from leaking the cycle into it."""
+        """The moving average over one span. A rough profile is taken off first, or gaps would let the season in."""
         if np.bincount(self.kind).max() < 2 or len(values) < 2 * self.cycle.span:
             return np.zeros(values.shape)
-        first = self._totals(*self._binned(values - moving_mean(values, self.cycle.span), 0.0))
-        profile = first[0] / (first[1] + 1.0)
+        sums, counts = self._totals(*self._binned(values - moving_mean(values, self.cycle.span), 0.0))
+        profile = sums / (counts + 1.0)
         return moving_mean(values - profile[self.cycle.kind, self.cycle.slot], self.cycle.span)
 
     def fit(self, values: np.ndarray, own_part: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
@@ -146,6 +149,7 @@ class _Smoother:
         return profile, effect
 
     def _choose(self, values: np.ndarray, own_part: np.ndarray) -> tuple[float, float] | None:
+        """The width and the prior weight with the least left-out error; None if they do not beat a flat profile."""
         seen = ~np.isnan(values)
         target = (values + own_part)[seen]
         best = (1 - _LEAST_GAIN - _CHANCE_ROWS / len(values)) * (target @ target)
@@ -175,6 +179,7 @@ class _Smoother:
         return gaussian_filter1d(binned, width * self.cycle.slots, axis=0, mode="constant", truncate=3.0)
 
     def _totals(self, sums: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The sums and counts over the repetitions of each kind: (kinds, slots, nodes) each."""
         members = (self.kind == np.arange(self.cycle.kinds)[:, None]).astype(float)
         return np.tensordot(members, sums, 1), np.tensordot(members, counts, 1)
 

@@ -1,13 +1,16 @@
 """Lasting shifts in a sensor's level, found by binary segmentation. Forecasts return to the latest level."""
 
+import math
+
 import numpy as np
 
 from gpgraph.models.histories.windows import row_means
 
-_FEWEST_BLOCKS = 6  # cycles with readings, to tell how much the level varies without a shift
-_SHORTEST = 12  # rows in a block, at least
-_LEAST_SIZE = 2.5  # of a shift, in standard deviations of a block's mean
-_LEAST_SCORE = 5.0  # of a shift, in its own standard errors
+# The history is cut into blocks of whole cycles. Their means show how much the level varies without a shift.
+_FEWEST_BLOCKS = 6
+_SHORTEST_BLOCK = 12  # rows
+_LEAST_SIZE = 2.5  # a shift must be this many standard deviations of a block's mean,
+_LEAST_SCORE = 5.0  # and this many of its own standard errors
 
 
 def current_levels(deviations: np.ndarray, period: int) -> np.ndarray:
@@ -20,14 +23,15 @@ def current_levels(deviations: np.ndarray, period: int) -> np.ndarray:
     Returns:
         (times, nodes); 0 for a sensor that never shifts.
     """
-    block = period * -(-_SHORTEST // period)
+    block = period * math.ceil(_SHORTEST_BLOCK / period)
     levels = np.zeros(deviations.shape, np.float32)
     for node, column in enumerate(deviations.T):
         means = row_means(column[len(column) % block :].reshape(-1, block))
         means = means[~np.isnan(means)]
         if len(means) < _FEWEST_BLOCKS:
             continue
-        # The median difference ignores the shifts themselves; a lag of two allows for blocks being alike.
+        # The standard deviation of a block's mean is 1.05 times the median absolute difference of two of them. A
+        # median ignores the shifts themselves. Blocks two apart are compared, since adjacent ones are correlated.
         noise = 1.05 * np.median(np.abs(means[2:] - means[:-2])) + 1e-9
         seen = ~np.isnan(column)
         sums = np.concatenate([[0.0], np.cumsum(np.nan_to_num(column))])

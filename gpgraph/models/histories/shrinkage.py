@@ -1,8 +1,8 @@
 """The parameters of an autoregression from completed tables, shrunk towards the graph.
 
-Lags have a Minnesota prior (Litterman, 1986): a node's own are nearly free, and those of other nodes shrink to zero
-the more, the longer the lag and the less alike the nodes. The innovations' correlation is tapered by the graph, then
-shrunk towards a graph correlation. How much, in each case, is chosen on held-out spans of time.
+Lags have a Minnesota prior (Litterman, 1986). A node's own lags are nearly free. Those of other nodes shrink towards
+zero, and more so for long lags and distant nodes. The innovations' correlation is tapered by the graph, then shrunk
+towards a graph correlation. The strength of each is chosen on held-out spans of time.
 """
 
 from collections.abc import Callable
@@ -15,15 +15,16 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from gpgraph.models.histories import prior
 from gpgraph.models.histories.autoregression import Autoregression, depths, stabilised
+from gpgraph.models.histories.folds import FOLDS
 from gpgraph.models.histories.gaps import Series
 
-FOLDS = 4
-_SPANS_PER_FOLD = 3
 _ONE_FOLD_CELLS = 12_000  # with so many cells, one held-out fold is enough to choose the shrinkage
-_SOURCES = 24  # nodes whose past may enter a node's equation, in a network of more than twice as many
-_OWN_PENALTY = 20.0  # rows that the network's common lags are worth to a node
-_ITERATIONS = 6  # of conjugate gradients, from the equation-by-equation solution
+_SOURCES = 24  # the nodes whose past may enter a node's equation, in a network of more than twice as many
+_OWN_PENALTY = 20.0  # a prior worth this many rows shrinks a node's own first lag towards the network's common one
+_ITERATIONS = 6  # of conjugate gradients, which start from the equation-by-equation solution
 _LEAST_VARIANCE = 1e-6  # of an innovation, for sensors that never change
+_LEAST_START_SHARE = 0.05  # the least weight of the graph's correlation in the covariance of a first row
+# The values that are tried for each attribute of `Shrinkage`.
 _PENALTIES = tuple(10.0 ** (k / 2) for k in range(13))
 _SHARES = (0.001, 0.003, 0.01, 0.03, 0.06, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1.0)
 _TAPERS = (0.0, 0.03, 0.1, 0.25, 0.5, 0.75, 1.0)
@@ -42,18 +43,6 @@ class Shrinkage:
     penalty: float = 100.0
     share: float = 0.1
     taper: float = 0.25
-
-
-def fold_spans(times: int) -> list[tuple[int, slice]]:
-    """Consecutive spans that tile the rows, each with the number of its fold."""
-    count = FOLDS * (_SPANS_PER_FOLD if times >= 1000 else 1)
-    edges = np.linspace(0, times, count + 1).astype(int)
-    return [(k % FOLDS, slice(edges[k], edges[k + 1])) for k in range(count) if edges[k] < edges[k + 1]]
-
-
-def fold_of_rows(times: int) -> np.ndarray:
-    """The (times,) fold of each row, by `fold_spans`."""
-    return np.concatenate([np.full(span.stop - span.start, fold) for fold, span in fold_spans(times)])
 
 
 class Regression:
@@ -136,10 +125,11 @@ class Regression:
         return Shrinkage(penalty, share, taper)
 
     def _start(self, shrinkage: Shrinkage, without: int | None) -> np.ndarray:
+        """The (nodes, nodes) covariance of a span's first row, from all the rows outside the fold `without`."""
         scatter = self._level_scatter
         if without is not None:
             scatter = Scatter(self.levels[self.level_folds != without], self.draws, self.correlation)
-        return scatter.shrunk(replace(shrinkage, share=max(shrinkage.share, 0.05)))
+        return scatter.shrunk(replace(shrinkage, share=max(shrinkage.share, _LEAST_START_SHARE)))
 
     @cached_property
     def _level_scatter(self) -> "Scatter":
@@ -165,37 +155,43 @@ class Regression:
     def _coefficients(self, penalty: float, covariance: np.ndarray, without: int | None) -> np.ndarray:
         """(order * nodes, nodes), by penalised generalised least squares on each node's sources."""
         nodes = len(covariance)
-        gram = sum(part for fold, part in enumerate(self.grams) if fold != without) + np.zeros(self.grams[0].shape)
-        cross = sum(part for fold, part in enumerate(self.crosses) if fold != without) + np.zeros(self.crosses[0].shape)
+        gram = sum(part for fold, part in enumerate(self.grams) if fold != without)
+        cross = sum(part for fold, part in enumerate(self.crosses) if fold != without)
+        assert isinstance(gram, np.ndarray) and isinstance(cross, np.ndarray)
+        # Only the coefficients `[entries, equations]` are free. They are held as a (nodes, order * sources) array.
         sources, closeness = self._sources
         lag = np.repeat(np.arange(self.order), sources.shape[1])
         entries = np.tile(sources, self.order) + nodes * lag
         own = np.arange(self.order) * sources.shape[1]
         equations = np.arange(nodes)[:, None]
         blocks = gram[entries[:, :, None], entries[:, None, :]]
+
+        # The prior's mean is zero, except that a node's own lags have those of the pooled autoregression.
         pooled_gram = blocks[:, own][:, :, own].sum(axis=0) + np.eye(self.order)
         centre = np.zeros(entries.shape)
         centre[:, own] = np.linalg.solve(pooled_gram, cross[entries[:, own], equations].sum(axis=0))
         ridge = penalty * (1 + lag) ** 2 / (np.tile(closeness, self.order) + 0.05)
         ridge[:, own] = _OWN_PENALTY * (1 + np.arange(self.order))
+
+        # Solving each equation by itself gives both the start and the preconditioner.
         precision = cho_solve(cho_factor(covariance), np.eye(nodes))
         weight = np.diag(precision)[:, None]
         inverses = np.linalg.inv(blocks + (ridge / weight)[:, :, None] * np.eye(len(lag)))
 
-        def spread(values: np.ndarray) -> np.ndarray:
+        def as_matrix(values: np.ndarray) -> np.ndarray:
             full = np.zeros(cross.shape)
             full[entries, equations] = values
             return full
 
         def multiply(values: np.ndarray) -> np.ndarray:
-            return (gram @ spread(values) @ precision)[entries, equations] + ridge * values
+            return (gram @ as_matrix(values) @ precision)[entries, equations] + ridge * values
 
         def precondition(values: np.ndarray) -> np.ndarray:
             return (inverses @ (values / weight)[..., None])[..., 0]
 
         separately = precondition(weight * cross[entries, equations] + ridge * centre)
         right_side = (cross @ precision)[entries, equations] + ridge * centre
-        return spread(_conjugate_gradients(multiply, precondition, right_side, separately))
+        return as_matrix(_conjugate_gradients(multiply, precondition, right_side, separately))
 
 
 class Scatter:

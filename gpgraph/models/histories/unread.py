@@ -5,6 +5,7 @@ another. Its errors include those of an unknown level and scale.
 """
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,7 +13,7 @@ import scipy.sparse as sp
 from gpgraph.models.histories import prior
 from gpgraph.models.histories.network import Cells
 
-_NEIGHBOURS = 12
+_NEIGHBOURS = 12  # the nearest read nodes, from which each node is kriged
 _NUGGETS = (0.003, 0.02, 0.1, 0.25, 0.5, 0.75, 0.9)  # shares of the variance that no neighbour explains
 _DESCRIBED = 3  # neighbours that the non-linear term sees one by one
 
@@ -50,30 +51,43 @@ class Interpolation:
             The predictions, and their description.
         """
         count = table.shape[1]
-        middle = table.mean(axis=1)[row]
+        row_mean = table.mean(axis=1)[row]
         if own is not None:
-            middle = (count * middle - table[row, own]) / (count - 1)
-        around = table[row[:, None], self.neighbours[node]] - middle[:, None]
+            row_mean = (count * row_mean - table[row, own]) / (count - 1)
+        around = table[row[:, None], self.neighbours[node]] - row_mean[:, None]
         weights = self.weights[node]
-        mean = middle + np.sum(weights * around, axis=1)
+        mean = row_mean + np.sum(weights * around, axis=1)
+        # Saved networks take these inputs by position, so none may be added, removed or reordered.
         near = around[:, : _NEIGHBOURS // 2]
-        alternatives = [np.zeros(len(row)), np.sum(self.edges[node] * around, axis=1), np.median(near, axis=1)]
-        alternatives += [np.median(around, axis=1), near.min(axis=1), near.max(axis=1)]
-        alternatives += list(around.T[np.arange(_DESCRIBED) % around.shape[1]])
-        alternatives.append(np.median(table, axis=1)[row] - middle)
-        features = [middle, mean, np.log(near.std(axis=1) + 0.02), np.log(table.std(axis=1)[row] + 0.02)]
-        features += [np.log(self.std[node]), weights.sum(axis=1), weights[:, 0]]
-        return Cells.of(
-            mean, self.std[node], features, [middle + each for each in alternatives], np.zeros(len(row), int)
-        )
+        differences = [
+            np.zeros(len(row)),
+            np.sum(self.edges[node] * around, axis=1),
+            np.median(near, axis=1),
+            np.median(around, axis=1),
+            near.min(axis=1),
+            near.max(axis=1),
+            *around.T[np.arange(_DESCRIBED) % around.shape[1]],
+            np.median(table, axis=1)[row] - row_mean,
+        ]
+        features = [
+            row_mean,
+            mean,
+            np.log(near.std(axis=1) + 0.02),
+            np.log(table.std(axis=1)[row] + 0.02),
+            np.log(self.std[node]),
+            weights.sum(axis=1),
+            weights[:, 0],
+        ]
+        alternatives = [row_mean + difference for difference in differences]
+        return Cells.of(mean, self.std[node], features, alternatives, np.zeros(len(row), int))
 
-    def carry(self, values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    def linear_prediction(self, values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """The linear part of the prediction at `nodes`, from (..., read nodes) values: (..., len(nodes))."""
-        middle = values.mean(axis=-1, keepdims=True)
-        carried = middle * (1 - self.weights[nodes].sum(axis=1))
+        row_mean = values.mean(axis=-1, keepdims=True)
+        predicted = row_mean * (1 - self.weights[nodes].sum(axis=1))
         for neighbour, weight in zip(self.neighbours[nodes].T, self.weights[nodes].T, strict=True):
-            carried += weight * values[..., neighbour]
-        return carried
+            predicted += weight * values[..., neighbour]
+        return predicted
 
     def error_root(self, correlation: np.ndarray, read: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """A Cholesky factor of the correlation between the errors at unread `nodes`, given the graph's."""
@@ -121,16 +135,22 @@ def fit_interpolation(
         weights = np.linalg.solve(gram, covariance[..., None])[..., 0]
         return weights, 1 - np.sum(weights * covariance, axis=1)
 
-    best = (np.inf, 1, 0.5, 4.0)  # with one or two read nodes, nothing shows how nodes differ: twice their spread
+    def left_out_errors(power: int, nugget: float) -> tuple[float, float]:
+        """Twice the mean negative log likelihood of the errors at read nodes, less a constant; and their scale."""
+        weights, variance = kriging(power, nugget, read)
+        squares = np.mean((table - row_mean - np.sum(weights * around, axis=2)) ** 2, axis=0) + 1e-12
+        size = np.mean(squares / variance)
+        return np.mean(np.log(size * variance)), size
+
     if count > 2:
-        middle = (table.sum(axis=1, keepdims=True) - table) / (count - 1)
-        around = table[:, neighbours[read]] - middle[..., None]
-        for power in prior.POWERS[1:]:
-            for nugget in _NUGGETS:
-                weights, variance = kriging(power, nugget, read)
-                squares = np.mean((table - middle - np.sum(weights * around, axis=2)) ** 2, axis=0) + 1e-12
-                size = np.mean(squares / variance)
-                best = min(best, (np.mean(np.log(size * variance)), power, nugget, size))
-    _, power, nugget, size = best
+        row_mean = (table.sum(axis=1, keepdims=True) - table) / (count - 1)
+        around = table[:, neighbours[read]] - row_mean[..., None]
+        power, nugget = min(product(prior.POWERS[1:], _NUGGETS), key=lambda pair: left_out_errors(*pair)[0])
+        size = left_out_errors(power, nugget)[1]
+    else:
+        # One or two read nodes cannot show how nodes differ. Errors then get twice the readings' own spread.
+        power = 1
+        nugget = 0.5
+        size = 4.0
     weights, variance = kriging(power, nugget, slice(None))
     return Interpolation(neighbours, weights, edges, np.sqrt(size * variance), power, nugget)

@@ -1,14 +1,14 @@
-"""How rough each sensor is at each time, from the sizes of the steps between its readings."""
+"""The volatility of the network and of each sensor, from the sizes of the steps between successive readings."""
 
 import numpy as np
 
 from gpgraph.models.histories.windows import Side, decayed_mean, decayed_sums, mean_of_readings
 
-_NETWORK_MEMORIES = (16.0, 3.0)  # rows over which the network's roughness is measured; each is the next one's prior
-_NETWORK_WORTH = 20.0  # steps that the prior is worth
-_LARGEST_STEP = 10.0  # in usual steps: one sensor alone does not make a rough spell
-_WORTH = 3.0  # steps that the expectation from the other sensors is worth
-_LEAST = 0.2  # of a sensor's usual roughness: readings that repeat must not make a gap certain
+_NETWORK_MEMORIES = (16.0, 3.0)  # in rows: the average over the second is shrunk towards that over the first
+_NETWORK_WORTH = 20.0  # the weight of that shrinkage, as a number of observed steps
+_WORTH = 3.0  # the same, for shrinking one sensor's average towards the network's
+_LARGEST_STEP = 10.0  # steps are capped at this many usual ones, so that one sensor cannot decide the volatility
+_LEAST = 0.2  # the least volatility of the network: readings that repeat must not make a gap certain
 
 
 def step_sizes(values: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 from scipy.signal import lfilter
 
-Side = Literal["past", "future", "both"]
+Side = Literal["past", "both"]
 
 
 def decayed_sums(values: np.ndarray, memory: float, side: Side = "both") -> tuple[np.ndarray, np.ndarray]:
@@ -15,7 +15,7 @@ def decayed_sums(values: np.ndarray, memory: float, side: Side = "both") -> tupl
     Args:
         values: (times, ...), with NaN in the gaps.
         memory: in rows.
-        side: which rows count. A row itself always counts, once.
+        side: whether only earlier rows count, or later ones too. A row itself always counts, once.
 
     Returns:
         The sums and the counts, each shaped like `values`.
@@ -25,11 +25,12 @@ def decayed_sums(values: np.ndarray, memory: float, side: Side = "both") -> tupl
 
 
 def _decayed(values: np.ndarray, memory: float, side: Side) -> np.ndarray:
-    if side == "both":
-        return _decayed(values, memory, "past") + _decayed(values, memory, "future") - values
-    if side == "future":
-        return _decayed(values[::-1], memory, "past")[::-1]
-    return lfilter([1.0], [1.0, -np.exp(-1 / memory)], values, axis=0)
+    recursion = [1.0, -np.exp(-1 / memory)]
+    past = lfilter([1.0], recursion, values, axis=0)
+    if side == "past":
+        return past
+    past += lfilter([1.0], recursion, values[::-1], axis=0)[::-1]
+    return past - values
 
 
 def decayed_mean(
@@ -89,6 +90,11 @@ def runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The starts and stops of the runs of True in a (times,) mask."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
     return edges[::2], edges[1::2]
+
+
+def cell_numbers(mask: np.ndarray) -> np.ndarray:
+    """For each True cell of a (times, nodes) mask, its position in `table[mask]`."""
+    return np.cumsum(mask).reshape(mask.shape) - 1
 
 
 def column_groups(shape: tuple[int, ...], cells: int = 500_000) -> list[slice]:

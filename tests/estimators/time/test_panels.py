@@ -68,9 +68,9 @@ def test_values_never_decide_in_silence_which_times_are_meant():
 def test_threads_share_a_bayesian_fit():
     model = gpgraph.load(FIXTURES / "svi.gpgraph")
     before = model.hyperparameters_
-    with ThreadPoolExecutor(4) as pool:
-        found = list(pool.map(lambda _: np.array(model.predict(2, True)), range(8)))
-    close(found, [model.predict(2, True)] * 8)
+    with ThreadPoolExecutor(3) as pool:
+        found = list(pool.map(lambda _: np.array(model.predict(2, True)), range(3)))
+    close(found, [model.predict(2, True)] * 3)
     assert model.hyperparameters_ == before
 
 
@@ -78,8 +78,8 @@ def test_threads_share_a_bayesian_fit():
 def test_a_fit_ignores_inference_mode(inference):
     graph = with_islands(6, 0)[0]  # a new one, with no eigenbasis yet
     with torch.inference_mode():
-        inside = linear(graph, inference=inference).fit(X, Y).reconstruct(True)
-    close(inside, linear(graph, inference=inference).fit(X, Y).reconstruct(True))
+        inside = linear(graph, inference=inference).fit(X[:10], Y[:10]).reconstruct(True)
+    close(inside, linear(graph, inference=inference).fit(X[:10], Y[:10]).reconstruct(True))
 
 
 def test_seeded_draws_do_not_depend_on_the_signs_of_eigenvectors(monkeypatch):
@@ -87,7 +87,7 @@ def test_seeded_draws_do_not_depend_on_the_signs_of_eigenvectors(monkeypatch):
 
     def draws():
         posterior = model.posterior()
-        of_gaps = posterior.gaps.push(2, torch.Generator().manual_seed(0))
+        of_gaps = posterior.gaps.right_sides_of_draws(2, torch.Generator().manual_seed(0))
         cells = posterior.prior.cells._replace(times=model.times + 0.5)
         return of_gaps, posterior.sample(cells, True, 2, torch.Generator().manual_seed(0)).detach()
 

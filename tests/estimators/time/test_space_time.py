@@ -264,6 +264,18 @@ def test_new_rows_are_added_without_a_refit():
         model.update(Y.iloc[-1:])
 
 
+@pytest.mark.parametrize("jump", [15, 40])
+def test_rows_added_one_by_one_tell_a_lasting_change_from_a_spike(jump):
+    Y = 20 + field(170, 4)
+    Y.iloc[150:, 2] += jump
+    Y.iloc[158:160, 0] += jump
+    model = fitted(Y.iloc[:150], nonlinear=False)
+    for row in range(150, 170):
+        model.update(Y.iloc[[row]])
+    assert list(zip(model.outliers_.time, model.outliers_.node, strict=True)) == [(t, 0) for t in Y.index[158:160]]
+    assert model.predict(1).iloc[0, 2] > 20 + jump / 2
+
+
 def test_new_rows_warn_of_what_the_fit_cannot_use():
     Y = 3 + field(60, 3).abs()
     model = fitted(Y.iloc[:50, :2], nodes=3, nonlinear=False, screen=False)
@@ -272,6 +284,23 @@ def test_new_rows_warn_of_what_the_fit_cannot_use():
     assert model.predict().iloc[-1, 2] == Y.iloc[54, 2]
     with pytest.warns(GPGraphWarning, match="none was negative"):
         model.update(-Y.iloc[55:, :2])
+
+
+def test_dates_that_count_as_names_warn_and_can_be_continued_by_arrays():
+    Y = field(16, 3)
+    with pytest.warns(GPGraphWarning, match="'06/01/2025 00:00' are text"):
+        model = fitted(Y.set_axis(Y.index.strftime("%d/%m/%Y %H:%M")).iloc[:12], nonlinear=False)
+    model.update(Y.to_numpy()[12:14]).update(Y.to_numpy()[14:])
+    assert list(model.readings_.index[12:]) == [1, 2, 3, 4]
+    np.testing.assert_array_equal(model.readings_, Y)
+
+
+def test_new_values_of_a_covariate_per_node_are_not_ignored_in_silence():
+    height = pd.DataFrame({"height": [1.0, 2.0, np.nan]}, pd.RangeIndex(3, name="node"))
+    model = fitted(field(12, 3), height, nonlinear=False)
+    model.predict(1, covariates=height[::-1])
+    with pytest.warns(GPGraphWarning, match="'height' is per node"):
+        model.predict(1, covariates=height + 1)
 
 
 def test_a_short_history_falls_back_on_the_graph():

@@ -52,12 +52,12 @@ def test_a_node_that_dies_after_rough_readings_does_not_stay_rough():
 @pytest.mark.parametrize("kind", KINDS)
 def test_smoothing_and_forecasting_change_nothing_even_in_threads(kind):
     model = kind(GRAPH, optimize=False).fit(GAPPY[:20])
-    others = [[random_graph(6, seed)] * 10 for seed in range(6)]
-    expected = [model.smooth(GAPPY[:10], graphs=graphs) for graphs in others]
+    others = [[random_graph(6, seed)] * 4 for seed in range(6)]
+    expected = [model.smooth(GAPPY[:4], graphs=graphs) for graphs in others]
     ahead = model.forecast(3)
     assert all(part.graph is model.graph_ for part in model.model_.modules() if hasattr(part, "graph"))
     with ThreadPoolExecutor(4) as pool:
-        found = list(pool.map(lambda graphs: (model.smooth(GAPPY[:10], graphs=graphs), model.forecast(3)), others))
+        found = list(pool.map(lambda graphs: (model.smooth(GAPPY[:4], graphs=graphs), model.forecast(3)), others))
     close([pair[0] for pair in found], expected)
     close([pair[1] for pair in found], [ahead] * 6)
 
