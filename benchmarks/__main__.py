@@ -12,11 +12,12 @@ SUITES = {
     "histories": "gaps unread forecasts steps nodes peer",
     "places": "areas roads streets peer",
     "panel": "accuracy raw_units speed scaling",
-    "scale": "roads roads_against_checkout meshes mesh_factor million_mesh fractional_accuracy "
+    "scale": "roads meshes mesh_factor million_mesh fractional_accuracy "
     "fractional_speed against_peer housing social limits",
     "learned": "webkb low_rank_memory semi_parametric",
-    "streams": "brittany step_speed long_run learning",
+    "streams": "brittany step_speed long_run",
     "bayes": "traffic sampler_speed calibration sensor_placement",
+    "release": "filters nuts roads dense",
     "files": "reading",
     "commands": "startup street_report",
 }

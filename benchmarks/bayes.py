@@ -130,14 +130,3 @@ def sensor_placement():
         ]
         rows.append({"10 random, then 40 by suggest": errors[0], "random, mean of 20 draws": np.mean(errors[1:])})
     show({name: {"rmse": value} for name, value in mean_of(rows).items()}, "50 sensors")
-
-
-def effective_per_second():
-    """On the first split, over three seeds. It uses released calls only, so that it can time a release too."""
-    graph, speeds, parts = load()
-    effective = seconds = 0.0
-    for seed in range(3):
-        model = gpgraph.GraphGPRegressor(graph, inference="nuts", random_state=seed)
-        seconds += timed(model.fit, parts[0][0], speeds[parts[0][0]])[1]
-        effective += model.diagnostics_["effective_samples"]
-    return {"effective draws": effective, "seconds": seconds, "per second": effective / seconds}

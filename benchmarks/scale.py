@@ -4,12 +4,6 @@ Times run from the adjacency matrix to every node's mean and standard deviation.
 the compiling that happens once after installing.
 """
 
-import os
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
-
 import networkx as nx
 import numpy as np
 import qdldl
@@ -19,6 +13,7 @@ import torch
 
 import gpgraph
 from benchmarks.common import isolated, median_time, peak_gb, read, show, timed
+from benchmarks.simulation import NOISE, matern_readings
 from benchmarks.traffic import own_job
 from gpgraph.datasets import mesh_graph, road_graph
 from gpgraph.estimators.kernels import scaled
@@ -30,17 +25,6 @@ from gpgraph.metrics import rmse, scores
 from gpgraph.models import ExactGraphGP, MarkovGraphGP
 
 FRACTIONS = (0.6, 1.5, 2.3)
-SHIFT, NOISE = 0.04, 0.3  # a lengthscale of 10 edges
-
-
-def simulate(maker, n, share=0.1):
-    """The adjacency, observed rows, readings at all nodes, and the true posterior's precision."""
-    graph, rng = maker(n)[0], np.random.default_rng(1)
-    base = sp.csc_matrix(graph.laplacian() + SHIFT * sp.eye_array(n))
-    signal = qdldl.Solver(base).solve(rng.standard_normal(n))
-    rows = rng.permutation(n)[: int(share * n)]
-    evidence = sp.diags_array(np.bincount(rows, minlength=n) / NOISE**2)
-    return graph.adjacency, rows, signal / signal.std() + rng.normal(0, NOISE, n), signal.var() * base @ base + evidence
 
 
 def _yardstick(precision, rows, y):
@@ -76,7 +60,7 @@ def _job(adjacency, rows, y, matern=None, **options):
 
 
 def _measured(maker, n):
-    adjacency, rows, y, precision = simulate(maker, n)
+    adjacency, rows, y, precision = matern_readings(maker, n)
     unit, best = _yardstick(precision, rows, y)
     row = isolated(_job, adjacency, rows, y)
     return row | {"in qdldl refactorisations": row["seconds"] / unit, "rmse / true model's": row["rmse"] / best}
@@ -86,50 +70,19 @@ def roads(sizes=(10**4, 10**5, 10**6)):
     show({n: _measured(road_graph, n) for n in sizes}, "Road nodes")
 
 
-_PLAIN_JOB = """
-import sys, time, numpy as np, scipy.sparse as sp, gpgraph
-adjacency, data = sp.load_npz(sys.argv[1] + "/graph.npz"), np.load(sys.argv[1] + "/readings.npz")
-small = gpgraph.datasets.road_graph(7000)[0]
-gpgraph.GraphGPRegressor(small, solver="sparse").fit(range(9), np.arange(9.0)).predict(return_std=True)
-for _ in range(int(sys.argv[2])):
-    start = time.perf_counter()
-    gpgraph.GraphGPRegressor(gpgraph.Graph(adjacency)).fit(data["rows"], data["y"]).predict(return_std=True)
-    print(time.perf_counter() - start)
-"""
-
-
-def roads_against_checkout(n=10**5, repeats=5):
-    """The same job in this checkout, and in the one whose folder `GPGRAPH_BASELINE` names."""
-    if "GPGRAPH_BASELINE" not in os.environ:
-        print("Set GPGRAPH_BASELINE to the folder of another checkout to compare with it.\n")
-        return
-    adjacency, rows, y, _ = simulate(road_graph, n)
-    table = {}
-    with tempfile.TemporaryDirectory() as folder:
-        sp.save_npz(f"{folder}/graph.npz", adjacency, compressed=False)
-        np.savez(f"{folder}/readings.npz", rows=rows, y=y[rows])
-        for name, root in (
-            ("this checkout", Path(__file__).parent.parent),
-            ("baseline", os.environ["GPGRAPH_BASELINE"]),
-        ):
-            printed = subprocess.check_output([sys.executable, "-c", _PLAIN_JOB, folder, str(repeats)], cwd=root)
-            table[name] = {"seconds": float(np.median(np.array(printed.split(), dtype=float)))}
-    show(table, f"{n:,} road nodes")
-
-
 def meshes(n=10**5):
     show({n: _measured(mesh_graph, n)}, "Mesh nodes")
 
 
 def million_mesh(n=10**6):
     """With no yardstick, as one qdldl factorisation of this size takes longer than the whole job."""
-    show({n: isolated(_job, *simulate(mesh_graph, n)[:3])}, "Mesh nodes")
+    show({n: isolated(_job, *matern_readings(mesh_graph, n)[:3])}, "Mesh nodes")
 
 
 def mesh_factor(n=10**5):
     """The numeric factorisation alone, of the same matrix. CHOLMOD's row names the BLAS that it is linked to."""
     _warm_up()
-    adjacency, _, _, precision = simulate(mesh_graph, n)
+    adjacency, _, _, precision = matern_readings(mesh_graph, n)
     pattern = Pencil(gpgraph.Graph(adjacency), False, 2, "supernodal").pattern
     local = sp.csr_array(precision)[pattern.order][:, pattern.order]  # both get the order that is kind to the cache
     entries = pattern.entries_of(local)
@@ -152,7 +105,7 @@ def fractional_accuracy(n=2000):
     """The largest differences from the dense solver at the same hyperparameters, in its standard deviations."""
     table = {}
     for maker in (road_graph, mesh_graph):
-        adjacency, rows, y, _ = simulate(maker, n)
+        adjacency, rows, y, _ = matern_readings(maker, n)
         graph = gpgraph.Graph(adjacency)
         noise = torch.full((len(rows),), NOISE**2)
         for nu in FRACTIONS:
@@ -171,7 +124,7 @@ def fractional_accuracy(n=2000):
 
 
 def fractional_speed(n=10**5):
-    adjacency, rows, y, _ = simulate(road_graph, n)
+    adjacency, rows, y, _ = matern_readings(road_graph, n)
     cases = {f"nu fixed at {nu}": {"nu": nu, "learn_nu": False} for nu in FRACTIONS} | {"nu from 1.5": {"nu": 1.5}}
     show({name: isolated(_job, adjacency, rows, y, matern) for name, matern in cases.items()}, f"{n:,} road nodes")
 
@@ -233,7 +186,7 @@ def social():
 
 
 def _with_solver(solver, n, readings):
-    adjacency, rows, y, _ = simulate(road_graph, n, readings / n)
+    adjacency, rows, y, _ = matern_readings(road_graph, n, readings / n)
     return {"nodes": n, "readings": readings} | _job(adjacency, rows, y, solver=solver)
 
 

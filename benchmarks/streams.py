@@ -1,13 +1,4 @@
-"""Brittany temperatures (learn on 248 hours, then filter), and the costs of a step, of learning and of smoothing.
-
-`python -m benchmarks.streams RELEASED_CHECKOUT [JOB ...]` times learning beside another checkout of gpgraph.
-"""
-
-import json
-import os
-import subprocess
-import sys
-from pathlib import Path
+"""Brittany temperatures (learn on 248 hours, then filter), and the cost of a step."""
 
 import numpy as np
 import pandas as pd
@@ -15,7 +6,7 @@ import psutil
 import torch
 
 import gpgraph
-from benchmarks.common import median_time, peak_gb, read, show, timed
+from benchmarks.common import median_time, read, show, timed
 from gpgraph.datasets import mesh_graph
 from gpgraph.metrics import rmse, scores
 
@@ -108,63 +99,3 @@ def long_run():
             "smallest eigenvalue": smallest,
         }
     show({steps: table[steps] for steps in (10_000, 50_000, 100_000)}, "Steps, 40 nodes")
-
-
-def learning():
-    graph, Y = simulate(400, 100)
-    kinds = gpgraph.KernelKalmanFilter, gpgraph.KrigedKalmanFilter, gpgraph.MultiKernelKalmanFilter
-    tables = {"one scale, s": Y, "unequal scales, s": Y * np.random.default_rng(1).lognormal(0, 0.5, 400)}
-    seconds = {kind.__name__: {name: timed(kind(graph).fit, t)[1] for name, t in tables.items()} for kind in kinds}
-    show(seconds, "400 nodes, 100 steps")
-
-
-# For each job: the filter, and the nodes and steps of its simulation; or None for Beijing's 36 stations by 8,759 hours.
-JOBS = {
-    "kriged": ("KrigedKalmanFilter", (400, 100)),
-    "unequal": ("KrigedKalmanFilter", (400, 100)),
-    "kernel": ("KernelKalmanFilter", (400, 100)),
-    "multi-kernel": ("MultiKernelKalmanFilter", (400, 100)),
-    "beijing": ("KrigedKalmanFilter", None),
-    "tiny": ("KrigedKalmanFilter", (10, 30)),
-}
-
-
-def learn_and_smooth(job):
-    """The times of one job, and the error on a tenth of the readings, which are hidden. It uses released calls only."""
-    name, size = JOBS[job]
-    if size is None:
-        graph = gpgraph.Graph(read("beijing-pm25/edges.csv"))
-        truth = read("beijing-pm25/readings.csv.gz", index_col=0, parse_dates=True).rename(columns=int)[graph.nodes]
-    else:
-        graph, truth = simulate(*size)
-    rng = np.random.default_rng(1)
-    if job == "unequal":
-        truth *= rng.lognormal(0, 0.5, len(graph))
-    seen = truth.where(rng.random(truth.shape) > 0.1)
-    model, learning = timed(getattr(gpgraph, name)(graph, progress=False).fit, seen)
-    mean, smoothing = timed(model.smooth, seen)
-    return {"fit, s": learning, "smooth, s": smoothing, "GB": peak_gb(), "rmse": rmse(truth.where(seen.isna()), mean)}
-
-
-def _in_checkout(checkout, job):
-    """`learn_and_smooth` from this file, in a fresh process that imports gpgraph from `checkout`."""
-    program = f"import json, runpy; print(json.dumps(runpy.run_path({__file__!r})['learn_and_smooth']({job!r})))"
-    environment = os.environ | {"PYTHONPATH": str(checkout)}
-    done = subprocess.run(
-        [sys.executable, "-c", program], cwd=checkout, env=environment, stdout=subprocess.PIPE, check=True
-    )
-    return json.loads(done.stdout.splitlines()[-1])
-
-
-def against_release(checkout, jobs=("kriged", "unequal", "kernel", "multi-kernel", "beijing")):
-    table = {}
-    for job in jobs:
-        before = _in_checkout(Path(checkout).resolve(), job)
-        now = _in_checkout(Path(__file__).resolve().parents[1], job)
-        table[f"{job}, released"] = before
-        table[f"{job}, now"] = now | {"times faster to fit": before["fit, s"] / now["fit, s"]}
-    show(table, "Job")
-
-
-if __name__ == "__main__":
-    against_release(sys.argv[1], *([sys.argv[2:]] if sys.argv[2:] else []))
