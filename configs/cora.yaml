@@ -5,7 +5,7 @@ edges: ${GPGRAPH_DATA}/cora/edges.csv
 nodes: ${GPGRAPH_DATA}/cora/nodes.csv
 target: topic
 # features: ${GPGRAPH_DATA}/cora/words.csv
-rank: 500
+rank: 500   # eigenvectors; fewer are quicker
 output: cora.csv
 plot: cora.png
 cv: 2

@@ -9,14 +9,14 @@ target: speed
 # covariates: [x, y]            # columns known at every node; they enter as a linear trend
 
 kernel: matern                  # or diffusion, random-walk, regularized-laplacian, autocorrelation, ...
-solver: auto                    # exact wherever something exact fits
+solver: auto                    # the quickest exact solver that fits in memory
 likelihood: gaussian            # student-t for outliers; poisson, negative-binomial or binomial for counts; censored
 inference: map                  # integrated, nuts or svi to average over the hyperparameters
 # transform: auto               # for skewed readings, or ones that cannot be negative
 
 output: speeds.csv
 plot: speeds.png
-report: speeds.html             # one file to send on: a map that zooms, scores and checks
+report: speeds.html             # a page with a map that zooms, held-out scores and suspect readings
 save: speeds.gpgraph            # read by predict.yaml and suggest.yaml
 cv: 5                           # held-out scores beside plain baselines
 seed: 0

@@ -1,5 +1,6 @@
 # Public data: docs/data.md says where it comes from. Set GPGRAPH_DATA to its folder.
-# Linked pages are unlike here, so the covariance is learned. The target is student (+1) against the rest.
+# Linked pages tend to differ here, so a variogram learns the covariance from the data.
+# The target is student (+1) against the rest.
 command: regress
 edges: ${GPGRAPH_DATA}/webkb-cornell/edges.csv
 nodes: ${GPGRAPH_DATA}/webkb-cornell/nodes.csv

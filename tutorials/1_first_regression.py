@@ -22,20 +22,28 @@ known = income.drop(hidden.index)
 
 # %%
 model = gpgraph.GraphGPRegressor(graph).fit(known.index, known)
-print(model.hyperparameters_)
+print(pd.Series(model.hyperparameters_).round(2))
 print(model.predict_table(hidden.index).assign(truth=hidden).round(1).head())
 
 # %% [markdown]
-# Does the graph help? Compare with ignoring it.
+# Does the graph help? Compare with a normal distribution that ignores it. Lower is better for the errors `rmse`, `nll`
+# and `crps`, and `coverage` should be near 0.95.
 
 # %%
-print("graph:   ", gpgraph.metrics.scores(hidden, *model.predict(hidden.index, return_std=True)))
-print("no graph:", gpgraph.metrics.scores(hidden, known.mean(), known.std()))
+mean, std = model.predict(hidden.index, return_std=True)
+scores = {
+    "graph": gpgraph.metrics.scores(hidden, mean, std),
+    "no graph": gpgraph.metrics.scores(hidden, known.mean(), known.std()),
+}
+print(pd.DataFrame(scores).round(2))
+
+# %% [markdown]
+# We have no coordinates, so the picture places each state near its neighbours.
 
 # %%
-figure = gpgraph.plotting.plot_regression(graph, *model.predict(return_std=True), known.index, name="income")
+mean, std = model.predict(return_std=True)
+figure = gpgraph.plotting.plot_regression(graph, mean, std, known.index, name="income")
 figure.savefig("income.png")
-figure
 
 # %% [markdown]
 # Leave-one-out shows which readings their neighbours explain least, and `suggest` says where to measure next. Joint
@@ -44,5 +52,6 @@ figure
 # %%
 print(model.leave_one_out().sort_values("z", key=abs).tail(3).round(1))
 print("Measure next:", list(model.suggest(3)))
-richest = hidden.index[np.argmax(model.sample(hidden.index, 2000), axis=1)]
+draws = model.sample(hidden.index, 2000)  # a row for each draw, and a column for each state
+richest = hidden.index[np.argmax(draws, axis=1)]
 print(richest.value_counts(normalize=True).head(3))

@@ -25,19 +25,21 @@ train, test = np.split(np.random.default_rng(0).permutation(len(digits)), [100])
 # %%
 classifier = gpgraph.GraphGPClassifier(graph).fit(train, digits[train])
 probabilities = classifier.predict_proba()
-correct, confidence = (probabilities.argmax(axis=1) == digits)[test], probabilities.max(axis=1)[test]
+correct = probabilities[test].argmax(axis=1) == digits[test]
+confidence = probabilities[test].max(axis=1)
 print(f"accuracy {correct.mean():.3f}, calibration error {gpgraph.metrics.calibration_error(correct, confidence):.3f}")
 print("Label next:", list(classifier.suggest(5)))
 
 # %%
 figure = gpgraph.plotting.plot_classes(graph, probabilities, classifier.classes_, train)
 figure.savefig("digits.png")
-figure
+
+# %% [markdown]
+# If the probabilities are honest, the share of right answers equals the confidence, and the points follow the diagonal.
 
 # %%
 figure = gpgraph.plotting.plot_reliability(*gpgraph.metrics.reliability(correct, confidence))
 figure.savefig("digits-reliability.png")
-figure
 
 # %% [markdown]
 # ## Your own loop
@@ -48,7 +50,8 @@ figure
 # %%
 torch.manual_seed(0)
 kernel = GraphMaternKernel(graph, nu=3.0, laplacian="normalized", lengthscale=15.0).double()
-model, likelihood = VariationalGraphGP(kernel, 40, num_classes=10, covariance="natural"), RobustMaxLikelihood(10)
+model = VariationalGraphGP(kernel, 40, num_classes=10, covariance="natural")
+likelihood = RobustMaxLikelihood(10)
 elbo = gpytorch.mlls.VariationalELBO(likelihood, model, num_data=len(train))
 optimizers = [
     gpytorch.optim.NGD(model.variational_parameters(), num_data=len(train), lr=0.02),
@@ -58,10 +61,12 @@ batches = DataLoader(TensorDataset(graph.index(train), torch.tensor(digits[train
 for _ in range(50):
     for x, y in batches:
         model.zero_grad()
-        (-elbo(model(x), y)).backward()
+        loss = -elbo(model(x), y)
+        loss.backward()
         for optimizer in optimizers:
             optimizer.step()
 
+model.eval()
 with torch.no_grad():
-    predicted = likelihood(model.eval()(graph.index(test))).probs.argmax(-1).numpy()
+    predicted = likelihood(model(graph.index(test))).probs.argmax(-1).numpy()
 print(f"accuracy {np.mean(predicted == digits[test]):.3f}")

@@ -1,8 +1,8 @@
 # %% [markdown]
 # # Sensor histories and streams
 #
-# The table is yearly growth of income per head in 48 US states, 1950 to 2009, from libpysal's examples. We hide four
-# states altogether and a fifth of the other cells.
+# The table is yearly growth of income per head in 48 US states, 1970 to 2009, from libpysal's examples. We hide four
+# states altogether and one in twenty of the other cells.
 
 # %%
 import numpy as np
@@ -12,30 +12,32 @@ from libpysal.examples import get_path
 import gpgraph
 from gpgraph.metrics import rmse, scores
 
-income = pd.read_csv(get_path("usjoin.csv"), index_col="Name").drop(columns="STATE_FIPS").rename(columns=int).T
-graph = gpgraph.Graph(gpgraph.read_graph(get_path("states48.gal")).adjacency, nodes=income.columns)
-growth = 100 * np.log(income).diff().loc[1950:]
-Y = growth.where(np.random.default_rng(0).random(growth.shape) > 0.2)
+table = pd.read_csv(get_path("usjoin.csv"), index_col="Name")
+income = table.drop(columns="STATE_FIPS").rename(columns=int).T  # years by states
+borders = gpgraph.read_graph(get_path("states48.gal"))
+graph = gpgraph.Graph(borders.adjacency, nodes=income.columns)
+growth = 100 * np.log(income).diff().loc[1970:]
+Y = growth.where(np.random.default_rng(0).random(growth.shape) > 0.05)
 Y[["Ohio", "Georgia", "Utah", "Vermont"]] = np.nan
 hidden = growth.where(Y.isna())
 
 # %% [markdown]
 # ## A history
 #
-# `KernelGraphRegressor` sees the whole table at once. With no features, `X` is None and its time kernel works on the
-# years themselves.
+# A model of a history sees the whole table at once. Forty rows are few, which suits `KernelGraphRegressor`. For
+# hundreds of rows, use `SpaceTimeRegressor`. The years have no features, so the first argument of `fit` is None.
 
 # %%
 history = gpgraph.KernelGraphRegressor(graph).fit(None, Y)
 mean, std = history.reconstruct(return_std=True)
-print(scores(hidden, mean, std))
 print(pd.Series(history.summary_).round(2))
-print(f"each year's mean, for comparison: {rmse(hidden, (0 * growth).add(Y.mean(axis=1), axis=0)):.2f}")
+print(pd.Series(scores(hidden, mean, std)).round(2))
+yearly_mean = pd.DataFrame(dict.fromkeys(Y.columns, Y.mean(axis=1)))
+print(f"RMSE of each year's mean, for comparison: {rmse(hidden, yearly_mean):.2f}")
 
 # %%
 figure = gpgraph.plotting.plot_series(mean, std, Y, ["Texas", "Ohio"])
 figure.savefig("growth.png")
-figure
 
 # %% [markdown]
 # ## A stream
@@ -43,11 +45,13 @@ figure
 # A Kalman filter never looks ahead, and its cost per step does not grow. It learns from the first thirty years.
 
 # %%
-stream = gpgraph.KrigedKalmanFilter(graph).fit(Y.loc[:1979])
-print(scores(hidden.loc[1980:2008], *stream.filter(Y.loc[1980:2008], return_std=True)))
+stream = gpgraph.KrigedKalmanFilter(graph).fit(Y.loc[:1999])
+mean, std = stream.filter(Y.loc[2000:2008], return_std=True)
+print(pd.Series(scores(hidden.loc[2000:2008], mean, std)).round(2))
 
 # %% [markdown]
-# Each reading gets a surprise score. Here a typing error slips into the last year.
+# `surprise_` says how many standard deviations each reading was from its prediction. Here we put a typing error into
+# the last year.
 
 # %%
 row = Y.loc[2009].dropna()

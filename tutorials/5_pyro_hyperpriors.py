@@ -21,22 +21,27 @@ from gpgraph.kernels import GraphMaternKernel
 graph = gpgraph.read_graph(get_path("sids2.gal"))
 table = libpysal.io.open(get_path("sids2.dbf"))
 counties = pd.DataFrame(table[:], columns=table.header).set_index("FIPSNO").loc[graph.nodes]
-deaths, births = counties.SID74, counties.BIR74
+deaths = counties.SID74
+births = counties.BIR74
 
 # %% [markdown]
 # ## Averaging over hyperparameters
 #
-# From twenty counties the lengthscale is anyone's guess. `inference="nuts"` carries that doubt into the error bars.
+# Twenty counties say little about the lengthscale. By default a model takes its most probable value as known.
+# `inference="integrated"` averages over the plausible values instead, which widens the error bars.
+# `inference="nuts"` does the same by sampling, and takes much longer.
 
 # %%
 root_rate = np.sqrt(1000 * (deaths + 0.5) / births)
 few = root_rate.sample(20, random_state=0)
-for method in ("map", "nuts"):
+rest = root_rate.drop(few.index)
+scores = {}
+for method in ("map", "integrated"):
     model = gpgraph.GraphGPRegressor(graph, inference=method).fit(few.index, few)
-    rest = root_rate.drop(few.index)
-    print(method, gpgraph.metrics.scores(rest, *model.predict(rest.index, return_std=True)))
-print(model.diagnostics_)
-print("lengthscale, 5% to 95%:", np.quantile(model.draws_.samples["lengthscale"], [0.05, 0.95]).round(1))
+    mean, std = model.predict(rest.index, return_std=True)
+    scores[method] = gpgraph.metrics.scores(rest, mean, std)
+print(pd.DataFrame(scores).round(3))
+print(model.hyperparameter_table().round(2))
 
 # %% [markdown]
 # ## Your own hierarchical model
@@ -49,7 +54,8 @@ kernel = ScaleKernel(
     GraphMaternKernel(graph, nu=2.0, lengthscale_prior=LogNormalPrior(0.7, 0.7)),
     outputscale_prior=LogNormalPrior(-2.0, 1.0),
 ).double()
-expected, observed = (torch.tensor(c.to_numpy(float)) for c in (births * deaths.sum() / births.sum(), deaths))
+observed = torch.tensor(deaths.to_numpy(float))
+expected = torch.tensor(births.to_numpy(float)) * deaths.sum() / births.sum()
 
 
 def program():
@@ -64,16 +70,16 @@ def program():
 
 pyro.set_rng_seed(0)
 guide = autoguide.AutoLowRankMultivariateNormal(program)
-search = SVI(program, guide, pyro.optim.ClippedAdam({"lr": 0.03, "lrd": 0.998}), Trace_ELBO())
-for _ in range(1000):
+search = SVI(program, guide, pyro.optim.ClippedAdam({"lr": 0.05, "lrd": 0.995}), Trace_ELBO())
+for _ in range(400):
     search.step()
-risk = Predictive(program, guide=guide, num_samples=300, return_sites=["risk"])()["risk"].flatten(0, -2).numpy()
+draws = Predictive(program, guide=guide, num_samples=200, return_sites=["risk"])()
+risk = draws["risk"].flatten(0, -2).numpy()  # a row for each draw, and a column for each county
 print(pd.Series((risk > 1).mean(axis=0), counties.NAME, name="P(risk above average)").nlargest(3))
 
 # %%
 figure = gpgraph.plotting.plot_regression(graph, risk.mean(axis=0), risk.std(axis=0), name="relative risk")
 figure.savefig("risk.png")
-figure
 
 # %% [markdown]
 # If the smooth term alone will do, the estimator has it ready-made.

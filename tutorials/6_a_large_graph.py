@@ -2,10 +2,12 @@
 # # A large graph
 #
 # A simulated road network of 100,000 junctions, with readings at a tenth of them. A dense covariance would take 80 GB.
-# With a whole ν the Matérn precision is sparse, and the answer is still exact.
+# When the smoothness ν is a whole number, the inverse of a Matérn covariance is sparse, so the answer is still exact.
 
 # %%
+import networkx as nx
 import numpy as np
+import pandas as pd
 import torch
 
 import gpgraph
@@ -20,27 +22,25 @@ y = signal + rng.normal(0, 0.3, len(graph))
 train, test = np.split(rng.permutation(len(graph)), [10_000])
 
 # %% [markdown]
-# The call is the same as on a small graph. `solver="auto"` predicts the factor's fill before it commits to it. The
-# first sparse fit on a machine also compiles a few loops, which takes some seconds once.
+# The call is the same as on a small graph. `solver="auto"` estimates what each solver would cost, and takes the
+# sparse one. The first sparse fit on a machine is slower than later ones, as it compiles some code.
 
 # %%
 model = gpgraph.GraphGPRegressor(graph).fit(train, y[train])
 mean, std = model.predict(return_std=True)
-print(model.solver_, model.hyperparameters_)
-print(gpgraph.metrics.scores(y[test], mean[test], std[test]))
+print("Solver:", model.solver_)
+print(pd.Series(model.hyperparameters_).round(2))
+print(pd.Series(gpgraph.metrics.scores(y[test], mean[test], std[test])).round(3))
 
 # %%
 figure = gpgraph.plotting.plot_regression(graph, mean, std, train, points, name="simulated signal")
 figure.savefig("roads.png")
-figure
 
 # %% [markdown]
-# Social graphs are different: their factors fill in. There the choice is a polynomial in the Laplacian, and
-# `approximations_` says what that costs in accuracy.
+# Social graphs are different: factorising their sparse matrices gives nearly dense ones. There `auto` approximates the
+# kernel by a polynomial in the Laplacian, and `approximations_` says what that costs in accuracy.
 
 # %%
-import networkx as nx
-
 social = gpgraph.Graph(nx.barabasi_albert_graph(40_000, 5, seed=0))
 popularity = np.log(social.adjacency @ social.degrees / social.degrees)
 asked = rng.permutation(len(social))[:100]

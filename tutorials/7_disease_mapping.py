@@ -36,8 +36,8 @@ print(subprocess.run(command, capture_output=True, text=True, check=True).stdout
 # %%
 risk = geopandas.read_file("risk.gpkg").set_index("node")
 counts = geopandas.read_file(counties).set_index("NAME")
-table = 1000 * risk[["mean", "lower", "upper"]].assign(crude=counts.SID74 / counts.BIR74)
-table = table.assign(births=counts.BIR74, exceeds=risk.exceeds)
+rates = risk[["mean", "lower", "upper"]].assign(crude=counts.SID74 / counts.BIR74)
+table = (1000 * rates).assign(births=counts.BIR74, exceeds=risk.exceeds)  # deaths per 1,000 births
 print(table.nlargest(6, "exceeds").round(2))
 
 # %% [markdown]
