@@ -24,6 +24,7 @@ from gpgraph.cli.report import Report
 from gpgraph.errors import InputError, counted, listing
 from gpgraph.graphs import Graph, MetricGraph
 from gpgraph.graphs.areas import holds
+from gpgraph.graphs.metric_places import MIDDLE
 from gpgraph.io import networks, readings, values
 from gpgraph.io.coordinates import positions
 from gpgraph.io.edges import EdgeList
@@ -105,7 +106,7 @@ class EdgeData(_Rows):
 
 def edge_middles(network: MetricGraph) -> pd.DataFrame:
     """The `edge` and `fraction` of the middle of every edge."""
-    return pd.DataFrame({"edge": network.edges.to_numpy(), "fraction": 0.5})
+    return pd.DataFrame({"edge": network.edges.to_numpy(), "fraction": MIDDLE})
 
 
 def covariate_table(

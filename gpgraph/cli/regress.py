@@ -123,9 +123,9 @@ def run(job: Regress, report: Report) -> None:
     models.check_options(job)
     nodes = read_nodes_file(job)
     pictures = job.paths((*PICTURES, "report"))
-    for option in (*pictures, *job.paths(["save"])):
-        if len(nodes.targets) > 1:
-            raise InputError(f"{flag(option)} takes one target: run the targets one at a time.")
+    for_one_target = [*pictures, *job.paths(["save"])]
+    if for_one_target and len(nodes.targets) > 1:
+        raise InputError(f"{flag(for_one_target[0])} takes one target: run the targets one at a time.")
     targets = [read_target(job, nodes.table, column, report) for column in nodes.targets.values()]
     data = match_rows(job, report, nodes)
     sites = sites_of(data)

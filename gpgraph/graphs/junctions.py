@@ -7,6 +7,7 @@ import pandas as pd
 import scipy  # its submodules load on first use, which keeps the refusal of a bad file quick
 
 from gpgraph.graphs.lines import Lines, geo_module
+from gpgraph.graphs.weights import clusters
 
 _SAME_LENGTH = 1e-4  # relative difference; files round the lengths of a street's two directions separately
 _SAME_ROUTE = 0.01  # how far apart a street's two directions may be, as a share of the distance from its start
@@ -42,12 +43,6 @@ class Joints(NamedTuple):
             np.append(np.tile([0.0, 1.0], count), self.fractions),
             np.append(ends.ravel(), self.nodes),
         )
-
-
-def clusters(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """(count,) the connected component of each item, where item `first[k]` is linked to item `second[k]`."""
-    links = scipy.sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
-    return scipy.sparse.csgraph.connected_components(links, directed=False)[1].astype(np.int64)
 
 
 def find_junctions(lines: Lines, tolerance: float) -> tuple[np.ndarray, Joints]:

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.errors import InputError, check_range, counted, listing
-from gpgraph.graphs.junctions import Joints, clusters, opposite_pairs
+from gpgraph.graphs.junctions import Joints, opposite_pairs
 from gpgraph.graphs.lines import LONGITUDE_LATITUDE, Lines, reproject
 from gpgraph.graphs.metric_lengths import edge_lengths
 from gpgraph.graphs.metric_places import Places, locate
 from gpgraph.graphs.metric_sources import EdgeTable, note, read_network
 from gpgraph.graphs.place_columns import as_point_table, read_points
+from gpgraph.graphs.weights import clusters
 
 if TYPE_CHECKING:
     from geopandas import GeoSeries

@@ -5,8 +5,8 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, dijkstra, minimum_spanning_tree
 
-from gpgraph.graphs.junctions import clusters
 from gpgraph.graphs.metric import MetricGraph, Network
+from gpgraph.graphs.weights import clusters
 
 SAME_PLACE = 1e-9  # of an edge; fractions this close differ only by rounding
 _DEFAULT_GAP = 0.01  # of the network's total length

@@ -90,10 +90,15 @@ def usable_lengths(lengths: np.ndarray, source: object, reported: np.ndarray | b
     return np.maximum(np.where(blank, median, lengths), shortest)
 
 
+def clusters(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """(count,) the connected component of each item, where item `first[k]` is linked to item `second[k]`."""
+    links = scipy.sparse.coo_array((np.ones(len(first), bool), (first, second)), shape=(count, count))
+    return scipy.sparse.csgraph.connected_components(links, directed=False)[1].astype(np.int64)
+
+
 def count_components(size: int, rows: np.ndarray, cols: np.ndarray) -> int:
     """The number of connected components of `size` nodes, when each of `rows` is joined to the same entry of `cols`."""
-    links = scipy.sparse.coo_array((np.ones(len(rows), bool), (rows, cols)), shape=(size, size))
-    return scipy.sparse.csgraph.connected_components(links, directed=False)[0]
+    return int(clusters(size, rows, cols).max(initial=-1)) + 1
 
 
 def _checked(labels: pd.Index, rows: np.ndarray, cols: np.ndarray, given: ArrayLike, noun: str) -> np.ndarray:

@@ -24,7 +24,7 @@ from gpgraph.models.exact import ExactGraphGP
 
 _MAX_ROUNDS = 200
 _FEW_HYPERPARAMETERS = 12  # with more, L-BFGS takes too many steps to learn their scales by itself
-SLOWEST_RATE = 0.1  # the shortest step of the sites, as a share of a full natural-gradient step
+_SLOWEST_RATE = 0.1  # the shortest step of the sites, as a share of a full natural-gradient step
 # The signal moves at most this far in one step. A full step towards a large count would overshoot by much more.
 _LONGEST_MOVE = 1.5
 # An outlier's site stays within this many of its own standard deviations, or the hyperparameters' steps overshoot.
@@ -90,7 +90,7 @@ def fit_sites(
 
 def next_rate(rate: float, got_worse: bool) -> float:
     """The length of the sites' next step: shorter after one that made things worse, and otherwise longer."""
-    return max(rate / 2, SLOWEST_RATE) if got_worse else min(rate * 1.25, 1.0)
+    return max(rate / 2, _SLOWEST_RATE) if got_worse else min(rate * 1.25, 1.0)
 
 
 def _total(expected: PerReading, marginals: Marginals) -> Tensor:

@@ -22,7 +22,7 @@ from gpgraph.inference.tilting import tilted
 from gpgraph.likelihoods import NegativeBinomialLikelihood, PoissonLikelihood
 from gpgraph.models import ExactGraphGP, MarkovGraphGP
 from gpgraph.models.kriging import Kriging
-from gpgraph.predictive.base import Distribution
+from gpgraph.predictive.base import LEAST_STD, Distribution
 from gpgraph.predictive.continuous import Normal, mixture
 
 OBSERVATIONS: dict[str, Observations] = {
@@ -175,7 +175,7 @@ class RegressionFit(KrigingFit):
             return super().observe_draws(component, points, signal, given, latent, generator)
         if self._skewed_setting(component) is not None:  # each draw keeps its quantile
             normal = super().signal(component, points)
-            scores = (signal - normal.mean) / normal.std.clip(1e-150)
+            scores = (signal - normal.mean) / normal.std.clip(LEAST_STD)
             signal = self.signal(component, points).at_score(scores)
         rng = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
         return self.observations.draw(component.likelihood, signal, self.to_model_scale(points), given, latent, rng)
